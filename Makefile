@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := common experiments federated forecasting synthetic
+FOLDERS := common experiments federated forecasting lsr synthetic
 
 .PHONY: install demo test lint types benchmark clean
 

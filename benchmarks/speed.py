@@ -1,4 +1,4 @@
-"""Client updates a second: meterax beside other tools and a matrix product, in turns in one run.
+"""Updates a second: meterax beside other tools and a matrix product, in turns in one run.
 
   make benchmark
 
@@ -68,6 +68,13 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
             **{name: ours(name, "fcn") for name in ("afl", "hierarchical")},
             **{f"{n}, 30% late": ours(n, "fcn", 0.3) for n in ("fedasync", "fedbuff", "fednorm")},
         },
+        **{
+            name: {
+                "meterax": [Contender(sys.executable, "lsr_meterax.py", name)],
+                "PyTorch": [Contender(torch, "lsr_torch.py", n, name) for n in counts],
+            }
+            for name in ("unsupervised", "arbitrary")
+        },
     }
 
 
@@ -124,8 +131,9 @@ if __name__ == "__main__":
     )
     parser.add_argument("--torch", default="build/torch/bin/python", help="has torch and pfl")
     parser.add_argument("--fedjax", default="build/fedjax/bin/python", help="has fedjax")
-    parser.add_argument("--jobs", default="fcn,lstm,async")
+    parser.add_argument("--jobs", help="some of them, with commas; by default all")
     parser.add_argument("--turns", type=int, default=7)
     options = parser.parse_args()
-    for name in options.jobs.split(","):
-        compare(name, lineup(options.torch, options.fedjax)[name], options.turns)
+    jobs = lineup(options.torch, options.fedjax)
+    for name in options.jobs.split(",") if options.jobs else jobs:
+        compare(name, jobs[name], options.turns)

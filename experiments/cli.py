@@ -4,8 +4,9 @@ import os
 import sys
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 from absl import flags
 
@@ -56,6 +57,37 @@ def say(message: str) -> None:
 def define_output_file(values: flags.FlagValues, meaning: str) -> None:
     flags.DEFINE_string("out", None, f"{meaning} (.csv or .parquet).", flag_values=values)
     flags.DEFINE_bool("overwrite", False, "Replace --out if it exists.", flag_values=values)
+
+
+def define_model(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("model", None, "A saved model, or the run folder with it.", values)
+
+
+def define_keep_energy(values: flags.FlagValues) -> None:
+    meaning = "Keep each coarse interval's energy. --nokeep_energy lets a model remove noise."
+    flags.DEFINE_bool("keep_energy", True, meaning, values)
+
+
+def model_folder(values: flags.FlagValues, made_by: str) -> str:
+    from meterax.common.errors import MeteraxError
+
+    if not values.model:
+        raise MeteraxError(
+            f"There is no model. Give --model=FOLDER, as `meterax {made_by}` saves it."
+        )
+    return values.model
+
+
+def write_output(frames: Iterable[Any], out: Path | None, what: str) -> None:
+    """To the file, or else to standard output as CSV."""
+    from meterax.common.store.tables import csv_text, write_table
+
+    if out is None:
+        for number, frame in enumerate(frames):
+            print(csv_text(frame, header=not number), end="")
+    else:
+        write_table(frames, out)
+        say(f"Wrote {what} to {out}.")
 
 
 def output_file(values: flags.FlagValues) -> Path | None:

@@ -21,12 +21,13 @@ from meterax.common.data.shares import own_share
 from meterax.common.data.splits import hold_out, split_in_time
 from meterax.common.training import Monitor
 from meterax.experiments import cli
-from meterax.experiments.report import forecast_charts
+from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.page import Chart
-from meterax.experiments.runs import forecast_results, machines, run_flags
+from meterax.experiments.runs import machines, results, run_flags
 from meterax.experiments.runs.comparison import Comparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.terminal import ProgressBar
+from meterax.experiments.runs.trainings import trainings
 from meterax.federated import Engine, Fitted, Settings, fit_forecaster, preset_settings
 from meterax.federated.forecasters.fitting import untrainable
 from meterax.federated.forecasters.methods import METHODS, PRIVATE_METHODS, find_method
@@ -85,32 +86,33 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     not_trained = {} if all(private) else untrainable(past.between(0, split.validation_from))
     comparison = Comparison(readings, split, horizon, new)
     run.start(readings)
-    forecast_results.announce_left_out("Not trained on", not_trained)
-    forecast_results.announce_left_out("Not scored", forecast_results.unscored(comparison))
+    results.announce_left_out("Not trained on", not_trained)
+    results.announce_left_out("Not scored", forecast_report.unscored(comparison))
+
+    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Fitted:
+        return fit_forecaster(
+            past,
+            horizon,
+            variant.method,
+            settings[variant.label],
+            validation_from=readings.edges[split.validation_from],
+            seed=None if values.secret_seed else seed,
+            engine=Engine(values.block),
+            monitor=monitor,
+        )
 
     charts: list[Chart] = []
-    for number, variant in enumerate(variants):
-        for seed in range(values.seed, values.seed + values.seeds):
-            with ProgressBar(variant.label + f", seed {seed}" * (values.seeds > 1)) as bar:
-                fitted = fit_forecaster(
-                    past,
-                    horizon,
-                    variant.method,
-                    settings[variant.label],
-                    validation_from=readings.edges[split.validation_from],
-                    seed=None if values.secret_seed else seed,
-                    engine=Engine(values.block),
-                    monitor=Monitor(run.checkpoint(f"method{number}-seed{seed}"), bar),
-                )
-            entry = comparison.add(variant.label, fitted.forecaster)
-            entry.facts.append({"seed": seed, **_facts(fitted, bar)})
-            entry.histories.append(fitted.history)
-            if (number, seed) == (0, values.seed) and processes.is_leader():
-                save_forecaster(fitted.forecaster, run.result("model"), overwrite=True)
-            if fitted.clustering and not charts:
-                centroids = np.asarray(fitted.clustering.clusters.centroids)
-                sizes = entry.facts[-1]["clusters"]["sizes"]
-                charts.append(forecast_charts.centroids(variant.label, centroids, sizes))
+    for training in trainings(values, run, variants, fit):
+        fitted = training.fitted
+        entry = comparison.add(training.label, fitted.forecaster)
+        entry.facts.append(training.facts() | _facts(fitted, training.bar))
+        entry.histories.append(fitted.history)
+        if training.first and processes.is_leader():
+            save_forecaster(fitted.forecaster, run.result("model"), overwrite=True)
+        if fitted.clustering and not charts:
+            centroids = np.asarray(fitted.clustering.clusters.centroids)
+            sizes = entry.facts[-1]["clusters"]["sizes"]
+            charts.append(forecast_charts.centroids(training.label, centroids, sizes))
     if len({chosen.epsilon for chosen in settings.values()}) > 1:
         points = collections.defaultdict(list)
         for variant in variants:
@@ -123,7 +125,7 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
         "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
         "not_trained": not_trained,
     }
-    forecast_results.publish(run, "Federated forecasting", comparison, extra, charts)
+    forecast_report.publish(run, "Federated forecasting", comparison, extra, charts)
     if extra["privacy"] and not values.secret_seed:
         cli.say("Whoever knows --seed can undo the noise. To share a model, give --secret_seed.")
 
@@ -131,11 +133,9 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
 def _facts(fitted: Fitted, bar: ProgressBar) -> dict[str, Any]:
     per_round = fitted.traffic["updates"] / fitted.history[-1]["step"]
     facts: dict[str, Any] = fitted.traffic | {
-        "seconds": bar.seconds,
         "updates_per_second": per_round * bar.steps_per_second,
         "privacy": fitted.guarantee and fitted.guarantee._asdict(),
         "personal_ridge": fitted.forecaster.ridge,
-        "validation": [[r["step"], r["validation"]] for r in fitted.history if "validation" in r],
     }
     if found := fitted.clustering:
         sizes = np.bincount(found.groups).tolist()

@@ -11,7 +11,9 @@ COMMANDS = {
     "simulate": "write simulated households",
     "federated": "train and compare federated forecasters",
     "mutual": "train and compare personal appliance forecasters",
+    "lsr": "train and compare load super-resolution",
     "forecast": "apply a saved forecaster",
+    "upsample": "estimate finer readings with a saved model",
 }
 
 

@@ -17,12 +17,12 @@ from meterax.common.errors import name_some
 from meterax.common.training import Monitor
 from meterax.experiments import cli
 from meterax.experiments.report import appliance_report
-from meterax.experiments.runs import forecast_results, machines, run_flags
+from meterax.experiments.runs import machines, results, run_flags
 from meterax.experiments.runs.appliance_comparison import ApplianceComparison
 from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.terminal import ProgressBar
+from meterax.experiments.runs.trainings import trainings
 from meterax.federated import ApplianceSettings, appliance_settings, fit_appliance_forecaster
-from meterax.federated.forecasters.appliances import METHODS, untrainable_homes
+from meterax.federated.forecasters.appliances import METHODS, FittedAppliances, untrainable_homes
 from meterax.forecasting import save_appliance_forecaster
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
 from meterax.synthetic import Simulation
@@ -55,30 +55,22 @@ def main(values: flags.FlagValues) -> None:
     not_trained = untrainable_homes(readings, spans, values.horizon)
     comparison = ApplianceComparison(readings, spans, values.horizon)
     run.start(readings)
-    forecast_results.announce_left_out("Not trained on", not_trained)
-    forecast_results.announce_left_out("Not scored", comparison.not_scored)
+    results.announce_left_out("Not trained on", not_trained)
+    results.announce_left_out("Not scored", comparison.not_scored)
 
-    for number, variant in enumerate(variants):
-        for seed in range(values.seed, values.seed + values.seeds):
-            with ProgressBar(variant.label + f", seed {seed}" * (values.seeds > 1)) as bar:
-                fitted = fit_appliance_forecaster(
-                    readings,
-                    values.horizon,
-                    variant.method,
-                    settings[variant.label],
-                    spans=spans,
-                    seed=seed,
-                    monitor=Monitor(run.checkpoint(f"method{number}-seed{seed}"), bar),
-                )
-            entry = comparison.add(
-                variant.label, fitted.forecaster.backtest(readings, comparison.origins)
-            )
-            validation = [[record["step"], record["validation"]] for record in fitted.history]
-            facts = {"seed": seed, "seconds": bar.seconds, "validation": validation}
-            entry.facts.append(facts | fitted.traffic)
-            entry.histories.append(fitted.history)
-            if (number, seed) == (0, values.seed):
-                save_appliance_forecaster(fitted.forecaster, run.result("model"), overwrite=True)
+    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedAppliances:
+        chosen = variant.method, settings[variant.label]
+        return fit_appliance_forecaster(
+            readings, values.horizon, *chosen, spans=spans, seed=seed, monitor=monitor
+        )
+
+    for training in trainings(values, run, variants, fit):
+        forecaster, history, traffic, _ = training.fitted
+        entry = comparison.add(training.label, forecaster.backtest(readings, comparison.origins))
+        entry.facts.append(training.facts() | traffic)
+        entry.histories.append(history)
+        if training.first:
+            save_appliance_forecaster(forecaster, run.result("model"), overwrite=True)
     extra = {
         "model": variants[0].label,
         "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},

@@ -26,6 +26,7 @@ from meterax.federated.mutual import Pair, mutual
 from meterax.federated.network import Network
 from meterax.federated.privacy import Privacy
 from meterax.federated.rounds import Algorithm, Federation, Info
+from meterax.federated.upsamplers import UpsamplerFederation, fit_federated_upsampler
 
 __all__ = [
     "Algorithm",
@@ -40,6 +41,7 @@ __all__ = [
     "Pair",
     "Privacy",
     "Settings",
+    "UpsamplerFederation",
     "afl",
     "appliance_settings",
     "averaged",
@@ -55,6 +57,7 @@ __all__ = [
     "fedsgd",
     "fedyogi",
     "fit_appliance_forecaster",
+    "fit_federated_upsampler",
     "fit_forecaster",
     "hierarchical",
     "individual",

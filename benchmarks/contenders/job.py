@@ -13,6 +13,20 @@ WIDTHS = (12, 128, 128, 128, 1)
 LSTM_STEPS, LSTM_FEATURES, LSTM_UNITS = 24, 6, 32
 HOURS = 24 * 28
 
+# The default sizes of `meterax lsr`.
+LSR_FACTOR, LSR_BATCH = 4, {"batch_size": 8, "window": 64}
+LSR = {
+    "unsupervised": {
+        "width": 32,
+        "depth": 2,
+        "blocks": 1,
+        "modules": 2,
+        "embedding": 32,
+        "queue": 512,
+    },
+    "arbitrary": {"width": 48, "depth": 4, "cells": 2},
+}
+
 # A product forward, and two backward; the first layer needs no gradient for its input.
 _WEIGHTS = [rows * columns for rows, columns in pairwise(WIDTHS)]
 FLOP_PER_UPDATE = 2 * STEPS * BATCH * (3 * sum(_WEIGHTS) - _WEIGHTS[0])
@@ -36,7 +50,7 @@ def examples(architecture: str = "fcn") -> tuple[np.ndarray, np.ndarray]:
 
 
 def serve(run: Callable[[], int]) -> None:
-    """Times `run`, which returns the client updates that it made, once for each line of input."""
+    """Times `run`, which returns the updates that it made, once for each line of input."""
     started = time.perf_counter()
     run()
     first = time.perf_counter()

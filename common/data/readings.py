@@ -112,6 +112,10 @@ class Readings:
             covariates={name: values[rows] for name, values in self.covariates.items()},
         )
 
+    def only_load(self) -> "Readings":
+        """Without the other channels and the covariates."""
+        return Readings(self.kw[:, :, :1], self.meters, self.start, self.step, self.channels[:1])
+
     def to_pandas(self) -> pd.DataFrame:
         """A long frame: `meter`, `time`, `<channel>_kw` and covariates. Empty rows are left out."""
         columns = {f"{name}_kw": self.kw[:, :, i] for i, name in enumerate(self.channels)}

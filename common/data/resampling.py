@@ -26,7 +26,7 @@ def resample(readings: Readings, step: clock.Step) -> Readings:
             f"The readings are {clock.format_step(readings.step)} apart and cannot be resampled "
             f"to {clock.format_step(step)}. Give a step that is at least as long."
         )
-    edges = _edges_within(readings, step)
+    edges = edges_within(readings, step)
     if len(edges) < 2:
         raise MeteraxError(
             f"The readings do not cover one whole {clock.format_step(step)} interval. "
@@ -35,25 +35,28 @@ def resample(readings: Readings, step: clock.Step) -> Readings:
     fine, coarse = (
         np.asarray((stamps - readings.start) / readings.step) for stamps in (readings.edges, edges)
     )
-    channels = [_means(readings.kw[:, :, i], fine, coarse) for i in range(len(readings.channels))]
+    channels = [
+        area_means(readings.kw[:, :, i], fine, coarse) for i in range(len(readings.channels))
+    ]
     return dataclasses.replace(
         readings,
         kw=np.stack(channels, axis=-1),
         start=edges[0],
         step=step,
-        covariates={name: _means(x, fine, coarse) for name, x in readings.covariates.items()},
+        covariates={name: area_means(x, fine, coarse) for name, x in readings.covariates.items()},
     )
 
 
-def _edges_within(readings: Readings, step: pd.Timedelta) -> pd.DatetimeIndex:
+def edges_within(readings: Readings, step: pd.Timedelta) -> pd.DatetimeIndex:
+    """The stamps a step apart from the first local midnight that the readings cover."""
     wall = pd.DatetimeIndex([readings.start.tz_localize(None).normalize()])
     midnight, end = clock.localize(wall, readings.start)[0], readings.edges[-1]
     edges = clock.grid(midnight, step, (end - midnight) // step + 2)
     return edges[(edges >= readings.start) & (edges <= end)]
 
 
-def _means(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """Cuts time at the edges of both grids, then sums the pieces of each coarse interval."""
+def area_means(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """Of values [rows, time] between the `fine` edges, the means between the `coarse` ones."""
     cuts = np.union1d(fine[(fine > coarse[0]) & (fine < coarse[-1])], coarse)
     source = np.searchsorted(fine, cuts[:-1], side="right") - 1
     firsts = np.searchsorted(cuts, coarse[:-1])

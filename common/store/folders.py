@@ -51,7 +51,7 @@ def load(folder: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
                 f"up to {FORMAT_VERSION}. Upgrade meterax."
             )
         if header["kind"] != kind:
-            raise MeteraxError(f"{folder} holds a {header['kind']}. Give a saved {kind}.")
+            raise MeteraxError(f"{folder} holds a saved {header['kind']}. Give a saved {kind}.")
         values = {name: np.empty(shape, dtype) for name, (dtype, shape) in header["arrays"].items()}
         stored = _checkpointer().restore(folder.resolve() / _ARRAYS, _numbered(values))
         for number, name in enumerate(sorted(values)):

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from meterax.common.store.tables import write_table
 from meterax.experiments.report.forecast_charts import (
     draw_forecast,
     label_forecasts,
@@ -15,20 +14,16 @@ from meterax.experiments.report.forecast_tables import Metrics, number, traffic_
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.appliance_comparison import NAIVE, ApplianceComparison
 from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.forecast_results import conclude
+from meterax.experiments.runs.results import conclude, subject
 
 _MOST_EXAMPLES, _EXAMPLE_STEPS = 6, 180
 
 
 def publish(run: RunFolder, comparison: ApplianceComparison, extra: Mapping[str, Any]) -> None:
     metrics = {**extra, **comparison.metrics()}
-    write_table(comparison.predictions(), run.result("predictions.parquet"))
-    write_table(comparison.households(), run.result("households.csv"))
-    data = run.facts["data"]
     subtitle = (
-        f"{data['meters']} {'simulated households' if data['simulated'] else 'meters'}, "
-        f"{len(comparison.readings.channels)} appliances, "
-        f"{comparison.horizon} × {data['step']} ahead"
+        f"{subject(run)}, {len(comparison.readings.channels)} appliances, "
+        f"{comparison.horizon} × {run.facts['data']['step']} ahead"
     )
     errors = {name: found["scores"]["scaled_mse"] for name, found in metrics["methods"].items()}
     ranking = sorted(errors, key=errors.__getitem__)
@@ -45,7 +40,7 @@ def publish(run: RunFolder, comparison: ApplianceComparison, extra: Mapping[str,
         ),
     ]
     page: list[Table | Chart] = [*shown, *charts, traffic_table(metrics)]
-    conclude(run, metrics, "Appliance forecasting", subtitle, verdict, page, shown)
+    conclude(run, comparison, metrics, "Appliance forecasting", subtitle, verdict, page, shown)
 
 
 def _scores(metrics: Metrics, ranking: list[str]) -> Table:

@@ -39,7 +39,9 @@ def spread(comparison: Comparison, ranking: list[str]) -> Chart:
     return chart
 
 
-def learning_curves(histories: Mapping[str, list[list[Record]]], note: str = _CURVES_NOTE) -> Chart:
+def learning_curves(
+    histories: Mapping[str, list[list[Record]]], note: str = _CURVES_NOTE, unit: str = "round"
+) -> Chart:
     """Of each method's histories, one for each seed."""
     chart = Chart("Learning curves", note)
     with chart.draw(columns=2, height=3.8) as (training, validation):
@@ -53,8 +55,8 @@ def learning_curves(histories: Mapping[str, list[list[Record]]], note: str = _CU
             }
             training.plot(mean.loss / mean.updates, label=label, **style)
             validation.plot(mean.validation, **style)
-        training.set(xlabel="round", ylabel="training loss (scaled, no unit)")
-        validation.set(xlabel="round", ylabel="validation MSE (scaled, no unit)")
+        training.set(xlabel=unit, ylabel="training loss (scaled, no unit)")
+        validation.set(xlabel=unit, ylabel="validation loss (scaled, no unit)")
         training.figure.legend(loc="outside lower center", ncols=4)
     return chart
 

@@ -23,7 +23,7 @@ from meterax.forecasting.scoring import household_scores, prediction_frames
 class Entry:
     """One method: this process's forecasts for its first seed, and the rest for each seed."""
 
-    forecasts: Forecasts
+    forecasts: Any
     scores: list[pd.DataFrame] = dataclasses.field(default_factory=list)
     facts: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     histories: list[list[Record]] = dataclasses.field(default_factory=list)

@@ -1,7 +1,7 @@
 """The flags that every training command has, and what they lead to."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from absl import flags
@@ -56,7 +56,7 @@ def define(values: flags.FlagValues, command: str, methods: Collection[str], def
     flags.DEFINE_integer(
         "validation_days",
         None,
-        "Days before the test span that choose the best round.",
+        "Days before the test span that choose the best model.",
         1,
         **here,
     )
@@ -104,6 +104,12 @@ def variants(
             ) from None
         found.append(Variant(label, method, given | own))
     return found
+
+
+def only_fields(kind: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The changes that belong to one dataclass of settings, where a command has several."""
+    names = {field.name for field in dataclasses.fields(kind)}
+    return {name: value for name, value in changes.items() if name in names}
 
 
 def load_or_simulate(values: flags.FlagValues, simulation: Simulation) -> Readings:

@@ -11,6 +11,7 @@ import numpy as np
 import optax
 
 from meterax.common.data.readings import Readings
+from meterax.common.data.screening import require_some_left
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.settings import check_preset, setting
@@ -18,7 +19,6 @@ from meterax.common.training.loop import Monitor, Record, train
 from meterax.federated.clients import Clients
 from meterax.federated.engine import Engine, take
 from meterax.federated.fedavg import fedavg
-from meterax.federated.forecasters.screening import require_some_left
 from meterax.federated.forecasters.settings import NetworkSettings
 from meterax.federated.forecasters.traffic import count_traffic
 from meterax.federated.individual import individual

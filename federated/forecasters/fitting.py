@@ -10,6 +10,7 @@ import numpy as np
 from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
+from meterax.common.data.screening import require_some_left
 from meterax.common.data.splits import validation_start
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
@@ -18,7 +19,6 @@ from meterax.federated import kmeans
 from meterax.federated.clients import Clients
 from meterax.federated.engine import Engine, take
 from meterax.federated.forecasters.methods import Method, build_algorithm, find_method
-from meterax.federated.forecasters.screening import require_some_left
 from meterax.federated.forecasters.settings import DEFAULT_METHOD, Settings, preset_settings
 from meterax.federated.forecasters.traffic import count_traffic
 from meterax.federated.forecasters.validation import Validation

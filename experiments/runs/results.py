@@ -1,23 +1,22 @@
-"""Ends a run that compares forecasters: result files, report, and tables in the terminal."""
+"""Ends a run: result files, report, and tables in the terminal."""
 
-import collections
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
-
-from meterax.common import processes
 from meterax.common.errors import name_some
 from meterax.common.store.tables import write_table
 from meterax.experiments import cli
-from meterax.experiments.report import forecast_charts as charts
-from meterax.experiments.report import forecast_tables as tables
 from meterax.experiments.report.page import Chart, Table, render
-from meterax.experiments.runs.comparison import Comparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.terminal import print_table
 
-_UNSCORED = "no test readings with a day of history before them"
+
+class Compared(Protocol):
+    """Methods side by side, as frames or as streams of frames."""
+
+    def predictions(self) -> Any: ...
+
+    def households(self) -> Any: ...
 
 
 def announce_left_out(what: str, reasons: Mapping[str, str]) -> None:
@@ -25,47 +24,20 @@ def announce_left_out(what: str, reasons: Mapping[str, str]) -> None:
         cli.say(f"{what} ({reason}): {name_some(meters)}")
 
 
-def unscored(comparison: Comparison) -> dict[str, str]:
-    return dict.fromkeys(np.array(comparison.meters)[~comparison.scored].tolist(), _UNSCORED)
+def subject(run: RunFolder) -> str:
+    data = run.facts["data"]
+    kind = "simulated household" if data["simulated"] else "meter"
+    return f"{data['meters']} {kind}{'s' * (data['meters'] != 1)}"
 
 
-def publish(
-    run: RunFolder,
-    title: str,
-    comparison: Comparison,
-    extra: Mapping[str, Any],
-    sections: Sequence[Table | Chart] = (),
-) -> None:
-    """`extra` joins metrics.json and must have `model` and `not_trained`; `sections` the report."""
-    metrics = {**extra, **comparison.metrics(), "not_scored": unscored(comparison)}
-    if not processes.is_leader():
-        collections.deque(comparison.predictions(), maxlen=0)  # Sends them to the leader.
-        return
-    write_table(comparison.predictions(), run.result("predictions.parquet"))
-    write_table(comparison.households(), run.result("households.csv"))
-    data, split = run.facts["data"], metrics["split"]
-    subtitle = (
-        f"{data['meters']} {'simulated households' if data['simulated'] else 'meters'}, "
-        f"{comparison.horizon} × {data['step']} ahead, tested from {split['test_from'][:10]} "
-        f"until {split['test_until'][:10]}"
-    )
-    shown = [*tables.score_tables(metrics), *tables.seed_table(metrics)]
-    entries = comparison.entries.items()
-    histories = {name: e.histories for name, e in entries if e.facts and not e.facts[0]["privacy"]}
-    page = [
-        *shown,
-        charts.spread(comparison, tables.ranking(metrics)),
-        charts.examples(comparison, metrics["model"]),
-        *([charts.learning_curves(histories)] if histories else []),
-        *sections,
-        tables.significance_table(metrics),
-        tables.traffic_table(metrics),
-    ]
-    conclude(run, metrics, title, subtitle, tables.verdict(metrics), page, shown)
+def tested(metrics: Mapping[str, Any]) -> str:
+    split = metrics["split"]
+    return f"tested from {split['test_from'][:10]} until {split['test_until'][:10]}"
 
 
 def conclude(
     run: RunFolder,
+    compared: Compared,
     metrics: Mapping[str, Any],
     title: str,
     subtitle: str,
@@ -73,7 +45,9 @@ def conclude(
     page: Sequence[Table | Chart],
     shown: Sequence[Table],
 ) -> None:
-    """Writes the report, completes the run folder, and prints the tables in `shown`."""
+    """Writes the results, completes the run folder, and prints the tables in `shown`."""
+    write_table(compared.predictions(), run.result("predictions.parquet"))
+    write_table(compared.households(), run.result("households.csv"))
     run.write_text("report.html", render(title, subtitle, verdict, page, _facts(run, metrics)))
     run.finish(metrics)
     print(subtitle)

@@ -1,0 +1,50 @@
+"""Ends a run that compares forecasters: its metrics, tables and charts."""
+
+import collections
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from meterax.common import processes
+from meterax.experiments.report import forecast_charts as charts
+from meterax.experiments.report import forecast_tables as tables
+from meterax.experiments.report.page import Chart, Table
+from meterax.experiments.runs.comparison import Comparison
+from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.results import conclude, subject, tested
+
+_UNSCORED = "no test readings with a day of history before them"
+
+
+def unscored(comparison: Comparison) -> dict[str, str]:
+    return dict.fromkeys(np.array(comparison.meters)[~comparison.scored].tolist(), _UNSCORED)
+
+
+def publish(
+    run: RunFolder,
+    title: str,
+    comparison: Comparison,
+    extra: Mapping[str, Any],
+    sections: Sequence[Table | Chart] = (),
+) -> None:
+    """`extra` joins metrics.json and must have `model` and `not_trained`; `sections` the report."""
+    metrics = {**extra, **comparison.metrics(), "not_scored": unscored(comparison)}
+    if not processes.is_leader():
+        collections.deque(comparison.predictions(), maxlen=0)  # Sends them to the leader.
+        return
+    ahead = f"{comparison.horizon} × {run.facts['data']['step']} ahead"
+    subtitle = f"{subject(run)}, {ahead}, {tested(metrics)}"
+    shown = [*tables.score_tables(metrics), *tables.seed_table(metrics)]
+    entries = comparison.entries.items()
+    histories = {name: e.histories for name, e in entries if e.facts and not e.facts[0]["privacy"]}
+    page = [
+        *shown,
+        charts.spread(comparison, tables.ranking(metrics)),
+        charts.examples(comparison, metrics["model"]),
+        *([charts.learning_curves(histories)] if histories else []),
+        *sections,
+        tables.significance_table(metrics),
+        tables.traffic_table(metrics),
+    ]
+    conclude(run, comparison, metrics, title, subtitle, tables.verdict(metrics), page, shown)

@@ -1,0 +1,188 @@
+"""Ends a run that compares estimates of fine load: its metrics, tables and charts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from meterax.experiments.report.embeddings import flatten, neighbour_agreement
+from meterax.experiments.report.forecast_charts import learning_curves
+from meterax.experiments.report.forecast_tables import Metrics, number
+from meterax.experiments.report.page import Chart, Table
+from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.results import conclude, subject, tested
+from meterax.experiments.runs.upsample_comparison import UpsampleComparison
+from meterax.lsr import FittedUpsampler, FusionNet
+from meterax.lsr.gaps import fill_nearest
+from meterax.lsr.interpolation import YARDSTICK
+
+_COLUMNS = {
+    "rmse_ratio": ("RMSE ratio", "{:.3f}"),
+    "rmse": ("RMSE kW", "{:.4g}"),
+    "mae": ("MAE kW", "{:.4g}"),
+    "fce": ("FCE kW", "{:.4g}"),
+    "cpe": ("CPE %", "{:.2f}"),
+}
+_EXAMPLE_INTERVALS = 36
+_NOISE_LEVELS, _VARIANTS = (0.1, 0.2, 0.3), 150
+
+
+def publish(
+    run: RunFolder,
+    comparison: UpsampleComparison,
+    other_steps: Sequence[UpsampleComparison],
+    extra: Mapping[str, Any],
+) -> None:
+    others = {found["to_step"]: found for found in (other.metrics() for other in other_steps)}
+    metrics = {**extra, **comparison.metrics()}
+    metrics["test_steps"] = {step: found["methods"] for step, found in others.items()}
+    subtitle = f"{subject(run)}, {metrics['from_step']} to {metrics['to_step']}, {tested(metrics)}"
+    shown = [
+        _scores(metrics, noise) for noise in (None, *metrics["methods"][YARDSTICK]["with_noise"])
+    ]
+    shown += [
+        _scores(found, None)._replace(title=f"At {step}", note="") for step, found in others.items()
+    ]
+    histories = {label: comparison.entries[label].histories for label in comparison.fitted}
+    note = "Means over seeds, with the noise of training. Errors are in each meter's deviations."
+    page: list[Table | Chart] = [
+        shown[0],
+        _examples(comparison, metrics["model"]),
+        *shown[1:],
+        learning_curves(histories, note, "batch, or round of a federation"),
+    ]
+    for label, fitted in comparison.fitted.items():
+        if isinstance(network := fitted.upsampler.network, FusionNet) and network.embedding:
+            page.append(_embeddings(comparison, label, fitted))
+            break
+    page.append(_sizes(metrics))
+    title = "Load super-resolution"
+    conclude(run, comparison, metrics, title, subtitle, _verdict(metrics), page, shown)
+
+
+def _at(found: Metrics, noise: str | None) -> Metrics:
+    return found["with_noise"][noise] if noise else found["scores"]
+
+
+def _ranking(metrics: Metrics, noise: str | None = None) -> list[str]:
+    ratios = {name: _at(found, noise)["rmse_ratio"] for name, found in metrics["methods"].items()}
+    return sorted(ratios, key=lambda name: np.nan_to_num(ratios[name], nan=np.inf))
+
+
+def _verdict(metrics: Metrics) -> str:
+    winner = _ranking(metrics)[0]
+    best, pchip = (metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, "pchip"))
+    verdict = "No method beats repeating the coarse reading."
+    if best < 1:
+        verdict = (
+            f"{winner} is best: its RMSE is {1 - best:.1%} below that of repeating the reading"
+        )
+        verdict += "." if best >= pchip else f", and {1 - best / pchip:.1%} below pchip's."
+    if metrics["scored_to_step"] != metrics["to_step"]:
+        verdict += (
+            f" The data has no {metrics['to_step']} readings to check against, so all scores are "
+            f"from {metrics['scored_from_step']} to {metrics['scored_to_step']}."
+        )
+    return verdict
+
+
+def _scores(metrics: Metrics, noise: str | None) -> Table:
+    def cell(found: Metrics, key: str, form: str) -> str:
+        seeds = [_at(seed, noise)[key] for seed in found.get("seeds", ())]
+        spread = f" ± {np.std(seeds, ddof=1):.2g}" if len(seeds) > 1 else ""
+        return number(_at(found, noise)[key], form) + spread
+
+    rows = [
+        [name, *(cell(metrics["methods"][name], k, form) for k, (_, form) in _COLUMNS.items())]
+        for name in _ranking(metrics, noise)
+    ]
+    columns = ["method", *(name for name, _ in _COLUMNS.values())]
+    if noise:
+        note = "Gaussian noise is added to the coarse readings, and no method keeps their energy."
+        return Table(f"With noise of {noise} standard deviations", columns, rows, note, best=0)
+    note = (
+        "Medians over meters; ± is the deviation over seeds. The ratio is to repeating the coarse "
+        "reading. FCE is the mean error of a day's spectrum. CPE is the error in the number of "
+        "sudden changes, in percent of the values."
+    )
+    return Table("Test scores", columns, rows, note, best=0)
+
+
+def _sizes(metrics: Metrics) -> Table:
+    rows = [
+        [
+            name,
+            *(f"{count / 1e6:.3g}" for count in found["size"].values()),
+            f"{np.mean([seed['seconds'] for seed in found['seeds']]):.0f}",
+        ]
+        for name, found in metrics["methods"].items()
+        if "size" in found
+    ]
+    columns = ["method", "parameters", "MACs in training", "MACs in testing", "seconds to train"]
+    note = "In millions. Multiply-accumulates are those of one forward pass over a day."
+    return Table("Cost", columns, rows, note)
+
+
+def _examples(comparison: UpsampleComparison, label: str) -> Chart:
+    chart = Chart(
+        f"Estimates of {label}",
+        "The stretches at the 50th and the 90th percentile of what repeating the reading misses.",
+    )
+    actual, size = comparison.actual, round(comparison.given.step / comparison.actual.step)
+    size = min(min(_EXAMPLE_INTERVALS, max(3, 360 // size)) * size, actual.length)
+    made = [comparison.estimate(comparison.entries[name].forecasts) for name in (YARDSTICK, label)]
+    measured, repeated, estimated = (
+        kw[:, : actual.length // size * size].reshape(-1, size) for kw in (actual.load, *made)
+    )
+    missed = np.nan_to_num(np.mean((repeated - measured) ** 2, 1), nan=-1)
+    ranked = np.argsort(missed)[min((missed < 0).sum(), len(missed) - 1) :]
+    hours = np.arange(size + 1) * actual.step.total_seconds() / 3600
+    with chart.draw(2, height=5) as panels:
+        for axes, share in zip(panels, (0.5, 0.9), strict=True):
+            row = ranked[int(share * len(ranked))]
+            meter, number = divmod(row, actual.length // size)
+            axes.stairs(repeated[row], hours, fill=True, color="#dee2e6", label="coarse reading")
+            line = {"baseline": None, "edges": hours}
+            axes.stairs(measured[row], color="#212529", linewidth=0.9, label="measured", **line)
+            axes.stairs(estimated[row], color="#1f77b4", linewidth=1.6, label="estimate", **line)
+            start = actual.start + number * size * actual.step
+            axes.set_title(f"meter {actual.meters[meter]} from {start}", loc="left", fontsize=10)
+            axes.set_ylabel("kW")
+        panels[-1].set_xlabel("hours")
+        legend = panels[0].get_legend_handles_labels()
+        panels[0].figure.legend(*legend, loc="outside upper right", ncols=3)
+    return chart
+
+
+def _embeddings(comparison: UpsampleComparison, label: str, fitted: FittedUpsampler) -> Chart:
+    """He's figures 4-4 and 4-5."""
+    network: Any = fitted.upsampler.network
+    row = np.argmax(np.isfinite(comparison.coarse.load).sum(1) * (comparison.std > 0))
+    load = comparison.coarse.load[row, None]
+    profile = fill_nearest(load)[:, np.isfinite(load).argmax() :][:, : network.window]
+    levels = np.repeat(_NOISE_LEVELS, _VARIANTS)
+    draws = np.random.default_rng(0).standard_normal((len(levels), profile.shape[1]))
+    noisy = profile + comparison.std[row] * levels[:, None] * draws
+    embed = jax.jit(lambda variables: network.apply(variables, noisy, method="embed"))
+    states = {"untrained": fitted.start, "trained": fitted.upsampler.variables}
+    chart = Chart(
+        f"What the encoder of {label} makes of noise",
+        f"t-SNE of {len(levels)} noisy copies of one test window. A title gives the share of "
+        "copies whose nearest neighbour has the same level of noise; chance is 33%.",
+    )
+    with chart.draw(columns=2 + bool(fitted.encoder_history), height=3.6) as panels:
+        for axes, (name, variables) in zip(panels, states.items(), strict=False):
+            embeddings = np.asarray(embed(variables))
+            points = flatten(embeddings)
+            for level in _NOISE_LEVELS:
+                axes.scatter(*points[levels == level].T, 8, label=f"σ = {level}")
+            axes.set_title(f"{name}: {neighbour_agreement(embeddings, levels):.0%}", fontsize=10)
+            axes.set(xlabel="t-SNE 1 (no unit)", ylabel="t-SNE 2 (no unit)", xticks=[], yticks=[])
+        legend = panels[0].get_legend_handles_labels()
+        panels[0].figure.legend(*legend, loc="outside lower center", ncols=3)
+        if records := fitted.encoder_history:
+            found = [100 * record["matched"] / record["updates"] for record in records]
+            panels[2].plot([record["step"] for record in records], found, marker=".")
+            panels[2].set(xlabel="batch of the first stage", ylabel="queries nearest their key, %")
+    return chart

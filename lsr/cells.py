@@ -1,0 +1,40 @@
+"""The parts of a coarse interval for which a value is wanted (He, 5.2.3)."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+def coordinates(count: int) -> np.ndarray:
+    """The centres of `count` equal parts of [-1, 1] (eqs. 5.5 and 5.6)."""
+    return (2 * np.arange(1, count + 1) - 1 - count) / count
+
+
+class Cells(NamedTuple):
+    """Arrays [..., time or 1, cells].
+
+    Attributes:
+        offsets: a cell's centre, where its interval runs from -1 to 1. This is the difference of
+            coordinates in eq. 5.10 times the profile's length, so that any length will do.
+        widths: its share of the interval.
+    """
+
+    offsets: Any
+    widths: Any
+
+    @classmethod
+    def even(cls, factor: int) -> "Cells":
+        return cls(coordinates(factor)[None], np.full((1, factor), 1 / factor))
+
+    @classmethod
+    def between(cls, starts: Any, ends: Any) -> "Cells":
+        """From positions that run from 0 to 1 over the interval."""
+        return cls(starts + ends - 1, ends - starts)
+
+    @property
+    def starts(self) -> Any:
+        return (self.offsets + 1 - self.widths) / 2
+
+    @property
+    def ends(self) -> Any:
+        return (self.offsets + 1 + self.widths) / 2

@@ -1,0 +1,114 @@
+"""Applies an estimate of fine load to series of any length, a bounded piece at a time.
+
+Time is cut at the edges of both grids. Each piece gets a value, the pieces of a coarse interval are
+made to keep its energy, and a fine interval is the mean of its pieces. Every chunk reads as much
+context as can change its values, so where chunks end makes no difference.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from meterax.common.data.readings import Readings
+from meterax.common.data.resampling import area_means, edges_within
+from meterax.common.errors import MeteraxError
+from meterax.lsr.cells import Cells
+from meterax.lsr.energy import with_energy_of
+from meterax.lsr.gaps import fill_nearest
+from meterax.lsr.steps import check_finer
+
+CELLS_AT_ONCE = 2**15
+
+
+class Estimate(NamedTuple):
+    """A way to estimate fine load.
+
+    Attributes:
+        values: from kW [meters, reach + time + reach] and cells [time, cells] to kW
+            [meters, time, cells].
+        reach: the context that it needs on each side.
+        factor: the equal cells that it gives; 0 if it takes any.
+    """
+
+    values: Callable[[np.ndarray, Cells], np.ndarray]
+    reach: int
+    factor: int = 0
+
+
+def fine_grid(coarse: Readings, step: pd.Timedelta) -> tuple[pd.Timestamp, int]:
+    """The first fine interval's start, and how many there are.
+
+    A step that does not divide the coarse one is counted from midnight, as `resample` does.
+    """
+    start = coarse.start
+    if coarse.step % step:
+        start = edges_within(coarse.between(0, 1), step)[0]
+    if not (count := (coarse.edges[-1] - start) // step):
+        raise MeteraxError("The readings do not cover one whole interval of --to_step.")
+    return start, count
+
+
+def fine_chunks(
+    estimate: Estimate,
+    coarse: Readings,
+    step: pd.Timedelta,
+    keep_energy: bool,
+    at_once: int = CELLS_AT_ONCE,
+) -> Iterator[Readings]:
+    """Pieces of the result, in the order of meters and then of time. Empty ones are left out."""
+    check_finer(coarse.step, step)
+    start, count = fine_grid(coarse, step)
+    # Positions are counted in fine steps from `start`.
+    edges, reach = np.asarray((coarse.edges - start) / step), estimate.reach
+    most = estimate.factor or int(np.max(np.ceil(edges[1:]) - np.floor(edges[:-1])))
+    length = min(coarse.length, max(1, at_once // most))
+    rows = 1 if length < coarse.length else max(1, at_once // ((length + 2 * reach) * most))
+    rows = min(rows, len(coarse.meters))
+    # One interval more than a chunk holds, for the fine interval that lies across its end.
+    edges = np.append(edges, edges[-1] + np.arange(1, length + 1))
+    for row in range(0, len(coarse.meters), rows):
+        meters, kw = coarse.meters[row : row + rows], coarse.load[row : row + rows]
+        kw = np.pad(kw, ((0, rows - len(kw)), (reach, reach + length)), constant_values=np.nan)
+        filled = fill_nearest(kw)
+        for first in range(0, coarse.length, length):
+            own = kw[:, first + reach : first + reach + length + 1]
+            low, high = (min(max(0, math.ceil(edges[i])), count) for i in (first, first + length))
+            if low == high or not np.isfinite(own[:, :-1]).any():
+                continue
+            cuts, cells = _cut(edges[first : first + length + 2], most, estimate.factor)
+            values = estimate.values(filled[:, first : first + length + 1 + 2 * reach], cells)
+            if keep_energy:
+                values = with_energy_of(np.nan_to_num(own), values, cells.widths)
+            values = np.where(np.isfinite(own)[..., None], values, np.nan)[: len(meters)]
+            real = cells.widths > 0
+            pieces = np.append(cuts[:, :-1][real], cuts[-1, -1])
+            fine = area_means(values[:, real], pieces, np.arange(low, high + 1.0))
+            yield Readings(fine[..., None], meters, start + low * step, step)
+
+
+def join(chunks: Iterator[Readings], coarse: Readings, step: pd.Timedelta) -> Readings:
+    start, count = fine_grid(coarse, step)
+    kw, rows = np.full((len(coarse.meters), count, 1), np.nan, np.float32), pd.Index(coarse.meters)
+    for chunk in chunks:
+        row, first = rows.get_loc(chunk.meters[0]), (chunk.start - start) // step
+        kw[row : row + len(chunk.meters), first : first + chunk.length] = chunk.kw
+    return Readings(kw, coarse.meters, start, step)
+
+
+def load_frame(fine: Readings) -> pd.DataFrame:
+    """`meter`, `time` and `kw`, without the gaps."""
+    return fine.to_pandas().set_axis(["meter", "time", "kw"], axis=1).astype({"meter": "string"})
+
+
+def _cut(edges: np.ndarray, most: int, factor: int) -> tuple[np.ndarray, Cells]:
+    """The edges [time, most + 1] of each interval's pieces. Spare ones have no width."""
+    starts, ends = edges[:-1, None], edges[1:, None]
+    if factor:
+        cuts = starts + (ends - starts) * np.arange(most + 1) / most
+    else:
+        cuts = np.clip(np.floor(starts) + np.arange(most + 1), starts, ends)
+    shares = (cuts - starts) / (ends - starts)
+    return cuts, Cells.between(shares[:, :-1], shares[:, 1:])

@@ -1,0 +1,175 @@
+"""Pairs of coarse and fine load, cut from a series on the device.
+
+For the supervised methods the series is fine data. For internal learning (He, 4.5) it is the
+coarse readings themselves, and a pair lies one level up (eq. 4.12).
+
+Load is less alike across scales than that assumes: one level up, appliances switch `factor` times
+as often for each interval. `stretch` slows a window down again, and `sharpen` reads a reading that
+lies between its neighbours as one switch inside its interval. Neither uses finer data.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.training.draws import quick_uniform
+from meterax.lsr.cells import Cells
+from meterax.lsr.gaps import fill_nearest
+from meterax.lsr.settings import UpsamplerSettings
+
+_BLOCK = 16
+
+
+class Homes(NamedTuple):
+    """Arrays [homes, ...].
+
+    Attributes:
+        kw: the series, with its gaps filled.
+        missing: where it was filled.
+        blocks: the numbers of its blocks of 16 readings; first the `sizes` that hold any.
+        sizes: see `blocks`.
+        std: the deviation of the home's coarse training readings, the unit of noise and of errors.
+    """
+
+    kw: Any
+    missing: Any
+    blocks: Any
+    sizes: Any
+    std: Any
+
+
+class Batch(NamedTuple):
+    """Windows of coarse load, and the load in some cells of each interval.
+
+    Attributes:
+        coarse: [windows, time], with noise (eq. 4.13).
+        twin: the same with another draw of the same noise: the positive pair of eq. 4.16.
+        cells: [windows, 1, cells].
+        fine: [windows, time, cells], without noise.
+        known: [windows, time], intervals that touch no gap.
+        std: [windows], the unit of errors.
+    """
+
+    coarse: jax.Array
+    twin: jax.Array
+    cells: Cells
+    fine: jax.Array
+    known: jax.Array
+    std: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """Draws batches.
+
+    Attributes:
+        settings: the window, the noise and the other changes to it.
+        per_interval: readings of the series in a coarse interval; it need not be whole.
+        factor: equal cells in an interval; 0 for random cells.
+    """
+
+    settings: UpsamplerSettings
+    per_interval: float
+    factor: int
+
+    @property
+    def most_factor(self) -> float:
+        return min(self.settings.most_factor or math.inf, self.per_interval)
+
+    @property
+    def _length(self) -> int:
+        return 2 + math.ceil(
+            self.settings.window * self.per_interval * math.exp(self.settings.jitter)
+        )
+
+    def homes(self, kw: np.ndarray, std: np.ndarray) -> Homes:
+        """From [homes, time] with NaN in the gaps."""
+        length = -(-max(kw.shape[1], self._length) // _BLOCK) * _BLOCK
+        kw = np.pad(kw, ((0, 0), (0, length - kw.shape[1])), constant_values=np.nan)
+        missing = ~np.isfinite(kw)
+        empty = missing.reshape(len(kw), -1, _BLOCK).all(2)
+        blocks = np.argsort(empty, 1, kind="stable").astype(np.int32)
+        return Homes(fill_nearest(kw), missing, blocks, (~empty).sum(1, np.int32), std)
+
+    def batch(self, key: jax.Array, homes: Homes, count: int) -> Batch:
+        """`count` windows, from homes in proportion to their readings."""
+        row_key, window_key, noise_key = jax.random.split(key, 3)
+        ends = jnp.cumsum(homes.sizes)
+        rows = jnp.searchsorted(ends, quick_uniform(row_key, (count,)) * ends[-1], "right")
+        shape = count, self.settings.window
+        draws = quick_uniform(window_key, (count, 10 + 2 * self.settings.cells + self._length))
+        clean, cells, fine, known, std, level = jax.vmap(self._window, (None, 0, 0))(
+            homes, jnp.minimum(rows, len(ends) - 1), draws
+        )
+        noise = (level * std)[None, :, None] * jax.random.normal(noise_key, (2, *shape))
+        return Batch(clean + noise[0], clean + noise[1], cells, fine, known, std)
+
+    def _window(self, homes: Homes, row: jax.Array, draws: jax.Array) -> tuple[Any, ...]:
+        settings, length = self.settings, self._length
+        speed, gain, mix, phase, clean, level = draws[:6]
+        slowing = jnp.exp(settings.jitter * (2 * speed - 1))
+        slowing *= self.per_interval**speed if settings.stretch else 1
+        size = self.per_interval / slowing
+        kw, missing = self._cut(homes, row, draws[6:8], size)
+        if settings.mix:
+            other, _ = self._cut(homes, row, draws[8:10], size)
+            kw += settings.mix * mix**2 * (other - other.min())
+        gain = jnp.exp(settings.gain * (2 * gain - 1))
+        start = phase if settings.stretch or settings.jitter else 0
+        edges = start + size * jnp.arange(settings.window + 1)
+        cells = self._cells(draws[10:-length].reshape(2, -1))
+        mean = _averager(gain * kw, draws[-length:] < settings.sharpen)
+        fine = mean(*(edges[:-1, None] + size * x for x in (cells.starts, cells.ends)))
+        gaps = jnp.cumulative_sum(missing, dtype=jnp.int32, include_initial=True)
+        known = gaps[jnp.ceil(edges[1:]).astype(int)] == gaps[edges[:-1].astype(int)]
+        least = min(settings.least_noise, settings.noise)
+        level = (least + level * (settings.noise - least)) * (clean >= settings.clean_share)
+        std = gain * jnp.asarray(homes.std)[row]
+        return mean(edges[:-1], edges[1:]), cells, fine, known, std, level
+
+    def _cut(
+        self, homes: Homes, row: jax.Array, draws: jax.Array, size: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Readings from which a window is centred on a random block that holds some."""
+        choice = (draws[0] * jnp.asarray(homes.sizes)[row]).astype(int)
+        centre = (jnp.asarray(homes.blocks)[row, choice] * _BLOCK) + (draws[1] * _BLOCK).astype(int)
+        first = jnp.maximum(centre - (size * self.settings.window / 2).astype(int), 0)
+        kw, missing = (
+            jax.lax.dynamic_slice(x, (row, first), (1, self._length))[0] for x in homes[:2]
+        )
+        return kw, missing
+
+    def _cells(self, draws: jax.Array) -> Cells:
+        if self.factor:
+            return jax.tree.map(jnp.asarray, Cells.even(self.factor))
+        width = self.most_factor ** -draws[:1]
+        # A cell that would cross an edge of the interval rests against it, as on a grid.
+        start = jnp.clip(draws[1:] - width / 2, 0, 1 - width)
+        return Cells.between(start, start + width)
+
+
+def _averager(kw: jax.Array, sharp: jax.Array) -> Any:
+    """`mean(starts, ends)` of a series between positions that are counted in readings.
+
+    Power is constant within a reading. Where `sharp` and the reading lies between its neighbours,
+    it instead switches from the one to the other at the moment that keeps the energy.
+    """
+    level = kw.mean()  # Taken out, so that the running sum keeps its precision.
+    kw = kw - level
+    before, after = jnp.append(kw[:1], kw[:-1]), jnp.append(kw[1:], kw[-1:])
+    switches = sharp & ((kw - before) * (after - kw) > 0)
+    moment = (kw - after) / jnp.where(switches, before - after, 1)
+    first, second = jnp.where(switches, before, kw), jnp.where(switches, after, kw)
+    table = jnp.stack([jnp.cumsum(kw) - kw, first, second, moment * switches], 1)
+
+    def energy(position: jax.Array) -> jax.Array:
+        index = position.astype(int)
+        total, first, second, moment = jnp.moveaxis(table[index], -1, 0)
+        part = position - index
+        return total + second * part + (first - second) * jnp.minimum(part, moment)
+
+    return lambda starts, ends: level + (energy(ends) - energy(starts)) / (ends - starts)

@@ -1,0 +1,76 @@
+"""One network for every factor (He, chapter 5).
+
+Eq. 5.11 is built with its weights the other way round, so that the nearer neighbour weighs more.
+With `finest`, the decoder is also told how wide a cell is, which the paper's is not: the mean of a
+quarter of an hour differs from that of the minute at its centre.
+"""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from meterax.lsr.cells import Cells
+from meterax.lsr.networks.base import Network, crop
+from meterax.lsr.networks.edsr import ResidualEncoder, encoder_reach
+
+_LAYERS = 3
+
+
+class ArbitraryNet(Network):
+    """An EDSR encoder, a coordinate encoder and a decoder.
+
+    Attributes:
+        local_regression: blend what the two nearest coarse intervals say about a cell.
+        finest: the narrowest cell of training, as a share of an interval; 0 to ignore widths.
+    """
+
+    factor: int = 0
+    local_regression: bool = True
+    finest: float = 0.0
+
+    def setup(self) -> None:
+        self.encoder = ResidualEncoder(self.width, self.depth)
+        self.coordinate_encoder = [nn.Dense(self.width) for _ in range(_LAYERS)]
+        # The decoder's first layer, in two halves: each is worked out once and not for every pair.
+        self.from_load = nn.Dense(self.width, use_bias=False)
+        self.from_coordinate = nn.Dense(self.width)
+        self.decoder = [nn.Dense(self.width) for _ in range(_LAYERS - 1)]
+        self.readout = nn.Dense(1, kernel_init=nn.initializers.zeros)
+
+    @property
+    def layer_reach(self) -> int:
+        return encoder_reach(self.depth) + 1
+
+    def detail(self, features: jax.Array, cells: Cells | None, margin: int) -> jax.Array:
+        if cells is None:
+            raise TypeError("ArbitraryNet needs cells, such as Cells.even(4).")
+        load = self.from_load(self.encoder(features))
+        shape = (1,) * (load.ndim - cells.offsets.ndim) + cells.offsets.shape
+        offsets, widths = (jnp.reshape(x, shape).astype(load.dtype) for x in cells)
+        own = self._decode(crop(load, margin)[..., None, :], offsets, widths)
+        if not self.local_regression:
+            return own
+        padded = jnp.pad(load, [(0, 0)] * (load.ndim - 2) + [(1, 1), (0, 0)], mode="edge")
+        before, after = (crop(x, margin) for x in (padded[..., :-2, :], padded[..., 2:, :]))
+        early = offsets < 0
+        neighbour = jnp.where(early[..., None], before[..., None, :], after[..., None, :])
+        other = self._decode(neighbour, offsets + jnp.where(early, 2, -2), widths)
+        return blend(own, other, offsets)
+
+    def _decode(self, load: jax.Array, offsets: jax.Array, widths: jax.Array) -> jax.Array:
+        place = offsets[..., None]
+        if self.finest:
+            size = jnp.maximum(widths, self.finest)
+            place = jnp.stack([offsets - widths, offsets + widths, jnp.log(size) / 2], -1)
+        for layer in self.coordinate_encoder:
+            place = nn.gelu(layer(2 * place))
+        x = nn.relu(load + self.from_coordinate(place))
+        rows = x.reshape(-1, self.width)
+        for layer in self.decoder:
+            rows = nn.relu(layer(rows))
+        return self.readout(rows).reshape(x.shape[:-1])
+
+
+def blend(own: jax.Array, other: jax.Array, offsets: jax.Array) -> jax.Array:
+    """Eq. 5.11. The neighbour's centre lies 2 from the interval's own."""
+    return own + jnp.abs(offsets) / 2 * (other - own)

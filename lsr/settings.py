@@ -1,0 +1,143 @@
+"""The methods of load super-resolution, their settings and presets."""
+
+import dataclasses
+from typing import Any
+
+from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_preset, check_settings, setting
+from meterax.lsr.networks.arbitrary import ArbitraryNet
+from meterax.lsr.networks.base import Network
+from meterax.lsr.networks.fusion import FusionNet
+from meterax.lsr.networks.rivals import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
+
+METHODS: dict[str, type[Network]] = {
+    "unsupervised": FusionNet,
+    "arbitrary": ArbitraryNet,
+    "generator_only": FusionNet,
+    "no_local_regression": ArbitraryNet,
+    "srpcnn": SRPCNN,
+    "srp_ila": SRPILA,
+    "edsr_1d": EDSR1D,
+    "edsr_2d": EDSR2D,
+    "bp_ann": BPANN,
+}
+DEFAULT_METHOD = "unsupervised"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class UpsamplerSettings:
+    """Each field is a flag of `meterax lsr`. `upsampler_settings` gives a method's own values."""
+
+    width: int = setting(32, "Channels of the network.", positive=True)
+    depth: int = setting(4, "Its residual blocks, layers or fusion groups.", positive=True)
+    blocks: int = setting(1, "Fusion blocks in a group.", positive=True)
+    modules: int = setting(2, "Fusion modules in a block.", positive=True)
+    embedding: int = setting(32, "Size of the contrastive embedding.", positive=True)
+    relative: bool = setting(True, "Scale by the changes nearby, not by one deviation.")
+    cell_widths: bool = setting(True, "Tell the arbitrary decoder how wide a cell is.")
+
+    steps: int = setting(15_000, "Batches of training.", positive=True)
+    batch_size: int = setting(8, "Windows in a batch.", positive=True)
+    window: int = setting(64, "Coarse intervals in a window.", positive=True)
+    cells: int = setting(2, "Cells of each interval that arbitrary learns from.", positive=True)
+    most_factor: float = setting(0.0, "Largest factor that arbitrary learns; 0 for the data's.")
+    loss: str = setting("mse", "What training lowers.", choices=("mse", "mae"))
+    optimizer: str = setting("adam", "The optimiser.", choices=("adam", "rmsprop", "sgd"))
+    rate: float = setting(0.003, "Learning rate.", positive=True)
+    anneal: bool = setting(True, "Warm the rate up, lower it along a cosine, and clip gradients.")
+    weight_decay: float = setting(0.2, "Decay of the kernels, as in AdamW.")
+
+    noise: float = setting(0.3, "Most noise in training, in deviations of a meter's readings.")
+    least_noise: float = setting(0.0, "Least noise in a noisy window.")
+    clean_share: float = setting(0.7, "Share of the windows that get no noise.", most=1)
+    stretch: bool = setting(False, "Slow windows down by up to the factor.")
+    sharpen: float = setting(0.0, "Share of the ramps that are read as one switch.", most=1)
+    jitter: float = setting(0.03, "Change the speed of windows by up to this share.", most=1)
+    gain: float = setting(0.05, "Change the size of windows by up to this share.", most=3)
+    mix: float = setting(0.3, "Add up to this share of another window.", most=1)
+
+    encoder_steps: int = setting(2000, "Batches that train the encoder alone, first.")
+    contrast: float = setting(0.002, "Weight α of InfoNCE in the joint loss.")
+    queue: int = setting(512, "Keys in the dictionary.", positive=True)
+    momentum: float = setting(0.99, "Momentum τ of the key encoder.", most=1)
+    temperature: float = setting(0.07, "Temperature γ of InfoNCE.", positive=True)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if 0 < self.most_factor < 1:
+            raise MeteraxError(f"--most_factor is 0 or at least 1, not {self.most_factor}.")
+
+
+_INTERNAL = {"depth": 2, "stretch": True, "sharpen": 0.6, "jitter": 0.0, "gain": 1.0, "mix": 0.0}
+_DEFAULT: dict[type, dict[str, Any]] = {
+    FusionNet: _INTERNAL,
+    ArbitraryNet: {"width": 48, "steps": 40_000},
+    BPANN: {"width": 128, "depth": 3},
+    SRPCNN: {"depth": 3},
+    SRPILA: {"depth": 3},
+}
+_QUICK = {
+    "width": 16,
+    "depth": 1,
+    "embedding": 8,
+    "window": 24,
+    "steps": 300,
+    "encoder_steps": 50,
+    "queue": 64,
+    "rate": 0.01,
+}
+_UNAIDED = {
+    **dict.fromkeys(("relative", "cell_widths", "anneal", "stretch"), False),
+    **dict.fromkeys(("weight_decay", "clean_share", "sharpen", "jitter", "gain", "mix"), 0.0),
+}
+# 100 passes over the 7,400 days of chapter 4, and over about 5,200 in chapter 5.
+_CHAPTER_4 = _UNAIDED | {
+    "steps": 2900,
+    "batch_size": 256,
+    "window": 360,
+    "rate": 1e-3,
+    "noise": 0.0,
+}
+_CHAPTER_5 = _UNAIDED | {
+    "width": 256,
+    "depth": 32,
+    "steps": 8100,
+    "batch_size": 64,
+    "window": 48,
+    "cells": 1,
+    "most_factor": 4.0,
+    "loss": "mae",
+    "rate": 1e-4,
+    "noise": 0.1,
+    "least_noise": 0.1,
+}
+_PAPER: dict[type, dict[str, Any]] = {
+    FusionNet: _CHAPTER_4
+    | {"width": 64, "depth": 5, "blocks": 5, "embedding": 256, "window": 90, "noise": 0.3}
+    | {"encoder_steps": 2900, "queue": 8192, "momentum": 0.999},
+    SRPCNN: _CHAPTER_4 | {"width": 256, "depth": 5},
+    SRPILA: _CHAPTER_4 | {"width": 64, "depth": 15},
+    BPANN: _CHAPTER_5 | {"depth": 3},
+}
+
+
+def upsampler_settings(
+    method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
+) -> UpsamplerSettings:
+    """A method's settings under a preset, with `changes`."""
+    check_preset(preset)
+    network = find_network(method)
+    if preset == "paper":
+        return UpsamplerSettings(**_PAPER.get(network, _CHAPTER_5) | changes)
+    quick: dict[str, Any] = _QUICK if preset == "quick" else {}
+    return UpsamplerSettings(**_DEFAULT.get(network, {}) | quick | changes)
+
+
+def find_network(method: str) -> type[Network]:
+    if method not in METHODS:
+        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    return METHODS[method]
+
+
+def is_unsupervised(method: str) -> bool:
+    return find_network(method) is FusionNet

@@ -1,0 +1,153 @@
+"""A super-resolution problem made ready for training, whether pooled or federated."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.resampling import resample
+from meterax.common.data.screening import require_some_left
+from meterax.common.data.splits import validation_start
+from meterax.common.data.windows import masked_mean
+from meterax.common.errors import MeteraxError
+from meterax.lsr.examples import Batch, Homes, Sampler
+from meterax.lsr.networks.arbitrary import ArbitraryNet
+from meterax.lsr.networks.base import Network
+from meterax.lsr.networks.fusion import FusionNet
+from meterax.lsr.settings import UpsamplerSettings, find_network, is_unsupervised
+from meterax.lsr.steps import check_finer
+
+_MOST_PER_INTERVAL = 60
+_LEAST_INTERVALS = 8
+
+
+class Prepared(NamedTuple):
+    """A task, its homes' two spans, and the reason for each meter that is left out."""
+
+    task: "Task"
+    training: Homes
+    validation: Homes
+    left_out: dict[str, str]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A network, its examples, and the steps that it goes between."""
+
+    network: Network
+    sampler: Sampler
+    from_step: pd.Timedelta
+    to_step: pd.Timedelta
+
+    @property
+    def contrastive(self) -> bool:
+        return isinstance(self.network, FusionNet) and self.network.embedding > 0
+
+    def embed(self, variables: Any, coarse: jax.Array, train: bool) -> tuple[jax.Array, Any]:
+        """The embeddings, and the variables with the batch statistics that `train` moves."""
+        found, moved = self.network.apply(
+            variables, coarse, train, method="embed", mutable="batch_stats"
+        )
+        return found, {**variables, **moved}
+
+    def error(self, variables: Any, batch: Batch, embeddings: jax.Array | None = None) -> jax.Array:
+        """Eq. 4.23 as a mean, or the MAE of 5.3.1, in each home's own deviations."""
+        if embeddings is None:
+            made: Any = self.network.apply(variables, batch.coarse, batch.cells)
+        else:
+            made = self.network.apply(variables, batch.coarse, embeddings, method="generate")
+        errors = (made - batch.fine) / batch.std[:, None, None]
+        losses = jnp.abs(errors) if self.sampler.settings.loss == "mae" else errors**2
+        return masked_mean(losses.mean(-1), batch.known)
+
+    def validation_batch(self, homes: Homes, count: int) -> Batch:
+        """Always the same windows, without the changes that are only there to regularise."""
+        plain = dataclasses.replace(self.sampler.settings, jitter=0.0, gain=0.0, mix=0.0)
+        sampler = dataclasses.replace(self.sampler, settings=plain)
+        return sampler.batch(jax.random.key(0), homes, count)
+
+
+def obstacle(
+    method: str, step: pd.Timedelta, from_step: pd.Timedelta, to_step: pd.Timedelta
+) -> str | None:
+    """Why the method cannot learn these steps from readings `step` apart, if it cannot."""
+    have, coarse, fine = map(clock.format_step, (step, from_step, to_step))
+    any_factor = find_network(method) is ArbitraryNet
+    if from_step % to_step and not any_factor:
+        return (
+            f"{method} needs a whole factor, and {fine} does not divide {coarse}. "
+            "Give another --to_step, or --method=arbitrary."
+        )
+    if not is_unsupervised(method) and (step >= from_step if any_factor else step > to_step):
+        needed = f"finer than {coarse}" if any_factor else f"at {fine} or finer"
+        return (
+            f"{method} learns from readings {needed}, and these are {have} apart. "
+            "Give finer data, longer steps, or --method=unsupervised."
+        )
+    return None
+
+
+def prepare(
+    readings: Readings,
+    from_step: clock.Step,
+    to_step: clock.Step,
+    method: str,
+    settings: UpsamplerSettings,
+    validation_from: clock.Stamp | None = None,
+) -> Prepared:
+    """Checks the steps, and divides the readings into training and validation."""
+    from_step, to_step = clock.parse_step(from_step), clock.parse_step(to_step)
+    check_finer(from_step, to_step)
+    if reason := obstacle(method, readings.step, from_step, to_step):
+        raise MeteraxError(reason)
+    coarse = resample(readings := readings.only_load(), from_step)
+    factor = 0 if find_network(method) is ArbitraryNet else from_step // to_step
+    if is_unsupervised(method):
+        series, sampler = coarse, Sampler(settings, factor, factor)
+    else:
+        merged = min(from_step / _MOST_PER_INTERVAL, to_step) // readings.step
+        series = resample(readings, max(1, merged) * readings.step)
+        sampler = Sampler(settings, from_step / series.step, factor)
+
+    split = validation_start(coarse) if validation_from is None else coarse.index(validation_from)
+    mean, std, left_out = _screen(coarse.between(0, split), factor * is_unsupervised(method))
+    kept = ~np.isin(coarse.meters, list(left_out))
+    network = _network(method, sampler, float(np.median(mean[kept])), float(np.median(std[kept])))
+    spans = np.split(series.load[kept], [series.index(coarse.edges[split])], axis=1)
+    training, validation = (sampler.homes(kw, std[kept]) for kw in spans)
+    return Prepared(Task(network, sampler, from_step, to_step), training, validation, left_out)
+
+
+def moments(coarse: Readings) -> tuple[np.ndarray, np.ndarray]:
+    """Each meter's mean and standard deviation; zero if it has no readings."""
+    kw = np.ma.masked_invalid(coarse.load)
+    mean, std = (x.filled(0).astype(np.float32) for x in (kw.mean(1, float), kw.std(1, float)))
+    return mean, std
+
+
+def _screen(coarse: Readings, factor: int) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
+    mean, std = moments(coarse)
+    meters, least = np.array(coarse.meters), _LEAST_INTERVALS * max(1, factor)
+    few = np.isfinite(coarse.load).sum(1) < least
+    left_out = dict.fromkeys(meters[std <= 1e-6 * np.abs(mean)].tolist(), "constant readings")
+    left_out |= dict.fromkeys(meters[few].tolist(), f"fewer than {least} whole coarse intervals")
+    require_some_left(left_out, len(meters), "Give more data, or other steps.")
+    return mean, std, left_out
+
+
+def _network(method: str, sampler: Sampler, mean: float, std: float) -> Network:
+    settings, kind = sampler.settings, find_network(method)
+    own: dict[str, Any] = {}
+    if kind is FusionNet:
+        own = {name: getattr(settings, name) for name in ("blocks", "modules", "window")}
+        own["embedding"] = settings.embedding * (method != "generator_only")
+    elif kind is ArbitraryNet:
+        finest = settings.cell_widths / sampler.most_factor
+        own = {"local_regression": method != "no_local_regression", "finest": finest}
+    shape = sampler.factor, settings.width, settings.depth
+    return kind(*shape, mean, std, settings.relative, **own)
