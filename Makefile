@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := common experiments federated forecasting lsr synthetic
+FOLDERS := common experiments federated forecasting lsr meta synthetic
 
 .PHONY: install demo test lint types benchmark clean
 
@@ -17,7 +17,7 @@ demo: install
 	$(BIN)/meterax federated $(if $(DATA),--data="$(DATA)") --step=1h --out=runs/demo --overwrite $(FLAGS)
 
 test: install
-	$(BIN)/python -m pytest -q
+	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
 
 lint: install
 	$(BIN)/ruff check .

@@ -125,6 +125,7 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
         "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
         "not_trained": not_trained,
     }
+    charts = forecast_report.curves(comparison) + charts
     forecast_report.publish(run, "Federated forecasting", comparison, extra, charts)
     if extra["privacy"] and not values.secret_seed:
         cli.say("Whoever knows --seed can undo the noise. To share a model, give --secret_seed.")

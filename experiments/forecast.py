@@ -3,7 +3,7 @@
   meterax forecast --model=runs/homes/model --data=latest.csv --out=tomorrow.csv
 
 Without --out, the forecast goes to standard output as CSV. A model of `meterax mutual` forecasts
-each appliance, and adds the column `channel`.
+each appliance, and adds the column `channel`. One of `meterax coldstart` adapts to each meter.
 """
 
 import sys

@@ -11,6 +11,8 @@ COMMANDS = {
     "simulate": "write simulated households",
     "federated": "train and compare federated forecasters",
     "mutual": "train and compare personal appliance forecasters",
+    "coldstart": "meta-train a forecaster for homes with days of history",
+    "pooling": "train and compare forecasters on pools of windows",
     "lsr": "train and compare load super-resolution",
     "forecast": "apply a saved forecaster",
     "upsample": "estimate finer readings with a saved model",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.data.windows import Window, masked_mean
+from meterax.common.errors import MeteraxError
 from meterax.forecasting.scales import Scale
 
 # A long horizon is learned and checked on this many of its steps in each window.
@@ -42,6 +43,11 @@ class ForecastModel(nn.Module):
 
     per_day: int
     horizon: int
+
+    def __post_init__(self) -> None:
+        if self.horizon < 1:
+            raise MeteraxError(f"The horizon is at least 1 step, not {self.horizon}.")
+        super().__post_init__()
 
     @property
     def lookback(self) -> int:

@@ -4,17 +4,21 @@ Eq. 3.16 prints a sum where the text says mean squared error; this is the mean.
 """
 
 import flax.linen as nn
+import jax
+import jax.numpy as jnp
 
+from meterax.common.data.calendar import clock_features
 from meterax.common.data.windows import Window
 from meterax.forecasting.base import ForecastModel, Prediction, point_prediction, scaled_past
 from meterax.forecasting.scales import Scale
 
 
 class FCN(ForecastModel):
-    """Rectified layers on min-max scaled readings."""
+    """Rectified layers on min-max scaled readings, and with `clock` on the time of day too."""
 
     inputs: int = 12
     hidden: tuple[int, ...] = (128, 128, 128)
+    clock: bool = False
 
     @property
     def lookback(self) -> int:
@@ -24,9 +28,14 @@ class FCN(ForecastModel):
     def with_units(self, units: int) -> "FCN":
         return self.clone(hidden=(units,) * len(self.hidden))
 
+    def encode(self, past: jax.Array) -> jax.Array:
+        return past
+
     @nn.compact
     def __call__(self, window: Window, scale: Scale) -> Prediction:
-        x = scaled_past(window, scale)
+        x = self.encode(scaled_past(window, scale))
+        if self.clock:  # At about the size of the readings.
+            x = jnp.hstack([x, 0.3 * clock_features(window.slot, self.per_day)])
         for width in self.hidden:
             x = nn.relu(nn.Dense(width)(x))
         return point_prediction(nn.Dense(self.horizon)(x), window, x, scale)

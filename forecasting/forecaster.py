@@ -22,6 +22,7 @@ from meterax.forecasting.baselines import WeeklyMean
 from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.scales import Scale, measure_scale
+from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
 
 _HOMES_AT_ONCE = 1024
 
@@ -39,6 +40,7 @@ class Forecaster:
         meters: with a model for each meter, their names. Any other gets the seven-day mean.
         scales: with a model for each meter, the scales that they were trained with.
         timezone: that of the training data, if it had one.
+        transfer: how each home fine-tunes the model before it forecasts, if it does.
     """
 
     model: ForecastModel
@@ -49,6 +51,7 @@ class Forecaster:
     meters: tuple[str, ...] | None = None
     scales: Scale | None = None
     timezone: str | None = None
+    transfer: Transfer | None = None
 
     @property
     def step(self) -> pd.Timedelta:
@@ -89,7 +92,7 @@ class Forecaster:
     def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
         """The forecasts that it would have made, each from the readings before its origin.
 
-        A home measures its scale, and personalises and calibrates, once: at its first origin.
+        A home measures its scale, adapts and calibrates once: at its first origin.
         """
         if readings.step != self.step:
             raise MeteraxError(f"Resample the readings to {clock.format_step(self.step)} first.")
@@ -112,11 +115,13 @@ class Forecaster:
         chosen = self._choose_models(readings, wall, load, stops)
         devices = jax.local_device_count()
         width = devices * math.ceil(len(load) / math.ceil(len(load) / _HOMES_AT_ONCE) / devices)
-        shared, parts = (self.params, self.scales, wall.first_slot), []
+        shared, parts = (self.params, self.scales, wall.first_slot, self.transfer), []
+        longest = (stops - np.isfinite(load).argmax(1)).max()
+        days = int(np.clip(-(-longest // wall.per_day), 1, MOST_DAYS)) if self.transfer else 0
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
             homes = load[rows], chosen[rows], stops[rows], slots[targets[rows]]
-            parts.append(np.asarray(_forecast_homes(self.model, self.ridge, shared, homes)))
+            parts.append(np.asarray(_forecast_homes(self.model, self.ridge, days, shared, homes)))
         made = np.concatenate(parts)[: len(load)].swapaxes(0, 1)
         if (strangers := self._strangers(readings)).any():
             rule = Forecaster(WeeklyMean(self.model.per_day, self.model.horizon), {})
@@ -149,13 +154,16 @@ def at_step(readings: Readings, step: pd.Timedelta) -> Readings:
     return resample(readings, step)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "ridge"))
+@functools.partial(jax.jit, static_argnames=("model", "ridge", "days"))
 def _forecast_homes(
-    model: ForecastModel, ridge: float | None, shared: Any, homes: Any
+    model: ForecastModel, ridge: float | None, days: int, shared: Any, homes: Any
 ) -> jax.Array:
     def forecast(shared: Any, home: tuple[jax.Array, ...]) -> jax.Array:
         series, chosen, stop, targets = home
         params, scale = jax.tree.map(lambda leaf: leaf[chosen], shared[:2])
+        if transfer := shared[3]:
+            pairs = history_pairs(model, series, stop, days, shared[2], transfer.summed)
+            params, scale = transfer.adapt(model, params, pairs), pairs.scale
         scale = scale or measure_scale(series, stop, model.per_day)
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)

@@ -16,6 +16,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
 from meterax.common.training.loop import Monitor, Record, train
+from meterax.common.training.schedules import annealed
 from meterax.lsr.contrastive import Twin, advance_twin, info_nce, start_twin
 from meterax.lsr.examples import Batch, Homes
 from meterax.lsr.settings import DEFAULT_METHOD, UpsamplerSettings, upsampler_settings
@@ -124,7 +125,7 @@ def initial_state(task: Task, key: jax.Array) -> State:
 def build_optimizer(settings: UpsamplerSettings, steps: int) -> optax.GradientTransformation:
     rate: Any = settings.rate
     if settings.anneal:
-        rate = optax.warmup_cosine_decay_schedule(rate / 25, rate, steps // 20, steps)
+        rate = annealed(rate, steps)
     return optax.chain(
         optax.clip_by_global_norm(1.0) if settings.anneal else optax.identity(),
         _OPTIMIZERS[settings.optimizer](),  # type: ignore[operator]

@@ -21,6 +21,14 @@ def calendar_features(slots: jax.Array, per_day: int) -> jax.Array:
     return jnp.stack([x / most for x, most in zip(columns, _RANGES, strict=True)], -1)
 
 
+def clock_features(slots: jax.Array, per_day: int) -> jax.Array:
+    """[..., 7]: three harmonics of the time of day, and whether it is the weekend."""
+    day, time = jnp.divmod(slots, per_day)
+    angle = time * (2 * jnp.pi / per_day)
+    waves = [wave(harmonic * angle) for harmonic in (1, 2, 3) for wave in (jnp.sin, jnp.cos)]
+    return jnp.stack([*waves, day % 7 >= 5], -1)
+
+
 def _day_of_year(day: jax.Array) -> tuple[jax.Array, jax.Array]:
     """From 0, and whether the year is a leap year."""
     within = day % _DAYS_IN_FOUR_YEARS

@@ -67,6 +67,10 @@ class Readings:
         """The first channel, [meters, time]."""
         return self.kw[:, :, 0]
 
+    @property
+    def timezone(self) -> str | None:
+        return self.start.tz and str(self.start.tz)
+
     @cached_property
     def edges(self) -> pd.DatetimeIndex:
         """The start of every interval, then the end of the last."""

@@ -95,6 +95,14 @@ def validation_start(readings: Readings, days: int | None = None) -> int:
     return start
 
 
+def validation_index(readings: Readings, stamp: clock.Stamp | None) -> int:
+    """That of `stamp`, or else `validation_start`."""
+    first = validation_start(readings) if stamp is None else readings.index(stamp)
+    if not 0 < first < readings.length:
+        raise MeteraxError(f"validation_from={stamp} must lie within the readings.")
+    return first
+
+
 def hold_out(meters: Sequence[str], share: float, seed: int = 0) -> tuple[str, ...]:
     """A random `share` of the meters, at least one if it is positive, whatever their order."""
     count = max(round(share * len(meters)), share > 0)
@@ -103,8 +111,14 @@ def hold_out(meters: Sequence[str], share: float, seed: int = 0) -> tuple[str, .
             f"Cannot hold out {share:g} of {len(meters)} meters. "
             "Give a share from 0 to below 1 that leaves some to train on."
         )
-    drawn = sorted(meters, key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest())
-    return tuple(sorted(drawn[:count]))
+    return tuple(sorted(shuffled(meters, seed)[:count]))
+
+
+def shuffled(meters: Sequence[str], seed: int) -> tuple[str, ...]:
+    """A random order that depends on the names and the seed alone."""
+    return tuple(
+        sorted(meters, key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest())
+    )
 
 
 def _last_days(

@@ -25,24 +25,36 @@ class LSTM(nn.Module):
 
     def __call__(self, inputs: jax.Array) -> Carry:
         """The cell and the output after inputs [steps, features]."""
-        # Working the gates out again for the gradient is quicker than storing them.
-        advance = jax.checkpoint(_advance, prevent_cse=False)
-        kernel, bias = self.kernel, self.bias
-        start = jnp.zeros(self.units), jnp.zeros(self.units)
-        end, _ = jax.lax.scan(lambda held, x: (advance(kernel, bias, held, x), None), start, inputs)
-        return end
+        return _scan(self.kernel, self.bias, inputs)[0]
+
+    def outputs(self, inputs: jax.Array) -> jax.Array:
+        """[steps, units], the output after each input."""
+        return _scan(self.kernel, self.bias, inputs)[1]
 
     def step(self, x: jax.Array, carry: Carry) -> Carry:
         """The same after one input [features]."""
         return _advance(self.kernel, self.bias, carry, x)
 
 
+def _scan(kernel: jax.Array, bias: jax.Array, inputs: jax.Array) -> tuple[Carry, jax.Array]:
+    # Working the gates out again for the gradient is quicker than storing them.
+    advance = jax.checkpoint(_advance, prevent_cse=False)
+
+    def step(carry: Carry, x: jax.Array) -> tuple[Carry, jax.Array]:
+        carry = advance(kernel, bias, carry, x)
+        return carry, carry[1]
+
+    zeros = jnp.zeros(len(bias) // 4)
+    return jax.lax.scan(step, (zeros, zeros), inputs)
+
+
 def _advance(kernel: jax.Array, bias: jax.Array, carry: Carry, x: jax.Array) -> Carry:
     cell, output = carry
     write, forget, new, read = jnp.split(jnp.concatenate([x, output]) @ kernel + bias, 4)
-    cell = _sigmoid(forget + 1) * cell + _sigmoid(write) * jnp.tanh(new)
-    return cell, _sigmoid(read) * jnp.tanh(cell)
+    cell = sigmoid(forget + 1) * cell + sigmoid(write) * jnp.tanh(new)
+    return cell, sigmoid(read) * jnp.tanh(cell)
 
 
-def _sigmoid(x: jax.Array) -> jax.Array:
+def sigmoid(x: jax.Array) -> jax.Array:
+    """By way of tanh, which is quicker on a CPU."""
     return 0.5 + 0.5 * jnp.tanh(0.5 * x)

@@ -47,12 +47,15 @@ class Monitor:
     checkpoint: Path | None = None
     progress: Callable[[int, int], None] | None = None
 
-    def stage(self, name: str, before: int, total: int) -> "Monitor":
-        """The monitor of one of several trainings, which follows `before` of `total` steps."""
+    def stage(self, name: str, before: int, total: int, worth: int = 1) -> "Monitor":
+        """The monitor of one of several trainings, which follows `before` of `total` steps.
+
+        Each of its own steps is `worth` that many of those.
+        """
         progress = self.progress
         return Monitor(
             self.checkpoint and self.checkpoint / name,
-            progress and (lambda done, _: progress(before + done, total)),
+            progress and (lambda done, _: progress(before + worth * done, total)),
         )
 
 

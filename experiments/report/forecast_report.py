@@ -21,30 +21,39 @@ def unscored(comparison: Comparison) -> dict[str, str]:
     return dict.fromkeys(np.array(comparison.meters)[~comparison.scored].tolist(), _UNSCORED)
 
 
+def curves(comparison: Comparison, *labels: str) -> list[Chart]:
+    """Of the methods that have them: a private one reports no loss."""
+    entries = comparison.entries.items()
+    found = {name: e.histories for name, e in entries if e.facts and not e.facts[0].get("privacy")}
+    return [charts.learning_curves(found, *labels)] if found else []
+
+
 def publish(
     run: RunFolder,
     title: str,
     comparison: Comparison,
     extra: Mapping[str, Any],
     sections: Sequence[Table | Chart] = (),
+    own: Sequence[Table] = (),
 ) -> None:
-    """`extra` joins metrics.json and must have `model` and `not_trained`; `sections` the report."""
-    metrics = {**extra, **comparison.metrics(), "not_scored": unscored(comparison)}
+    """`extra` joins metrics.json and must have `model` and `not_trained`.
+
+    `sections` join the report, and the method's `own` tables the terminal too.
+    """
+    not_scored = {**extra.get("not_scored", {}), **unscored(comparison)}
+    metrics = {**extra, **comparison.metrics(), "not_scored": not_scored}
     if not processes.is_leader():
         collections.deque(comparison.predictions(), maxlen=0)  # Sends them to the leader.
         return
     ahead = f"{comparison.horizon} × {run.facts['data']['step']} ahead"
     subtitle = f"{subject(run)}, {ahead}, {tested(metrics)}"
-    shown = [*tables.score_tables(metrics), *tables.seed_table(metrics)]
-    entries = comparison.entries.items()
-    histories = {name: e.histories for name, e in entries if e.facts and not e.facts[0]["privacy"]}
+    shown = [*tables.score_tables(metrics), *own, *tables.seed_table(metrics)]
     page = [
         *shown,
         charts.spread(comparison, tables.ranking(metrics)),
         charts.examples(comparison, metrics["model"]),
-        *([charts.learning_curves(histories)] if histories else []),
         *sections,
         tables.significance_table(metrics),
-        tables.traffic_table(metrics),
+        *tables.traffic_table(metrics),
     ]
     conclude(run, comparison, metrics, title, subtitle, tables.verdict(metrics), page, shown)

@@ -112,7 +112,9 @@ def significance_table(metrics: Metrics) -> Table:
     return Table(f"Where {metrics['model']} differs by more than chance", columns, rows, note)
 
 
-def traffic_table(metrics: Metrics) -> Table:
+def traffic_table(metrics: Metrics) -> list[Table]:
+    """For a run on the federated engine."""
+
     def mean(seeds: list[Metrics], key: str, unit: float = 1) -> str:
         return f"{np.mean([seed[key] for seed in seeds]) / unit:,.{int(unit > 1)}f}"
 
@@ -125,7 +127,7 @@ def traffic_table(metrics: Metrics) -> Table:
             mean(seeds, "seconds"),
         ]
         for name, method in metrics["methods"].items()
-        if (seeds := method.get("seeds"))
+        if (seeds := method.get("seeds")) and "bytes" in seeds[0]
     ]
     columns = ["method", "client updates", "not finite", "lost", "messages", "MB", "seconds"]
     note = (
@@ -133,4 +135,4 @@ def traffic_table(metrics: Metrics) -> Table:
         "validation is not counted. A private method's counts are expected ones. "
         "Seconds include compilation, and start again at a --resume."
     )
-    return Table("Cost of training", columns, rows, note)
+    return [Table("Cost of training", columns, rows, note)] * bool(rows)

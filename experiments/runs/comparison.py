@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,13 @@ from meterax.common.evaluation.significance import CRITICAL_VALUE, diebold_maria
 from meterax.common.evaluation.summaries import summarize
 from meterax.common.training.loop import Record
 from meterax.forecasting import Forecaster
-from meterax.forecasting.backtests import Forecasts, rolling_cases
+from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
 from meterax.forecasting.baselines import BASELINES, YARDSTICK
 from meterax.forecasting.scoring import household_scores, prediction_frames
+
+
+class Backtested(Protocol):
+    def backtest(self, readings: Readings, cases: Cases) -> Forecasts: ...
 
 
 @dataclasses.dataclass
@@ -71,16 +75,17 @@ class Comparison:
     def labels(self) -> list[str]:
         return [*self.trained, *BASELINES]
 
-    def add(self, label: str, forecaster: Forecaster) -> Entry:
+    def add(self, label: str, forecaster: Backtested) -> Entry:
         """Backtests a forecaster, as a new method or as another seed of one."""
         made = forecaster.backtest(self.readings, self.cases)
         entry = self.entries.setdefault(label, Entry(made))
+        entry.scores.append(self.score(made))
+        return entry
+
+    def score(self, made: Forecasts) -> pd.DataFrame:
         yardstick = self.entries[YARDSTICK].forecasts
         scores = household_scores(self.actual, made, yardstick, self._span)
-        entry.scores.append(
-            pd.DataFrame(processes.concatenate(scores.to_numpy(float)), columns=scores.columns)
-        )
-        return entry
+        return pd.DataFrame(processes.concatenate(scores.to_numpy(float)), columns=scores.columns)
 
     def summary(self, scores: pd.DataFrame, new: bool = False) -> dict[str, dict[str, float]]:
         chosen = scores[self.new == new]

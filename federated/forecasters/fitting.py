@@ -11,9 +11,8 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
-from meterax.common.data.splits import validation_start
+from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
-from meterax.common.errors import MeteraxError
 from meterax.common.training.loop import Monitor, Record, train
 from meterax.federated import kmeans
 from meterax.federated.clients import Clients
@@ -82,18 +81,12 @@ def fit_forecaster(
     settings = settings or preset_settings(method)
     recipe = find_method(method, settings)
     engine, monitor = engine or Engine(), monitor or Monitor()
-    if horizon < 1:
-        raise MeteraxError(f"The horizon is at least 1 step, not {horizon}.")
     wall = WallClock.of(readings)
     model = ARCHITECTURES[settings.architecture](wall.per_day, horizon)
     task = Task(model.with_units(settings.units) if settings.units else model, wall.first_slot)
     if settings.private:
         return _fit_privately(readings, task, recipe, settings, seed, engine, monitor)
-    first = (
-        validation_start(readings) if validation_from is None else readings.index(validation_from)
-    )
-    if not 0 < first < readings.length:
-        raise MeteraxError(f"validation_from={validation_from} must lie within the readings.")
+    first = validation_index(readings, validation_from)
     left_out = untrainable(readings.between(0, first))
     readings = readings.select([meter for meter in readings.meters if meter not in left_out])
     load, meters = wall.load(readings), processes.all_names(readings.meters)
@@ -139,7 +132,7 @@ def fit_forecaster(
         models = algorithm.models(state)
         history += [record | {"step": rounds + record["step"]} for record in more]
 
-    forecaster = Forecaster(task.model, jax.device_get(models), ridge, timezone=_zone(readings))
+    forecaster = Forecaster(task.model, jax.device_get(models), ridge, timezone=readings.timezone)
     if recipe.models == "home":
         scales = jax.tree.map(processes.concatenate, homes.scale)
         forecaster = dataclasses.replace(forecaster, meters=meters, scales=scales)
@@ -178,7 +171,7 @@ def _fit_privately(
         algorithm.step, state, clients, train_key, rounds, settings.validate_every, None, monitor
     )
     params = jax.device_get(algorithm.models(state))
-    forecaster = Forecaster(task.model, params, timezone=_zone(readings))
+    forecaster = Forecaster(task.model, params, timezone=readings.timezone)
     spent = privacy.epsilon(delta, share, rounds)
     guarantee = Guarantee(
         spent, delta, privacy.clip, privacy.noise_multiplier, share, rounds, seed is None
@@ -190,10 +183,6 @@ def _cohort(settings: Settings, population: int) -> int:
     return min(population, settings.cohort or max(1, round(population / 10)))
 
 
-def _zone(readings: Readings) -> str | None:
-    return readings.start.tz and str(readings.start.tz)
-
-
 def _key(seed: int | None) -> jax.Array:
     if seed is not None:
         return jax.random.key(seed)
@@ -201,16 +190,16 @@ def _key(seed: int | None) -> jax.Array:
     return jax.random.wrap_key_data(processes.from_leader(secret), impl="threefry2x32")
 
 
-def untrainable(training: Readings) -> dict[str, str]:
+def untrainable(training: Readings, least_days: int = 2) -> dict[str, str]:
     """The reason for each meter that has nothing to teach; an error if that is all of them."""
     load, per_day = training.load, WallClock.of(training).per_day
-    short = np.isfinite(load).sum(1) < 2 * per_day
+    short = np.isfinite(load).sum(1) < least_days * per_day
     flat = np.fmax.reduce(load, 1) == np.fmin.reduce(load, 1)
     reasons = {}
     for row in np.flatnonzero(short | flat):
         constant = "all zero" if not np.nansum(load[row]) else "constant"
         reasons[training.meters[row]] = (
-            "under two days of readings in the training span"
+            f"under {least_days} days of readings in the training span"
             if short[row]
             else f"{constant} in the training span"
         )

@@ -8,12 +8,14 @@ from meterax.common.errors import MeteraxError
 from meterax.common.training.loop import Record
 
 
-def count_traffic(history: list[Record], message: Any) -> dict[str, int]:
+def count_traffic(
+    history: list[Record], message: Any, rate_flag: str = "--client_rate"
+) -> dict[str, int]:
     """Totals of the rounds' counts, and `bytes` for messages of the size of the tree `message`."""
     names = ("updates", "dropped", "lost", "messages")
     traffic = {name: int(sum(record[name] for record in history)) for name in names}
     if traffic["dropped"] and not traffic["updates"]:
-        raise MeteraxError("Training diverged: no update was finite. Lower --client_rate.")
+        raise MeteraxError(f"Training diverged: no update was finite. Lower {rate_flag}.")
     if not traffic["updates"]:
         raise MeteraxError("No update arrived. Lower --dropout, --message_loss or --delay.")
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(message))

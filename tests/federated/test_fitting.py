@@ -46,7 +46,7 @@ def test_flat_zero_and_short_meters_are_named_and_change_nothing():
     assert fitted.left_out == {
         "flat": "constant in the training span",
         "zero": "all zero in the training span",
-        "short": "under two days of readings in the training span",
+        "short": "under 2 days of readings in the training span",
     }
     alone = fit(HOMES, "fedavg")
     jax.tree.map(assert_allclose, fitted.forecaster.params, alone.forecaster.params)

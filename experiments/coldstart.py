@@ -1,0 +1,114 @@
+"""Meta-trains a forecaster for homes that have only days of history, and tests it on such homes.
+
+  meterax coldstart --data=homes.csv --step=1h --history_days=1 --out=runs/coldstart
+  meterax forecast --model=runs/coldstart --data=new_home.csv
+
+The meters are divided into sources, validation homes and targets. A target keeps only the last
+--history_days before the test span. Without --data it uses simulated households.
+"""
+
+import dataclasses
+import sys
+from typing import Any
+
+import numpy as np
+from absl import flags
+
+from meterax.common import MeteraxError, Readings
+from meterax.common.data.splits import split_in_time
+from meterax.common.training import Monitor
+from meterax.experiments import cli
+from meterax.experiments.report import coldstart_report, forecast_report
+from meterax.experiments.runs import machines, results, run_flags
+from meterax.experiments.runs.comparison import Comparison
+from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.trainings import trainings
+from meterax.federated import Fitted
+from meterax.federated.forecasters.fitting import untrainable
+from meterax.forecasting import save_forecaster
+from meterax.forecasting.backtests import has_history
+from meterax.forecasting.transfer import MOST_DAYS
+from meterax.meta import ColdStartSettings, coldstart_settings, fit_coldstart
+from meterax.meta.coldstart.own_data import REGRESSIONS, OwnData
+from meterax.meta.coldstart.roles import as_newcomers, assign_roles
+from meterax.meta.coldstart.settings import DEFAULT_METHOD, METHODS
+from meterax.synthetic import Simulation
+
+_NO_HISTORY = "under a day of readings in its history"
+
+FLAGS = flags.FlagValues()
+run_flags.define(FLAGS, "coldstart", METHODS, DEFAULT_METHOD)
+del FLAGS.validation_days  # Homes validate here, not days.
+flags.DEFINE_integer("history_days", 1, "Days of readings that a target has.", 1, MOST_DAYS, FLAGS)
+flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
+flags.DEFINE_float("holdout", 0.6, "Share of the homes to test as new ones.", 0, 1, FLAGS)
+run_flags.define_settings(FLAGS, ColdStartSettings)
+
+
+def main(values: flags.FlagValues) -> None:
+    machines.use_every_core()
+    run = RunFolder(values)
+    if run.finished:
+        cli.say(f"The run in {values.out} has finished already.")
+        return
+    variants = run_flags.variants(values, METHODS, ColdStartSettings)
+    settings = {v.label: coldstart_settings(v.method, values.preset, **v.changes) for v in variants}
+    size = (12, 28) if values.preset == "quick" else (100, 84)
+    readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h")).only_load()
+    split = split_in_time(readings, values.train_from, values.test_from, values.test_until)
+    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    split, days = split._replace(validation_from=split.test_from), values.history_days
+
+    past = readings.between(0, split.test_from)
+    not_used = untrainable(past, days + 1)
+    usable = tuple(meter for meter in readings.meters if meter not in not_used)
+    roles = assign_roles(usable, values.holdout, values.seed)
+    targets = as_newcomers(readings.select(roles.targets), split.test_from, days)
+    targets, too_new = _with_history(targets, split.test_from)
+    comparison = Comparison(targets, split, values.horizon)
+    run.start(readings)
+    results.announce_left_out("Not used", not_used)
+    results.announce_left_out("Not scored", too_new | forecast_report.unscored(comparison))
+
+    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Fitted:
+        return fit_coldstart(
+            *(past.select(roles.sources + roles.validation), days, variant.method),
+            settings[variant.label],
+            horizon=values.horizon,
+            validation_meters=roles.validation,
+            targets=targets.between(0, split.test_from) if variant.method == "fedavg" else None,
+            seed=seed,
+            monitor=monitor,
+        )
+
+    for training in trainings(values, run, variants, fit):
+        coldstart_report.add_trained(comparison, training, days)
+        if training.first:
+            save_forecaster(training.fitted.forecaster, run.result("model"), overwrite=True)
+    for name in REGRESSIONS:
+        comparison.add(name, OwnData(name))
+    extra: dict[str, Any] = {
+        "model": variants[0].label,
+        "history_days": days,
+        "roles": roles._asdict(),
+        "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
+        "not_trained": not_used,
+        "not_scored": too_new,
+    }
+    coldstart_report.publish(run, comparison, extra)
+
+
+def _with_history(targets: Readings, test_from: int) -> tuple[Readings, dict[str, str]]:
+    """The targets that can be forecast from the start of the test span, and the others."""
+    names = np.array(targets.meters)
+    able = has_history(targets, np.full((len(names), 1), test_from))[:, 0]
+    if not able.any():
+        raise MeteraxError(
+            f"Too little history: every target has {_NO_HISTORY}. "
+            "Give more --history_days, or another --test_from."
+        )
+    return targets.select(names[able].tolist()), dict.fromkeys(names[~able].tolist(), _NO_HISTORY)
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(main, FLAGS))

@@ -1,0 +1,59 @@
+"""The methods of a cold start, their settings and presets."""
+
+import dataclasses
+from typing import Any
+
+from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_preset, setting
+from meterax.federated.forecasters.settings import NetworkSettings
+
+METHODS = ("tmaml", "federated_tmaml", "pretrained", "fedavg")
+DEFAULT_METHOD = "tmaml"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ColdStartSettings(NetworkSettings):
+    """Each field is a flag of `meterax coldstart`. Letters are those of He, 6.2."""
+
+    architecture: str = setting("fcn", "The network.", choices=("fcn", "cnn"))
+    units: int = setting(32, "Width of its dense layers.", positive=True)
+    lookback: int = setting(12, "Readings that it reads.", positive=True)
+    clock: bool = setting(True, "Tell it the time of day.")
+
+    rounds: int = setting(4000, "Steps N of meta-training, or federated rounds.", positive=True)
+    cohort: int = setting(10, "Homes M in each.", positive=True)
+    batch_size: int = setting(64, "Pairs K in a support or query set.", positive=True)
+    rehearse: bool = setting(True, "Cut a support set from --history_days days, scaled by them.")
+    summed: bool = setting(False, "Sum losses over pairs and homes, instead of averaging them.")
+    optimizer: str = setting("adam", "Of the outer loop.", choices=("adam", "sgd"))
+    rate: float = setting(0.005, "Its learning rate β.", positive=True)
+    inner_steps: int = setting(5, "Steps J of the inner loop.")
+    inner_rate: float = setting(0.05, "Their learning rate α.", positive=True)
+    first_order: bool = setting(False, "Leave out the second derivatives.")
+    gradient_clip: float = setting(1.0, "Largest norm of a gradient; 0 for no limit.")
+    transfer_steps: int = setting(5, "Steps W that a new home takes.")
+    transfer_rate: float = setting(0.0, "Their learning rate ε; 0 to choose it by validation.")
+
+
+_PAPER: dict[str, Any] = {
+    "clock": False,
+    "batch_size": 12,
+    "rehearse": False,
+    "summed": True,
+    "optimizer": "sgd",
+    "rate": 0.1,
+    "inner_rate": 0.001,
+    "transfer_rate": 0.1,
+    "gradient_clip": 0.2,
+}
+_QUICK: dict[str, Any] = {"rounds": 200, "cohort": 4, "batch_size": 24, "units": 16}
+
+
+def coldstart_settings(
+    method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
+) -> ColdStartSettings:
+    """A method's settings under a preset, with `changes`."""
+    check_preset(preset)
+    if method not in METHODS:
+        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    return ColdStartSettings(**{"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)

@@ -1,0 +1,1 @@
+"""Temporal data pooling and its rivals (Yang and Youn 2023)."""

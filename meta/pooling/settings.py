@@ -1,0 +1,102 @@
+"""The methods of Yang and Youn's tables II and IV, their settings and presets."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_preset, check_settings, setting
+
+
+class Method(NamedTuple):
+    """How windows are pooled, and whether the forecasters have a meta-learned start."""
+
+    pooling: str
+    meta: bool = False
+
+
+METHODS = {
+    "tdp": Method("varde", meta=True),
+    "tdp_random": Method("varde"),
+    "tdp_kmeans": Method("window_kmeans"),
+    "global": Method("all"),
+    "local": Method("home"),
+    "local_meta": Method("home", meta=True),
+    "cdp_random": Method("random"),
+    "cdp_ahc": Method("ahc"),
+    "cdp_kmeans": Method("kmeans"),
+}
+DEFAULT_METHOD = "tdp"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PoolingSettings:
+    """Each field is a flag of `meterax pooling`."""
+
+    units: int = setting(24, "Of each layer of a forecaster.", positive=True)
+    patch: int = setting(0, "Readings in a step of the networks; 0 for three hours of them.")
+    plain: bool = setting(False, "The published inputs: min-max scaled, with a one-hot calendar.")
+    mc_dropout: float = setting(0.0, "Dropout of a Bayesian forecast; 0 for none.", most=0.9)
+    samples: int = setting(20, "Draws S of a Bayesian forecast.", positive=True)
+
+    steps: int = setting(60_000, "Batches that all forecasters learn from together.", positive=True)
+    least_steps: int = setting(500, "Batches that each learns from at least.", positive=True)
+    batch_size: int = setting(64, "Windows in a batch.", positive=True)
+    rate: float = setting(0.005, "Learning rate of Adam.", positive=True)
+    meta_share: float = setting(0.5, "Share of the batches that learn the start.", most=0.9)
+    tasks: int = setting(2, "Pools in a step of meta-training; 0 for all.")
+    inner_rate: float = setting(0.01, "Learning rate γ of its inner step.", positive=True)
+    tuning: float = setting(0.2, "Share of --rate after a meta-learned start.", positive=True)
+
+    pools: int = setting(0, "Pools C; 0 for BIC's choice, or 8 for a method without VaRDE.")
+    most_pools: int = setting(8, "The most that BIC tries.", positive=True)
+    router_units: int = setting(24, "Units D of VaRDE's GRUs.", positive=True)
+    latent: int = setting(4, "Size H of its embedding.", positive=True)
+    encoder_steps: int = setting(3000, "Batches that train it as an auto-encoder.", positive=True)
+    elbo_steps: int = setting(500, "Batches on the ELBO, for each C.", positive=True)
+    elbo_rate: float = setting(0.001, "Their learning rate.", positive=True)
+    reconstruction: float = setting(50.0, "Weight α of the reconstruction.", positive=True)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+
+
+_PAPER: dict[str, Any] = {
+    "patch": 1,
+    "plain": True,
+    "rate": 0.001,
+    "tasks": 0,
+    "tuning": 1.0,
+    "most_pools": 32,
+    "router_units": 288,
+    "latent": 24,
+    "elbo_rate": 1e-5,
+}
+_PAPER_POOLS = {"cdp_random": 9, "cdp_ahc": 32, "cdp_kmeans": 24, "tdp_kmeans": 24}
+_QUICK: dict[str, Any] = {
+    "units": 8,
+    "steps": 600,
+    "least_steps": 50,
+    "batch_size": 32,
+    "rate": 0.02,
+    "most_pools": 3,
+    "router_units": 8,
+    "latent": 2,
+    "encoder_steps": 200,
+    "elbo_steps": 50,
+}
+
+
+def pooling_settings(
+    method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
+) -> PoolingSettings:
+    """A method's settings under a preset, with `changes`."""
+    check_preset(preset)
+    find_method(method)
+    own = {"paper": _PAPER | {"pools": _PAPER_POOLS.get(method, 0)}, "quick": _QUICK}
+    return PoolingSettings(**own.get(preset, {}) | changes)
+
+
+def find_method(method: str) -> Method:
+    if method not in METHODS:
+        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    return METHODS[method]
