@@ -68,6 +68,10 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
             **{name: ours(name, "fcn") for name in ("afl", "hierarchical")},
             **{f"{n}, 30% late": ours(n, "fcn", 0.3) for n in ("fedasync", "fedbuff", "fednorm")},
         },
+        "maml": {
+            "meterax": [Contender(sys.executable, "maml_meterax.py")],
+            "PyTorch loop": [Contender(torch, "maml_torch.py", n) for n in counts],
+        },
         **{
             name: {
                 "meterax": [Contender(sys.executable, "lsr_meterax.py", name)],

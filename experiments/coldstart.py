@@ -11,10 +11,9 @@ import dataclasses
 import sys
 from typing import Any
 
-import numpy as np
 from absl import flags
 
-from meterax.common import MeteraxError, Readings
+from meterax.common import MeteraxError
 from meterax.common.data.splits import split_in_time
 from meterax.common.training import Monitor
 from meterax.experiments import cli
@@ -26,15 +25,12 @@ from meterax.experiments.runs.trainings import trainings
 from meterax.federated import Fitted
 from meterax.federated.forecasters.fitting import untrainable
 from meterax.forecasting import save_forecaster
-from meterax.forecasting.backtests import has_history
 from meterax.forecasting.transfer import MOST_DAYS
 from meterax.meta import ColdStartSettings, coldstart_settings, fit_coldstart
-from meterax.meta.coldstart.own_data import REGRESSIONS, OwnData
+from meterax.meta.coldstart.own_data import REGRESSIONS, choose_inputs
 from meterax.meta.coldstart.roles import as_newcomers, assign_roles
 from meterax.meta.coldstart.settings import DEFAULT_METHOD, METHODS
 from meterax.synthetic import Simulation
-
-_NO_HISTORY = "under a day of readings in its history"
 
 FLAGS = flags.FlagValues()
 run_flags.define(FLAGS, "coldstart", METHODS, DEFAULT_METHOD)
@@ -55,20 +51,28 @@ def main(values: flags.FlagValues) -> None:
     settings = {v.label: coldstart_settings(v.method, values.preset, **v.changes) for v in variants}
     size = (12, 28) if values.preset == "quick" else (100, 84)
     readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h")).only_load()
-    split = split_in_time(readings, values.train_from, values.test_from, values.test_until)
+    dates = values.train_from, values.test_from, values.test_until
+    split, days = split_in_time(readings, *dates, validate=False), values.history_days
     readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
-    split, days = split._replace(validation_from=split.test_from), values.history_days
 
-    past = readings.between(0, split.test_from)
-    not_used = untrainable(past, days + 1)
-    usable = tuple(meter for meter in readings.meters if meter not in not_used)
-    roles = assign_roles(usable, values.holdout, values.seed)
-    targets = as_newcomers(readings.select(roles.targets), split.test_from, days)
-    targets, too_new = _with_history(targets, split.test_from)
+    past, newcomers = (
+        readings.between(0, split.test_from),
+        as_newcomers(readings, split.test_from, days),
+    )
+    if not newcomers.meters:
+        raise MeteraxError(
+            "Too little history: no meter has a day of readings just before the test span, and "
+            "some in it. Give more --history_days, or another --test_from."
+        )
+    unfit = untrainable(past, days + 1)
+    trainable = [meter for meter in readings.meters if meter not in unfit]
+    roles = assign_roles(trainable, newcomers.meters, values.holdout, values.seed)
+    targets = newcomers.select(roles.targets)
+    not_used = {meter: why for meter, why in unfit.items() if meter not in roles.targets}
     comparison = Comparison(targets, split, values.horizon)
     run.start(readings)
     results.announce_left_out("Not used", not_used)
-    results.announce_left_out("Not scored", too_new | forecast_report.unscored(comparison))
+    results.announce_left_out("Not scored", forecast_report.unscored(comparison))
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Fitted:
         return fit_coldstart(
@@ -85,29 +89,18 @@ def main(values: flags.FlagValues) -> None:
         coldstart_report.add_trained(comparison, training, days)
         if training.first:
             save_forecaster(training.fitted.forecaster, run.result("model"), overwrite=True)
-    for name in REGRESSIONS:
-        comparison.add(name, OwnData(name))
+    rivals = [choose_inputs(name, past.select(roles.validation), days) for name in REGRESSIONS]
+    for rival in rivals:
+        comparison.add(rival.regression, rival)
     extra: dict[str, Any] = {
         "model": variants[0].label,
         "history_days": days,
         "roles": roles._asdict(),
         "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
         "not_trained": not_used,
-        "not_scored": too_new,
+        "own_data": [dataclasses.asdict(rival) for rival in rivals],
     }
     coldstart_report.publish(run, comparison, extra)
-
-
-def _with_history(targets: Readings, test_from: int) -> tuple[Readings, dict[str, str]]:
-    """The targets that can be forecast from the start of the test span, and the others."""
-    names = np.array(targets.meters)
-    able = has_history(targets, np.full((len(names), 1), test_from))[:, 0]
-    if not able.any():
-        raise MeteraxError(
-            f"Too little history: every target has {_NO_HISTORY}. "
-            "Give more --history_days, or another --test_from."
-        )
-    return targets.select(names[able].tolist()), dict.fromkeys(names[~able].tolist(), _NO_HISTORY)
 
 
 if __name__ == "__main__":

@@ -2,8 +2,8 @@
 
   meterax upsample --model=runs/lsr --data=homes.csv --to_step=5min --out=fine.parquet
 
-The detail is an estimate, not a measurement. Gaps stay gaps. Without --out, the result goes to
-standard output as CSV.
+The detail is an estimate, not a measurement. Gaps stay gaps, and only the load is read. Without
+--out, the result goes to standard output as CSV.
 """
 
 import sys

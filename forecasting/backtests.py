@@ -8,13 +8,16 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
 
+# A file of one day may have a gap, or 23 hours.
+_LEAST_SHARE_OF_A_DAY = 0.75
+
 
 class Cases(NamedTuple):
     """Forecasts to make.
 
     Attributes:
         targets: [origins, horizon] indices into the readings; the first column is the origin.
-        possible: [meters, origins], whether the week before holds a day's worth of readings.
+        possible: [meters, origins], whether the week before holds about a day of readings.
     """
 
     targets: np.ndarray
@@ -46,9 +49,10 @@ def rolling_cases(readings: Readings, start: int, stop: int, horizon: int) -> Ca
 
 
 def has_history(readings: Readings, origins: np.ndarray) -> np.ndarray:
-    """Whether the week before each of origins [meters, n] holds a day's worth of readings."""
+    """Whether the week before each of origins [meters, n] holds about a day of readings."""
     per_day = clock.steps_per_day(readings.step)
     counts = np.zeros((len(readings.meters), readings.length + 1), np.int32)
     np.cumsum(np.isfinite(readings.load), axis=1, out=counts[:, 1:])
     since = np.maximum(origins - 7 * per_day, 0)
-    return np.take_along_axis(counts, origins, 1) - np.take_along_axis(counts, since, 1) >= per_day
+    read = np.take_along_axis(counts, origins, 1) - np.take_along_axis(counts, since, 1)
+    return read >= _LEAST_SHARE_OF_A_DAY * per_day

@@ -1,5 +1,6 @@
 """A home fine-tunes a shared model on the days that it has (He, 6.2.2), and is scaled by them."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,9 @@ from meterax.forecasting.base import ForecastModel
 from meterax.forecasting.scales import Scale, measure_scale
 
 MOST_DAYS = 28
+
+# So that the outer loop moves the rates' logarithms faster than the weights.
+_LOG_RATE_UNIT = 5
 
 
 class Pairs(NamedTuple):
@@ -38,15 +42,18 @@ class Transfer(NamedTuple):
 
     def adapt(self, model: ForecastModel, params: Any, pairs: Pairs) -> Any:
         """The home's own parameters; the shared ones if fine-tuning diverges."""
-        tuned = descend(
-            lambda params: pairs_loss(model, params, pairs),
-            params,
-            self.rate,
-            self.steps,
-            self.clip,
-        )
+        loss = functools.partial(pairs_loss, model, pairs=pairs)
+        tuned = descend(loss, params, learned_rates(self.rate, params), self.steps, self.clip)
         finite = jnp.isfinite(pairs_loss(model, tuned, pairs))
         return jax.tree.map(lambda new, old: jnp.where(finite, new, old), tuned, params)
+
+
+def learned_rates(rate: Any, params: Any) -> Any:
+    """`rate` times a factor for each weight, if the model has learned `rates` (Li et al. 2017)."""
+    if "rates" not in params:
+        return rate
+    rates = jax.tree.map(lambda log: rate * jnp.exp(_LOG_RATE_UNIT * log), params["rates"])
+    return {"params": rates, "rates": 0.0}
 
 
 def pairs_loss(model: ForecastModel, params: Any, pairs: Pairs) -> jax.Array:
@@ -54,15 +61,16 @@ def pairs_loss(model: ForecastModel, params: Any, pairs: Pairs) -> jax.Array:
     return jnp.sum(pairs.weights * model.target_losses(made, pairs.windows.future, pairs.scale))
 
 
-def weigh(model: ForecastModel, windows: Window, scale: Scale, summed: Any) -> Pairs:
-    scored = model.scored(windows)
+def weigh(windows: Window, scale: Scale, summed: Any) -> Pairs:
+    """A target counts if any of its past was read: a short history has none to spare."""
+    scored = windows.future_mask & windows.past_mask.any(-1, keepdims=True)
     return Pairs(windows, scale, scored / jnp.where(summed, 1, jnp.maximum(scored.sum(), 1)))
 
 
 def windows_at(
     model: ForecastModel, series: jax.Array, origins: jax.Array, first_slot: jax.Array | int
 ) -> Window:
-    leads = jnp.asarray(model.spread_leads())
+    leads = jnp.arange(model.horizon)
     return jax.vmap(
         lambda origin: gather_window(series, origin, model.lookback, leads, None, first_slot)
     )(origins)
@@ -83,4 +91,4 @@ def history_pairs(
     history = jnp.where(cut.past_mask, cut.past, jnp.nan)
     origins = jnp.arange(length) if origins is None else origins
     windows = windows_at(model, history, origins, first_slot + stop - length)
-    return weigh(model, windows, measure_scale(history, length, model.per_day), summed)
+    return weigh(windows, measure_scale(history, length, model.per_day), summed)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import area_means, edges_within
 from meterax.common.errors import MeteraxError
@@ -38,6 +39,13 @@ class Estimate(NamedTuple):
     factor: int = 0
 
 
+def positions(stamps: pd.DatetimeIndex, start: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
+    """In steps from `start`. Whole days follow the local calendar, and count as equally long."""
+    if not step % clock.DAY:
+        stamps, start = stamps.tz_localize(None), start.tz_localize(None)
+    return np.asarray((stamps - start) / step)
+
+
 def fine_grid(coarse: Readings, step: pd.Timedelta) -> tuple[pd.Timestamp, int]:
     """The first fine interval's start, and how many there are.
 
@@ -46,7 +54,7 @@ def fine_grid(coarse: Readings, step: pd.Timedelta) -> tuple[pd.Timestamp, int]:
     start = coarse.start
     if coarse.step % step:
         start = edges_within(coarse.between(0, 1), step)[0]
-    if not (count := (coarse.edges[-1] - start) // step):
+    if not (count := int(positions(coarse.edges[-1:], start, step)[0])):
         raise MeteraxError("The readings do not cover one whole interval of --to_step.")
     return start, count
 
@@ -61,8 +69,7 @@ def fine_chunks(
     """Pieces of the result, in the order of meters and then of time. Empty ones are left out."""
     check_finer(coarse.step, step)
     start, count = fine_grid(coarse, step)
-    # Positions are counted in fine steps from `start`.
-    edges, reach = np.asarray((coarse.edges - start) / step), estimate.reach
+    edges, reach = positions(coarse.edges, start, step), estimate.reach
     most = estimate.factor or int(np.max(np.ceil(edges[1:]) - np.floor(edges[:-1])))
     length = min(coarse.length, max(1, at_once // most))
     rows = 1 if length < coarse.length else max(1, at_once // ((length + 2 * reach) * most))
@@ -86,14 +93,20 @@ def fine_chunks(
             real = cells.widths > 0
             pieces = np.append(cuts[:, :-1][real], cuts[-1, -1])
             fine = area_means(values[:, real], pieces, np.arange(low, high + 1.0))
-            yield Readings(fine[..., None], meters, start + low * step, step)
+            begins = (
+                start + low * step if step % clock.DAY else clock.grid(start, step, low + 1)[-1]
+            )
+            yield Readings(fine[..., None], meters, begins, step)
 
 
 def join(chunks: Iterator[Readings], coarse: Readings, step: pd.Timedelta) -> Readings:
     start, count = fine_grid(coarse, step)
     kw, rows = np.full((len(coarse.meters), count, 1), np.nan, np.float32), pd.Index(coarse.meters)
     for chunk in chunks:
-        row, first = rows.get_loc(chunk.meters[0]), (chunk.start - start) // step
+        row, first = (
+            rows.get_loc(chunk.meters[0]),
+            round(positions(chunk.edges[:1], start, step)[0]),
+        )
         kw[row : row + len(chunk.meters), first : first + chunk.length] = chunk.kw
     return Readings(kw, coarse.meters, start, step)
 

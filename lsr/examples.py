@@ -88,7 +88,8 @@ class Sampler:
 
     def homes(self, kw: np.ndarray, std: np.ndarray) -> Homes:
         """From [homes, time] with NaN in the gaps."""
-        length = -(-max(kw.shape[1], self._length) // _BLOCK) * _BLOCK
+        # Room for a whole window after the last reading, or late ones would be drawn too seldom.
+        length = -(-(kw.shape[1] + self._length) // _BLOCK) * _BLOCK
         kw = np.pad(kw, ((0, 0), (0, length - kw.shape[1])), constant_values=np.nan)
         missing = ~np.isfinite(kw)
         empty = missing.reshape(len(kw), -1, _BLOCK).all(2)

@@ -44,12 +44,17 @@ def count_parameters(variables: Any) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(variables["params"]))
 
 
-def count_macs(network: Network, variables: Any, length: int, factor: int) -> int:
-    """Multiply-accumulates in the matrix products of one forward pass over `length` readings."""
+def count_macs(
+    network: Network, variables: Any, length: int, factor: int, training: bool = False
+) -> int:
+    """Multiply-accumulates in the matrix products of one forward pass over `length` readings.
+
+    In `training` a window has one embedding; in use, each reading has its own.
+    """
 
     def forward(variables: Any) -> Any:
         coarse = jnp.zeros((1, length))
-        if isinstance(network, FusionNet) and network.embedding:
+        if training and isinstance(network, FusionNet) and network.embedding:
             embeddings = network.apply(variables, coarse, method="embed")
             return network.apply(variables, coarse, embeddings, method="generate")
         return network.apply(variables, coarse, Cells.even(factor))

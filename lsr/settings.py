@@ -53,7 +53,7 @@ class UpsamplerSettings:
     stretch: bool = setting(False, "Slow windows down by up to the factor.")
     sharpen: float = setting(0.0, "Share of the ramps that are read as one switch.", most=1)
     jitter: float = setting(0.03, "Change the speed of windows by up to this share.", most=1)
-    gain: float = setting(0.05, "Change the size of windows by up to this share.", most=3)
+    gain: float = setting(0.05, "Multiply windows by up to e to the power of ± this.", most=3)
     mix: float = setting(0.3, "Add up to this share of another window.", most=1)
 
     encoder_steps: int = setting(2000, "Batches that train the encoder alone, first.")
@@ -69,12 +69,11 @@ class UpsamplerSettings:
 
 
 _INTERNAL = {"depth": 2, "stretch": True, "sharpen": 0.6, "jitter": 0.0, "gain": 1.0, "mix": 0.0}
+_SUPERVISED = {"width": 48, "steps": 40_000}
 _DEFAULT: dict[type, dict[str, Any]] = {
     FusionNet: _INTERNAL,
-    ArbitraryNet: {"width": 48, "steps": 40_000},
-    BPANN: {"width": 128, "depth": 3},
-    SRPCNN: {"depth": 3},
-    SRPILA: {"depth": 3},
+    BPANN: _SUPERVISED | {"width": 128, "depth": 3},
+    SRPCNN: _SUPERVISED | {"depth": 3},
 }
 _QUICK = {
     "width": 16,
@@ -130,7 +129,7 @@ def upsampler_settings(
     if preset == "paper":
         return UpsamplerSettings(**_PAPER.get(network, _CHAPTER_5) | changes)
     quick: dict[str, Any] = _QUICK if preset == "quick" else {}
-    return UpsamplerSettings(**_DEFAULT.get(network, {}) | quick | changes)
+    return UpsamplerSettings(**_DEFAULT.get(network, _SUPERVISED) | quick | changes)
 
 
 def find_network(method: str) -> type[Network]:

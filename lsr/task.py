@@ -12,7 +12,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
 from meterax.common.data.screening import require_some_left
-from meterax.common.data.splits import validation_start
+from meterax.common.data.splits import validation_index
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError
 from meterax.lsr.examples import Batch, Homes, Sampler
@@ -114,7 +114,7 @@ def prepare(
         series = resample(readings, max(1, merged) * readings.step)
         sampler = Sampler(settings, from_step / series.step, factor)
 
-    split = validation_start(coarse) if validation_from is None else coarse.index(validation_from)
+    split = validation_index(coarse, validation_from)
     mean, std, left_out = _screen(coarse.between(0, split), factor * is_unsupervised(method))
     kept = ~np.isin(coarse.meters, list(left_out))
     network = _network(method, sampler, float(np.median(mean[kept])), float(np.median(std[kept])))

@@ -43,7 +43,8 @@ class MAML:
     Attributes:
         loss: `loss(params, batch)`, a scalar.
         optimizer: of the outer loop.
-        inner_rate: α, the learning rate of the inner loop.
+        inner_rate: α, the learning rate of the inner loop. Or a function from the parameters to a
+            tree of rates, through which the rates can be learned too.
         inner_steps: J. With none, this is ordinary training on the queries.
         first_order: leave out the second derivatives.
         inner_clip: a smooth limit on the norm of an inner gradient; 0 for none.
@@ -52,7 +53,7 @@ class MAML:
 
     loss: Callable[[Any, Any], jax.Array]
     optimizer: optax.GradientTransformation
-    inner_rate: float = 0.01
+    inner_rate: float | Callable[[Any], Any] = 0.01
     inner_steps: int = 5
     first_order: bool = False
     inner_clip: float = 0.0
@@ -64,7 +65,8 @@ class MAML:
 
     def adapt(self, params: Any, support: Any) -> Any:
         """The parameters for one task (eq. 6.2)."""
-        schedule = self.inner_rate, self.inner_steps, self.inner_clip, self.first_order
+        rate = self.inner_rate(params) if callable(self.inner_rate) else self.inner_rate
+        schedule = rate, self.inner_steps, self.inner_clip, self.first_order
         return descend(lambda params: self.loss(params, support), params, *schedule)
 
     def task_loss(self, params: Any, episode: Episode) -> jax.Array:

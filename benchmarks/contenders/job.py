@@ -27,6 +27,16 @@ LSR = {
     "arbitrary": {"width": 48, "depth": 4, "cells": 2},
 }
 
+# He's sizes for T-MAML, on the default network of `meterax coldstart`.
+MAML = {
+    "cohort": 10,
+    "batch_size": 12,
+    "inner_steps": 5,
+    "units": 32,
+    "inner_rate": 0.01,
+    "rate": 0.01,
+}
+
 # A product forward, and two backward; the first layer needs no gradient for its input.
 _WEIGHTS = [rows * columns for rows, columns in pairwise(WIDTHS)]
 FLOP_PER_UPDATE = 2 * STEPS * BATCH * (3 * sum(_WEIGHTS) - _WEIGHTS[0])

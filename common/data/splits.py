@@ -36,12 +36,14 @@ def split_in_time(
     test_until: clock.Stamp | None = None,
     validation_days: int | None = None,
     by_time: bool = False,
+    validate: bool = True,
 ) -> Split:
     """Training, validation and test spans.
 
     Without `test_from`, the test span starts at a midnight and holds the last fifth of the readings
     up to `test_until`, or 91 days if that is less. Validation is as in `validation_start`.
     With `by_time` that is a fifth of the time, so that no meter's readings can move the test span.
+    Without `validate`, the validation span is empty.
     """
     given = {"train_from": train_from, "test_from": test_from, "test_until": test_until}
     named = ", ".join(f"--{name}={stamp}" for name, stamp in given.items() if stamp is not None)
@@ -66,6 +68,8 @@ def split_in_time(
             f"run from {readings.times[first]} to {readings.times[last]}. "
             "Choose dates within them, in the order train_from, test_from, test_until."
         )
+    if not validate:
+        return Split(start, test, test, stop)
     before = readings.between(start, test)
     return Split(start, start + validation_start(before, validation_days), test, stop)
 

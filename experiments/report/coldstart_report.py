@@ -107,9 +107,10 @@ def _cost_table(facts: Mapping[str, list[dict[str, Any]]]) -> Table:
         for label, seeds in facts.items()
     ]
     note = (
-        "Training includes compilation; a target's transfer does not. Messages are models and "
-        "updates, with the finished model to each target. tmaml and pretrained also need the "
-        "sources' readings in one place. Under fedavg, all training happens in the targets."
+        "Training includes compilation, and starts again at a --resume; a target's transfer does "
+        "not. Messages are models and updates, with the finished model to each target; validation "
+        "is not counted. tmaml and pretrained also need the sources' readings in one place. Under "
+        "fedavg, the targets share all of the training time."
     )
     columns = ["method", "training s", "transfer in a target, ms", "messages"]
     return Table("Time and messages", columns, rows, note)

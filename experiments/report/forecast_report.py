@@ -40,8 +40,7 @@ def publish(
 
     `sections` join the report, and the method's `own` tables the terminal too.
     """
-    not_scored = {**extra.get("not_scored", {}), **unscored(comparison)}
-    metrics = {**extra, **comparison.metrics(), "not_scored": not_scored}
+    metrics = {**extra, **comparison.metrics(), "not_scored": unscored(comparison)}
     if not processes.is_leader():
         collections.deque(comparison.predictions(), maxlen=0)  # Sends them to the leader.
         return

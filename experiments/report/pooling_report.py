@@ -31,16 +31,18 @@ def publish(
     extra: Mapping[str, Any],
 ) -> None:
     """`fitted` holds each method's first seed."""
-    drifting = _drifting(comparison)
+    untrained = {meter for each in fitted.values() for meter in each.left_out}
+    seen = comparison.scored & ~comparison.new & ~pd.Index(comparison.meters).isin(untrained)
+    drifting = _drifting(comparison, seen)
     groups = {
-        "seen": np.flatnonzero(comparison.scored & ~comparison.new),
+        "seen": np.flatnonzero(seen),
         "unseen": np.flatnonzero(comparison.scored & comparison.new),
         "drifting": drifting,
     }
     found = {name: _scores(comparison, fitted, rows) for name, rows in groups.items() if len(rows)}
     sections = forecast_report.curves(comparison, _CURVES_NOTE, "batches")
     routed = [label for label, each in fitted.items() if each.sample is not None]
-    for label in routed[:1]:
+    for label in sorted(routed, key=lambda label: not fitted[label].bic)[:1]:
         sections += _router_charts(label, fitted[label])
         sections += [_drift_chart(comparison, label, fitted[label], row) for row in drifting[:1]]
     extra = {**extra, "groups": found, "drifting": [comparison.meters[row] for row in drifting]}
@@ -48,13 +50,14 @@ def publish(
     forecast_report.publish(run, "Temporal data pooling", comparison, extra, sections, own)
 
 
-def _drifting(comparison: Comparison) -> np.ndarray:
+def _drifting(comparison: Comparison, seen: np.ndarray) -> np.ndarray:
     """The seen homes whose mean level changes most from training to test, the largest first."""
     before, after = map(
         row_means, np.split(comparison.readings.load, [comparison.split.test_from], 1)
     )
     change = np.abs(after - before) / (np.abs(after) + np.abs(before) + 1e-9)
-    rows = np.flatnonzero(comparison.scored & ~comparison.new & np.isfinite(change))
+    alive = comparison.entries["persistence"].households.rmse.to_numpy() > 0
+    rows = np.flatnonzero(seen & alive & np.isfinite(change))
     return rows[np.argsort(-change[rows])][: max(1, round(_DRIFTING_SHARE * len(rows)))]
 
 
@@ -119,6 +122,8 @@ def _router_charts(label: str, fitted: FittedPools) -> list[Chart]:
         views["their embeddings"] = applied("encode")[0]
     tried = ", ".join(f"{count}: {score:,.0f}" for count, score in fitted.bic.items())
     note = "t-SNE of training windows, coloured by pool." + f" BIC by pools: {tried}." * bool(tried)
+    if len(fitted.bic) > 1 and min(fitted.bic.values()) == fitted.bic[max(fitted.bic)]:
+        note += " It was still falling at --most_pools."
     embedding = Chart(f"Pools of {label}", note)
     with embedding.draw(columns=len(views), height=4.2) as panels:
         for axes, (title, points) in zip(panels, views.items(), strict=True):

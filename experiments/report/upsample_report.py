@@ -15,7 +15,7 @@ from meterax.experiments.runs.results import conclude, subject, tested
 from meterax.experiments.runs.upsample_comparison import UpsampleComparison
 from meterax.lsr import FittedUpsampler, FusionNet
 from meterax.lsr.gaps import fill_nearest
-from meterax.lsr.interpolation import YARDSTICK
+from meterax.lsr.interpolation import INTERPOLATIONS, YARDSTICK
 
 _COLUMNS = {
     "rmse_ratio": ("RMSE ratio", "{:.3f}"),
@@ -72,13 +72,14 @@ def _ranking(metrics: Metrics, noise: str | None = None) -> list[str]:
 
 def _verdict(metrics: Metrics) -> str:
     winner = _ranking(metrics)[0]
-    best, pchip = (metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, "pchip"))
+    rival = next(name for name in _ranking(metrics) if name in INTERPOLATIONS)
+    best, drawn = (metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, rival))
     verdict = "No method beats repeating the coarse reading."
     if best < 1:
         verdict = (
             f"{winner} is best: its RMSE is {1 - best:.1%} below that of repeating the reading"
         )
-        verdict += "." if best >= pchip else f", and {1 - best / pchip:.1%} below pchip's."
+        verdict += "." if best >= drawn else f", and {1 - best / drawn:.1%} below {rival}'s."
     if metrics["scored_to_step"] != metrics["to_step"]:
         verdict += (
             f" The data has no {metrics['to_step']} readings to check against, so all scores are "
@@ -104,7 +105,7 @@ def _scores(metrics: Metrics, noise: str | None) -> Table:
     note = (
         "Medians over meters; ± is the deviation over seeds. The ratio is to repeating the coarse "
         "reading. FCE is the mean error of a day's spectrum. CPE is the error in the number of "
-        "sudden changes, in percent of the values."
+        "sudden changes, in percent of the values, wherever they fall."
     )
     return Table("Test scores", columns, rows, note, best=0)
 

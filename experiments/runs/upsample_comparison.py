@@ -14,20 +14,21 @@ from meterax.common.data.splits import Split
 from meterax.experiments.runs.comparison import Entry
 from meterax.experiments.runs.trainings import Training
 from meterax.lsr import FittedUpsampler, FusionNet
-from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame
+from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame, positions
 from meterax.lsr.interpolation import INTERPOLATIONS, YARDSTICK
 from meterax.lsr.scoring import count_macs, count_parameters, fine_scores
 from meterax.lsr.task import moments
 
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE, _FEWEST_INTERVALS = 2**21, 8
 
 
 class UpsampleComparison:
     """Starts with the interpolations.
 
-    Where the readings are not as fine as `to_step`, there is nothing to check an estimate against.
-    The methods are then scored `one_level_up`: by the same factor, from coarser readings to those
-    at `from_step`. Under noise no method keeps the energy, since the reading itself is wrong.
+    Estimates are scored at `to_step`, or at the readings' step if that is longer. Readings that are
+    no finer than `from_step` leave nothing to check against, so the methods are then scored one
+    level up: from coarser readings to those. Under noise no method keeps the energy, since the
+    reading itself is wrong.
     """
 
     def __init__(
@@ -43,15 +44,15 @@ class UpsampleComparison:
         self.to_step, self.keep_energy, self.levels = to_step, keep_energy, [0.0, *noise]
         test = readings.between(split.test_from, split.test_until)
         self.coarse = resample(test, from_step)
-        self.std = moments(resample(readings.between(0, split.validation_from), from_step))[1]
-        self.one_level_up = readings.step > to_step
-        self.given, source, step = self.coarse, test, to_step
-        if self.one_level_up:
-            self.given = resample(self.coarse, from_step * (from_step / to_step))
-            source, step = self.coarse, from_step
+        std = moments(resample(readings.between(0, split.validation_from), from_step))[1]
+        self.std = np.where(std > 0, std, moments(self.coarse)[1])  # For meters that join later.
+        self.given, step = self.coarse, max(to_step, readings.step)
+        if step >= from_step:
+            factor = min(from_step / to_step, max(2, self.coarse.length // _FEWEST_INTERVALS))
+            self.given = resample(self.coarse, from_step * factor)
         start, count = fine_grid(self.given, step)
-        edges = np.asarray((source.edges - start) / step)
-        actual = area_means(source.load, edges, np.arange(count + 1.0))
+        edges = positions(test.edges, start, step)
+        actual = area_means(test.load, edges, np.arange(count + 1.0))
         self.actual = Readings(actual[..., None], readings.meters, start, step)
 
         self.entries: dict[str, Entry] = {}
@@ -137,7 +138,7 @@ class UpsampleComparison:
         learned = -(-day // factor) if isinstance(network, FusionNet) else day
         return {
             "parameters": count_parameters(variables),
-            "macs_training": count_macs(network, variables, learned, factor),
+            "macs_training": count_macs(network, variables, learned, factor, training=True),
             "macs_testing": count_macs(network, variables, day, factor),
         }
 

@@ -2,7 +2,8 @@
 
 Eq. 5.11 is built with its weights the other way round, so that the nearer neighbour weighs more.
 With `finest`, the decoder is also told how wide a cell is, which the paper's is not: the mean of a
-quarter of an hour differs from that of the minute at its centre.
+quarter of an hour differs from that of the minute at its centre. The coordinate encoder gives
+`width` channels where eq. 5.10 has one, and uses GELU.
 """
 
 import flax.linen as nn

@@ -1,8 +1,10 @@
 """The encoder and the embedding-fusion generator of unsupervised super-resolution (He, 4.3).
 
-Two things differ from the paper. The second kernel of a fusion module starts near the identity,
-because eq. 4.9 has no skip around it and fifty in a row would otherwise lose the signal. And on a
-long series the encoder's pooling slides along, since one embedding for each day would leave seams.
+Where this departs from the paper:
+- The second kernel of a fusion module starts near the identity, because eq. 4.9 has no skip around
+  it and fifty in a row would otherwise lose the signal.
+- On a long series the encoder's pooling slides along: one embedding a day would leave seams.
+- The embedding is scaled by the root of its size. A generator without one has no gates.
 """
 
 import flax.linen as nn

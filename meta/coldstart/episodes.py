@@ -29,7 +29,7 @@ class Episodes:
     def pairs(self, key: jax.Array, home: Home, size: jax.Array) -> Pairs:
         """Pairs from anywhere."""
         windows, scale = self.task.sample(self.settings.batch_size, key, home, size)
-        return weigh(self.task.model, windows, scale, self.settings.summed)
+        return weigh(windows, scale, self.settings.summed)
 
     def training(self, key: jax.Array, home: Home, size: jax.Array) -> Episode:
         if self.settings.rehearse:
@@ -50,9 +50,7 @@ class Episodes:
             model, home.series, stop, self.history_days, first_slot, summed, chosen
         )
         origins = stop + (draws[2] * following * per_day).astype(int)
-        query = weigh(
-            model, windows_at(model, home.series, origins, first_slot), support.scale, summed
-        )
+        query = weigh(windows_at(model, home.series, origins, first_slot), support.scale, summed)
         # In the support's own unit, a home that was away on those days would outweigh all others.
         unit = model.error_unit(support.scale) / home.scale.noise
         return Episode(support, query._replace(weights=query.weights * unit**2))

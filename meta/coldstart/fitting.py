@@ -1,7 +1,7 @@
 """Trains the start from which a new home fine-tunes (He, 6.2), or one of its rivals (6.3.2).
 
 `pretrained` is the thesis's aggregated learning: the same examples without an inner loop.
-Validation always rehearses a new home, so that it measures what is wanted.
+Validation rehearses a new home, with its transfer, for every method alike.
 """
 
 import functools
@@ -31,15 +31,15 @@ from meterax.forecasting.cnn import CNN
 from meterax.forecasting.fcn import FCN
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.task import Home, Task
-from meterax.forecasting.transfer import Transfer, pairs_loss
+from meterax.forecasting.transfer import Transfer, learned_rates, pairs_loss
 from meterax.meta.coldstart.episodes import Episodes
 from meterax.meta.coldstart.roles import check_history_days, split_sources
 from meterax.meta.coldstart.settings import DEFAULT_METHOD, ColdStartSettings, coldstart_settings
 from meterax.meta.maml import MAML
 
-_VALIDATIONS, _VALIDATION_EPISODES = 20, 512
-_RATE_FACTORS = (0.03, 0.1, 0.3, 1.0, 3.0)
-_LOCAL_STEPS, _LOCAL_RATE = 5, 0.05
+_VALIDATIONS, _VALIDATION_EPISODES = 10, 512
+_RATE_FACTORS = (0.1, 0.3, 1.0, 2.0)
+_LOCAL_STEPS, _MOST_LOOKBACK = 5, 96
 
 
 def fit_coldstart(
@@ -82,7 +82,12 @@ def fit_coldstart(
             "days of readings. Give more meters."
         )
     wall = WallClock.of(readings)
-    task = Task(_model(settings, wall.per_day, horizon), wall.first_slot)
+    task = Task(build_model(settings, wall.per_day, horizon), wall.first_slot)
+    if history_days * wall.per_day < 2:
+        raise MeteraxError(
+            "Too little history: one reading leaves a new home no pair to adapt on. "
+            "Give more --history_days, or a shorter --step."
+        )
     episodes = Episodes(task, settings, history_days)
     load = wall.load(readings.select(usable))
     training = load[~validating]
@@ -95,16 +100,19 @@ def fit_coldstart(
     clients = Clients(*task.homes(training, training.shape[1]))
     judges = task.homes(load[validating], load.shape[1])[0]
 
-    algorithm = _algorithm(method, episodes, len(training), engine)
-    adapts = method.endswith("tmaml")
-    transfer = Transfer(
-        settings.transfer_steps, settings.inner_rate, settings.gradient_clip, settings.summed
-    )
-    in_training = transfer._replace(steps=settings.inner_steps * adapts)
+    algorithm = build_algorithm(method, episodes, len(training), engine)
+    steps = settings.transfer_steps * (method != "fedavg")
+    transfer = Transfer(steps, 0.0, settings.gradient_clip, settings.summed)
+    rates = settings.inner_rate * np.array(_RATE_FACTORS)
+    rates = np.array([settings.transfer_rate]) if settings.transfer_rate else rates
+
+    def losses(params: Any, judges: Home, rates: np.ndarray) -> jax.Array:
+        judge = functools.partial(_validation_loss, episodes, params, judges)
+        return jax.lax.map(lambda rate: judge(transfer._replace(rate=rate)), jnp.array(rates))
 
     def validate(state: Any, data: tuple[Clients, Home]) -> tuple[Any, jax.Array]:
         models = algorithm.models(state)
-        return models, _validation_loss(episodes, take(models, 0), data[1], in_training)[None]
+        return models, losses(take(models, 0), data[1], rates[::2]).min(keepdims=True)
 
     init_key, train_key = jax.random.split(jax.random.key(seed))
     data = (
@@ -112,7 +120,10 @@ def fit_coldstart(
         if method.startswith("fed")
         else jax.device_put((clients, judges))
     )
-    state = jax.jit(algorithm.init)(task.model.initial_params(init_key), data[0])
+    start = task.model.initial_params(init_key)
+    if settings.learn_rates and method.endswith("tmaml"):
+        start["rates"] = optax.tree.zeros_like(start["params"])
+    state = jax.jit(algorithm.init)(start, data[0])
     _, models, history = train(
         lambda key, state, data: algorithm.step(key, state, data[0]),
         *(state, data, train_key, settings.rounds, -(-settings.rounds // _VALIDATIONS)),
@@ -120,27 +131,25 @@ def fit_coldstart(
     )
     params = take(models := jax.device_get(models), 0)
     traffic = count_traffic(history, params, "--rate or --inner_rate")
-    if method == "fedavg":
-        transfer = transfer._replace(steps=0)
-    else:
-        rate = settings.transfer_rate or _best_rate(episodes, params, judges, transfer)
-        transfer = transfer._replace(rate=rate)
+    found = jax.jit(functools.partial(losses, rates=rates))(params, judges)
+    transfer = transfer._replace(rate=float(rates[np.nan_to_num(found, nan=np.inf).argmin()]))
     forecaster = Forecaster(task.model, models, timezone=readings.timezone, transfer=transfer)
     return Fitted(forecaster, history, traffic, left_out)
 
 
-def _model(settings: ColdStartSettings, per_day: int, horizon: int) -> FCN:
+def build_model(settings: ColdStartSettings, per_day: int, horizon: int) -> FCN:
+    lookback = settings.lookback or min(per_day, _MOST_LOOKBACK)
     network, layers = (CNN, 1) if settings.architecture == "cnn" else (FCN, 2)
-    return network(per_day, horizon, settings.lookback, (settings.units,) * layers, settings.clock)
+    return network(per_day, horizon, lookback, (settings.units,) * layers, settings.clock)
 
 
-def _algorithm(method: str, episodes: Episodes, population: int, engine: Engine) -> Algorithm:
+def build_algorithm(method: str, episodes: Episodes, population: int, engine: Engine) -> Algorithm:
     settings, loss = episodes.settings, functools.partial(pairs_loss, episodes.task.model)
     federation = Federation(min(settings.cohort, population), settings.network, engine)
     limit = settings.gradient_clip
     clip = optax.clip_by_global_norm(limit) if limit else optax.identity()
     if method == "fedavg":
-        optimizer = optax.chain(clip, optax.sgd(_LOCAL_RATE))
+        optimizer = optax.chain(clip, optax.sgd(settings.inner_rate))
         local = LocalTraining(lambda p, b, _: loss(p, b), episodes.pairs, optimizer, _LOCAL_STEPS)
         return averaged(fedavg(local, federation))
 
@@ -151,7 +160,8 @@ def _algorithm(method: str, episodes: Episodes, population: int, engine: Engine)
         optax.adam(annealed(settings.rate, settings.rounds)) if adam else optax.sgd(settings.rate),
     )
     steps = settings.inner_steps * (method != "pretrained")
-    maml = MAML(loss, outer, settings.inner_rate, steps, settings.first_order, limit)
+    rates = functools.partial(learned_rates, settings.inner_rate)
+    maml = MAML(loss, outer, rates, steps, settings.first_order, limit)
     if method == "federated_tmaml":
         # One step at rate 1 makes a home's change its meta-gradient.
         local = LocalTraining(lambda p, b, _: maml.task_loss(p, b), episodes.training, optax.sgd(1))
@@ -169,7 +179,6 @@ def _algorithm(method: str, episodes: Episodes, population: int, engine: Engine)
     return Algorithm(lambda params, _: maml.init(params), step, lambda s: as_models(s.params))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _validation_loss(episodes: Episodes, params: Any, homes: Home, transfer: Transfer) -> jax.Array:
     """The mean query loss after transfer, always on the same rehearsals."""
     model = episodes.task.model
@@ -180,9 +189,3 @@ def _validation_loss(episodes: Episodes, params: Any, homes: Home, transfer: Tra
         return pairs_loss(model, transfer.adapt(model, params, support), query)
 
     return jax.lax.map(loss, jnp.arange(_VALIDATION_EPISODES)).mean()
-
-
-def _best_rate(episodes: Episodes, params: Any, homes: Home, transfer: Transfer) -> float:
-    rates = [factor * transfer.rate for factor in _RATE_FACTORS]
-    losses = [_validation_loss(episodes, params, homes, transfer._replace(rate=r)) for r in rates]
-    return rates[np.nan_to_num(losses, nan=np.inf).argmin()]

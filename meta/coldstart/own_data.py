@@ -1,7 +1,7 @@
 """The conventional rivals of He, 6.3.2: a regression fitted on one home's own history.
 
-They read the same scaled readings as the networks. Ridge picks its penalty by leave-one-out. Beyond
-one step, each forecast is the next input.
+Validation homes choose what each reads: the thesis's 12 readings, or fewer or more with the time of
+day. Ridge picks its penalty by leave-one-out. Beyond one step, each forecast is the next input.
 """
 
 import dataclasses
@@ -9,12 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from meterax.common.data.calendar import clock_features
 from meterax.common.data.readings import Readings
-from meterax.forecasting.backtests import Cases, Forecasts
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.evaluation.metrics import row_means
+from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
+from meterax.meta.coldstart.roles import as_newcomers
 
 REGRESSIONS = ("knn", "linear", "ridge", "forest")
 
+_INPUTS = (12, False), (1, False), (2, True), (12, True)
 _FEWEST_PAIRS = 3
+_VALIDATION_DAYS, _MOST_VALIDATION_HOMES = 14, 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,32 +29,56 @@ class OwnData:
 
     regression: str
     lookback: int = 12
+    clock: bool = False
 
     def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
         """Each home fits once, on its readings before the first origin."""
-        made = np.stack([self._forecast(series, cases.targets) for series in readings.load], 1)
+        wall = WallClock.of(readings)
+        times = 0.3 * np.asarray(
+            clock_features(wall.first_slot + wall.index(readings.times), wall.per_day)
+        )
+        times = times if self.clock else times[:, :0]
+        made = np.stack([self._forecast(kw, times, cases.targets) for kw in readings.load], 1)
         return Forecasts(*np.where(cases.possible[None, ..., None], made, np.nan))
 
-    def _forecast(self, series: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    def _forecast(self, series: np.ndarray, times: np.ndarray, targets: np.ndarray) -> np.ndarray:
         history = series[: targets[0, 0]]
         low = np.nanmin(history)
         span = max(np.nanmax(history) - low, 1e-4)
         scaled = (series.astype(float) - low) / span
         padded = np.pad(scaled, (self.lookback, 0), constant_values=np.nan)
         pasts = np.lib.stride_tricks.sliding_window_view(padded, self.lookback)
-        known = np.flatnonzero(np.isfinite(history))
-        known = known[2 * np.isfinite(pasts[known]).sum(1) >= self.lookback]
+        read = np.flatnonzero(np.isfinite(history))
+        known = read[2 * np.isfinite(pasts[read]).sum(1) >= self.lookback]
         regressor = _regressor(self.regression, len(known))
-        known = known if len(known) >= _FEWEST_PAIRS else np.flatnonzero(np.isfinite(history))
-        regressor.fit(_filled(pasts[known]), scaled[known])
+        known = known if len(known) >= _FEWEST_PAIRS else read
+        regressor.fit(np.hstack([_filled(pasts[known]), times[known]]), scaled[known])
 
         inputs = _filled(pasts[targets[:, 0]])
-        for _ in range(targets.shape[1]):
-            ahead = regressor.predict(inputs[:, -self.lookback :]).clip(-1e6, 1e6)
-            inputs = np.column_stack([inputs, ahead])
+        floor = np.where(np.minimum(low, low + span * inputs.min(1)) >= -1e-6, 0, -np.inf)
+        for lead in targets.T:
+            ahead = regressor.predict(np.hstack([inputs[:, -self.lookback :], times[lead]]))
+            inputs = np.column_stack([inputs, ahead.clip(-1e6, 1e6)])
         kw = low + span * inputs[:, self.lookback :]
         made = kw + np.nanstd(history) * np.array([0, -1, 1])[:, None, None]
-        return np.maximum(made, 0 if low >= 0 else -np.inf).astype(np.float32)
+        return np.maximum(made, floor[:, None]).astype(np.float32)
+
+
+def choose_inputs(regression: str, validation: Readings, history_days: int) -> OwnData:
+    """The one that does best one step ahead when these homes play new ones on their last days."""
+    per_day = WallClock.of(validation).per_day
+    start = max(validation.length - _VALIDATION_DAYS * per_day, history_days * per_day)
+    homes = as_newcomers(validation, start, history_days)
+    homes = homes.select(homes.meters[:_MOST_VALIDATION_HOMES])
+    choices = [OwnData(regression, *inputs) for inputs in _INPUTS]
+    if not homes.meters:
+        return choices[0]
+    cases = rolling_cases(homes, start, homes.length, 1)
+    actual = cases.actual(homes)[..., 0]
+    errors = [
+        row_means((choice.backtest(homes, cases).kw[..., 0] - actual) ** 2) for choice in choices
+    ]
+    return choices[np.nansum(np.log(np.add(errors, 1e-9)), 1).argmin()]
 
 
 def _filled(pasts: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ class ColdStartSettings(NetworkSettings):
 
     architecture: str = setting("fcn", "The network.", choices=("fcn", "cnn"))
     units: int = setting(32, "Width of its dense layers.", positive=True)
-    lookback: int = setting(12, "Readings that it reads.", positive=True)
+    lookback: int = setting(0, "Readings that it reads; 0 for a day of them, or 96 if fewer.")
     clock: bool = setting(True, "Tell it the time of day.")
 
     rounds: int = setting(4000, "Steps N of meta-training, or federated rounds.", positive=True)
@@ -28,17 +28,21 @@ class ColdStartSettings(NetworkSettings):
     optimizer: str = setting("adam", "Of the outer loop.", choices=("adam", "sgd"))
     rate: float = setting(0.005, "Its learning rate β.", positive=True)
     inner_steps: int = setting(5, "Steps J of the inner loop.")
-    inner_rate: float = setting(0.05, "Their learning rate α.", positive=True)
+    inner_rate: float = setting(0.05, "Their learning rate α, and that of fedavg.", positive=True)
+    learn_rates: bool = setting(True, "Meta-learn a factor on α and ε for each weight.")
     first_order: bool = setting(False, "Leave out the second derivatives.")
     gradient_clip: float = setting(1.0, "Largest norm of a gradient; 0 for no limit.")
     transfer_steps: int = setting(5, "Steps W that a new home takes.")
     transfer_rate: float = setting(0.0, "Their learning rate ε; 0 to choose it by validation.")
 
 
+# The thesis does not clip, but its rates diverge on summed losses.
 _PAPER: dict[str, Any] = {
+    "lookback": 12,
     "clock": False,
     "batch_size": 12,
     "rehearse": False,
+    "learn_rates": False,
     "summed": True,
     "optimizer": "sgd",
     "rate": 0.1,

@@ -11,9 +11,10 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
+from meterax.common.data.screening import require_some_left
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
-from meterax.common.errors import MeteraxError
+from meterax.common.store.models import module_settings
 from meterax.common.training.loop import Monitor, Record
 from meterax.federated.engine import Engine, take
 from meterax.federated.forecasters.fitting import untrainable
@@ -26,7 +27,7 @@ from meterax.forecasting.pools.varde import VaRDE
 from meterax.forecasting.task import Task
 from meterax.meta.pooling import customers, routers
 from meterax.meta.pooling.forecasters import Data, PoolTraining
-from meterax.meta.pooling.pools import Pools, Windows
+from meterax.meta.pooling.pools import Pools, Windows, has_window
 from meterax.meta.pooling.settings import (
     DEFAULT_METHOD,
     PoolingSettings,
@@ -76,18 +77,13 @@ def fit_pooling(
     recipe, settings = find_method(method), settings or pooling_settings(method)
     engine, monitor = engine or Engine(), monitor or Monitor()
     first = validation_index(readings, validation_from)
-    left_out = untrainable(readings.between(0, first))
+    left_out = _screen(readings.between(0, first), settings)
     readings = readings.select([meter for meter in readings.meters if meter not in left_out])
     wall = WallClock.of(readings)
     load, stop = wall.load(readings), int(wall.index(readings.edges[[first]])[0])
-    patch = settings.patch or max(1, wall.per_day // _PATCHES_IN_A_DAY)
-    shape = wall.per_day, horizon, settings.units, patch, settings.plain
-    shape += settings.mc_dropout, settings.samples
-    model = StackedLSTM(*shape)
+    model = _model(settings, wall.per_day, horizon)
     windows = Windows.of(Task(model, wall.first_slot), load, stop)
     spans = windows.numbers(model.lookback)
-    if not len(spans[0]):
-        raise MeteraxError("No reading has half a day of readings before it. Give a longer --step.")
     router_key, train_key = jax.random.split(jax.random.key(seed))
     forecaster = Forecaster(model, None, timezone=readings.timezone)
     found = functools.partial(FittedPools, left_out=left_out)
@@ -100,8 +96,9 @@ def fit_pooling(
         return params, history, pools[0].sizes.tolist()
 
     if recipe.pooling in ("varde", "window_kmeans"):
-        units = settings.router_units * (recipe.pooling == "varde")
-        pooled = PooledLSTM(*shape, 0, routers.pool_counts(settings)[-1], units, settings.latent)
+        sizes: Any = {"pools": routers.pool_counts(settings)[-1], "latent": settings.latent}
+        sizes["router_units"] = settings.router_units * (recipe.pooling == "varde")
+        pooled = PooledLSTM(**module_settings(model), **sizes)
         placed = jax.device_put(windows)
         router, sample = _fit_router(router_key, pooled, placed, spans[0], settings, monitor)
         pooled = pooled.clone(pools=routers.count_pools(router.params))
@@ -148,6 +145,22 @@ def pools_over_time(forecaster: Forecaster, readings: Readings, start: int) -> n
     windows = Windows.of(Task(model, wall.first_slot), wall.load(readings), slots[start])
     router = take(forecaster.params["params"]["router"], 0)
     return _route(model, router, windows, slots[start:] + windows.stop - slots[start], Engine())
+
+
+def _model(settings: PoolingSettings, per_day: int, horizon: int) -> StackedLSTM:
+    patch = settings.patch or max(1, per_day // _PATCHES_IN_A_DAY)
+    own = settings.units, patch, settings.plain, settings.mc_dropout, settings.samples
+    return StackedLSTM(per_day, horizon, *own)
+
+
+def _screen(training: Readings, settings: PoolingSettings) -> dict[str, str]:
+    """The reason for each meter that has nothing to teach, so that no home's pool is empty."""
+    wall = WallClock.of(training)
+    usable = has_window(wall.load(training), _model(settings, wall.per_day, 1).lookback).any(1)
+    sparse = np.array(training.meters)[~usable].tolist()
+    reasons = dict.fromkeys(sparse, "no day that is half read") | untrainable(training)
+    require_some_left(reasons, len(usable), "Give a longer --step, or other meters.")
+    return reasons
 
 
 def _fit_router(

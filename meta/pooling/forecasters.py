@@ -1,6 +1,8 @@
 """Phase 2 (Yang and Youn, algorithm 1): a meta-learned start, then each pool's own forecaster.
 
-Both loops use Adam, as V-A-3 does, and run for a budget of batches, not until they converge.
+The outer loop and the pools' training use Adam, as V-A-3 does, and run for a budget of batches, not
+until they converge. The gradient of the inner step is clipped. Beyond the paper, meta-training
+can begin from a warm start: ordinary training on all windows, which learns more from a batch.
 """
 
 import dataclasses
@@ -41,7 +43,7 @@ Batch = tuple[Example, jax.Array]
 
 @dataclasses.dataclass(frozen=True)
 class PoolTraining:
-    """Trains `pools` copies of a network, with or without a `meta` start, on one budget."""
+    """Trains `pools` copies of a network, with or without a `meta` start."""
 
     model: StackedLSTM
     settings: PoolingSettings
@@ -54,28 +56,42 @@ class PoolTraining:
         return min(self.settings.tasks or self.pools, self.pools)
 
     @property
+    def warm_steps(self) -> int:
+        return int(self.meta * self.settings.warm_share * self.settings.steps)
+
+    @property
     def meta_steps(self) -> int:
         """Each reads two batches of each of its tasks."""
         batches = self.meta * self.settings.meta_share * self.settings.steps
         return math.ceil(batches / (2 * self.tasks))
 
-    @property
-    def schedule(self) -> tuple[int, int]:
-        """Rounds, and the batches of each pool in one."""
-        left = self.settings.steps - 2 * self.tasks * self.meta_steps
-        steps = max(left // self.pools, self.settings.least_steps)
-        local = min(_MOST_LOCAL_STEPS, math.ceil(steps / _VALIDATIONS))
-        return math.ceil(steps / local), local
-
     def run(self, key: jax.Array, data: Data, monitor: Monitor) -> tuple[Any, list[Record]]:
         """Each pool's parameters at its lowest validation loss, and the history of that stage."""
-        init_key, meta_key, train_key = jax.random.split(key, 3)
-        (rounds, local_steps), start = self.schedule, self.model.initial_params(init_key)
-        total, rate = self.meta_steps + rounds * local_steps, self.settings.rate
+        init_key, warm_key, meta_key, train_key = jax.random.split(key, 4)
+        settings, start = self.settings, self.model.initial_params(init_key)
+        before = self.warm_steps + 2 * self.tasks * self.meta_steps
+        steps = max((settings.steps - before) // self.pools, settings.least_steps)
+        total, rate = before + self.pools * steps, settings.rate
+        if self.warm_steps:
+            whole = data._replace(
+                training=data.training.merged(), validation=data.validation.merged()
+            )
+            alone, watch = dataclasses.replace(self, pools=1), monitor.stage("warm", 0, total)
+            start = take(alone._train(warm_key, start, whole, self.warm_steps, rate, watch)[0], 0)
+            rate *= settings.tuning
         if self.meta_steps:
-            watch = monitor.stage("meta", 0, total)
-            start = self._meta_start(meta_key, start, jax.device_put(data), watch)
-            rate *= self.settings.tuning
+            watch = monitor.stage("meta", self.warm_steps, total, 2 * self.tasks)
+            start = self._meta_start(meta_key, start, jax.device_put(data), rate, watch)
+        watch = monitor.stage("pools", before, total)
+        params, history = self._train(train_key, start, data, steps, rate, watch)
+        return params, [record | {"step": before + record["step"]} for record in history]
+
+    def _train(
+        self, key: jax.Array, start: Any, data: Data, steps: int, rate: float, monitor: Monitor
+    ) -> tuple[Any, list[Record]]:
+        """All pools at once, for about `steps` batches each."""
+        local_steps = min(_MOST_LOCAL_STEPS, math.ceil(steps / _VALIDATIONS))
+        rounds, worth = math.ceil(steps / local_steps), local_steps * self.pools
         optimizer = annealed_adam(rate, rounds * local_steps)
         local = LocalTraining(lambda p, b, _: self.loss(p, b), self._sample, optimizer, local_steps)
         everyone = jnp.arange(self.pools)
@@ -97,15 +113,11 @@ class PoolTraining:
             start
         )
         _, best, history = train(
-            *(step, state, self.engine.replicate(data), train_key),
+            *(step, state, self.engine.replicate(data), key),
             *(rounds, math.ceil(rounds / _VALIDATIONS), validate),
-            monitor.stage("pools", self.meta_steps, total, local_steps),
+            monitor.stage("rounds", 0, rounds * worth, worth),
         )
-        shares = [
-            record | {"step": record["step"] * local_steps * self.pools} for record in history
-        ]
-        before = 2 * self.tasks * self.meta_steps
-        return jax.device_get(best), [r | {"step": before + r["step"]} for r in shares]
+        return jax.device_get(best), [r | {"step": r["step"] * worth} for r in history]
 
     def loss(self, params: Any, batch: Batch) -> jax.Array:
         def losses(example: Example, mask: jax.Array) -> jax.Array:
@@ -127,9 +139,11 @@ class PoolTraining:
         numbers = data.training.draw(draw_key, pool, self.settings.batch_size, part)
         return self._batch(mask_key, data, numbers)
 
-    def _meta_start(self, key: jax.Array, params: Any, data: Data, monitor: Monitor) -> Any:
+    def _meta_start(
+        self, key: jax.Array, params: Any, data: Data, rate: float, monitor: Monitor
+    ) -> Any:
         """Eq. 12. With fewer `tasks` than pools, they are drawn in proportion to their windows."""
-        optimizer = annealed_adam(self.settings.rate, self.meta_steps)
+        optimizer = annealed_adam(rate, self.meta_steps)
         maml = MAML(self.loss, optimizer, self.settings.inner_rate, 1, inner_clip=1.0, block=1)
 
         def step(key: jax.Array, state: MAMLState, data: Data) -> tuple[MAMLState, Any]:

@@ -13,6 +13,14 @@ from meterax.forecasting.scales import Scale
 from meterax.forecasting.task import Task
 
 
+def has_window(load: np.ndarray, lookback: int) -> np.ndarray:
+    """[homes, time]: where there is a reading, and half of the past before it."""
+    read = np.isfinite(load)
+    before = np.cumsum(read, 1, np.int32) - read
+    before[:, lookback:] -= before[:, :-lookback].copy()
+    return read & (2 * before >= lookback)
+
+
 class Example(NamedTuple):
     window: Window
     scale: Scale
@@ -41,12 +49,9 @@ class Windows(NamedTuple):
         return cls(series, task.homes(load, stop)[0].scale, stop + gap, task.first_slot - gap)
 
     def numbers(self, lookback: int) -> tuple[np.ndarray, np.ndarray]:
-        """Of the training and the validation windows that have a target and half of their past."""
-        read = np.isfinite(self.series)
-        before = np.cumsum(read, 1, np.int32) - read
-        before[:, lookback:] -= before[:, :-lookback].copy()
-        numbers = np.flatnonzero(read & (2 * before >= lookback)).astype(np.int32)
-        training = numbers % read.shape[1] < self.stop
+        """Of the training and the validation windows."""
+        numbers = np.flatnonzero(has_window(self.series, lookback)).astype(np.int32)
+        training = numbers % self.series.shape[1] < self.stop
         return numbers[training], numbers[~training]
 
     def home(self, numbers: Any) -> Any:
@@ -80,6 +85,9 @@ class Pools(NamedTuple):
         ordered = numbers[mixed[np.argsort(labels[mixed], kind="stable")]]
         # One more, so that an empty pool at the end has something to point at.
         return cls(np.append(ordered, np.int32(0)), np.cumsum(sizes) - sizes, sizes)
+
+    def merged(self) -> "Pools":
+        return Pools(self.numbers, self.starts[:1], self.sizes.sum(keepdims=True))
 
     def draw(
         self, key: jax.Array, pool: Any, count: int, part: tuple[float, float] = (0, 1)

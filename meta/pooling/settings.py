@@ -42,10 +42,11 @@ class PoolingSettings:
     least_steps: int = setting(500, "Batches that each learns from at least.", positive=True)
     batch_size: int = setting(64, "Windows in a batch.", positive=True)
     rate: float = setting(0.005, "Learning rate of Adam.", positive=True)
-    meta_share: float = setting(0.5, "Share of the batches that learn the start.", most=0.9)
+    warm_share: float = setting(0.5, "Share of the batches in a warm start on all pools.", most=1)
+    meta_share: float = setting(0.1, "Share of them that then meta-learn the start.", most=1)
     tasks: int = setting(2, "Pools in a step of meta-training; 0 for all.")
     inner_rate: float = setting(0.01, "Learning rate γ of its inner step.", positive=True)
-    tuning: float = setting(0.2, "Share of --rate after a meta-learned start.", positive=True)
+    tuning: float = setting(0.2, "Share of --rate after a warm start.", positive=True)
 
     pools: int = setting(0, "Pools C; 0 for BIC's choice, or 8 for a method without VaRDE.")
     most_pools: int = setting(8, "The most that BIC tries.", positive=True)
@@ -65,7 +66,8 @@ _PAPER: dict[str, Any] = {
     "plain": True,
     "rate": 0.001,
     "tasks": 0,
-    "tuning": 1.0,
+    "warm_share": 0.0,
+    "meta_share": 0.5,
     "most_pools": 32,
     "router_units": 288,
     "latent": 24,

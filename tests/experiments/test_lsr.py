@@ -8,8 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import Readings, resample
+from meterax.common.data.splits import split_in_time
 from meterax.common.store.tables import write_table
 from meterax.experiments.main import main
+from meterax.experiments.runs.upsample_comparison import UpsampleComparison
 from meterax.lsr import load_upsampler
 
 TEST_FROM = 8 * 288
@@ -38,7 +40,12 @@ def run_on(readings, folder, *flags):
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     methods = "unsupervised:encoder_steps=20,arbitrary:federated=true:steps=1200"
-    return run_on(switching_homes(), tmp_path_factory.mktemp("lsr"), f"--method={methods}")
+    return run_on(
+        switching_homes(),
+        tmp_path_factory.mktemp("lsr"),
+        f"--method={methods}",
+        "--test_steps=7.5min",
+    )
 
 
 def test_both_methods_beat_pchip_by_the_scores_of_their_predictions(run):
@@ -48,6 +55,8 @@ def test_both_methods_beat_pchip_by_the_scores_of_their_predictions(run):
     ratios = (errors.unstack() / errors["repeat"]).median(axis=1)
     assert len(made) == 6 * (2 * 576 - 3)
     assert_allclose([methods[name]["scores"]["rmse_ratio"] for name in ratios.index], ratios, 1e-5)
+    (other,) = json.loads((run / "metrics.json").read_text())["test_steps"].values()
+    assert next(iter(other)).startswith("arbitrary") and "unsupervised" not in str(list(other))
     assert ratios.filter(regex="unsupervised|arbitrary").max() < ratios["pchip"]
 
 
@@ -65,6 +74,16 @@ def test_a_file_with_nothing_finer_is_scored_one_level_up(tmp_path, capsys):
     run = run_on(resample(switching_homes(), "15min"), tmp_path, "--method=generator_only")
     assert "all scores are from 45min to 15min" in capsys.readouterr().out
     assert pd.read_parquet(run / "predictions.parquet").time.diff().median().seconds == 300
+
+
+@pytest.mark.parametrize(
+    ("step", "coarse", "scored"), [("5min", "15min", ("15min", "5min")), ("1h", "1h", ("6h", "1h"))]
+)
+def test_a_step_beyond_the_data_is_scored_as_finely_as_the_data_allows(step, coarse, scored):
+    homes = resample(switching_homes(), step)
+    split, steps = split_in_time(homes, test_from="2024-01-09"), map(pd.Timedelta, (coarse, "1min"))
+    found = UpsampleComparison(homes, split, *steps, [], True).metrics()
+    assert (found["scored_from_step"], found["scored_to_step"]) == scored
 
 
 def test_upsample_keeps_the_energy_and_the_gaps(meterax, run):

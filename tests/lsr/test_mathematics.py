@@ -132,3 +132,11 @@ def test_the_paper_preset_has_the_sizes_of_table_4_6(method, parameters, macs):
     variables = jax.eval_shape(network.initial_variables, jax.random.key(0))
     assert count_parameters(variables) / 1e6 == pytest.approx(parameters, rel=0.03)
     assert count_macs(network, variables, 360, 4) / 1e6 == pytest.approx(macs, rel=0.03)
+
+
+def test_stretched_windows_come_from_all_of_a_short_series():
+    sampler = Sampler(upsampler_settings(gain=0.0, noise=0.0), 12, 12)
+    homes = sampler.homes(np.float32([np.arange(720)]), np.ones(1))
+    batch = jax.jit(lambda key: sampler.batch(key, homes, 500))(jax.random.key(0))
+    quarters = np.histogram(batch.coarse[batch.known], 4, (0, 720))[0]
+    assert quarters.min() > 0.17 * quarters.sum()

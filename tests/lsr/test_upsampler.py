@@ -102,3 +102,12 @@ def test_steps_that_a_model_was_not_made_for(step, to_step, message):
 def test_detail_finer_than_any_in_training_is_called_a_curve():
     with pytest.warns(MeteraxWarning, match="nothing finer than 3min"):
         random_upsampler(NETWORKS[0]).chunks(homes(), "1min")
+
+
+@pytest.mark.parametrize("start", ["2024-03-18", "2024-10-14"])
+def test_weeks_become_calendar_days_across_a_clock_change(start):
+    first, day = pd.Timestamp(start, tz="Europe/Zurich"), pd.Timedelta("1D")
+    weeks = Readings(np.float32([[[1], [3], [2], [5]]]), ("a",), first, 7 * day)
+    chunks = list(fine_chunks(INTERPOLATIONS["pchip"], weeks, day, True, at_once=7))
+    assert [chunk.start for chunk in chunks] == list(weeks.times)
+    assert_allclose(join(iter(chunks), weeks, day).load.reshape(4, 7).mean(1), [1, 3, 2, 5], 1e-5)

@@ -1,0 +1,63 @@
+import io
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from meterax.common import Readings
+from meterax.common.store.tables import write_table
+from meterax.experiments.main import main
+from meterax.forecasting import load_forecaster
+
+TEST_FROM = 20 * 24
+FLAGS = "--preset=quick", "--test_from=2024-01-21", "--pools=2", "--patch=12"
+
+
+def zigzag_homes():
+    rng, hours = np.random.default_rng(0), np.arange(23 * 24)
+    shapes = np.stack([hours % 2, hours % 24 // 12])[np.arange(6) % 2]
+    kw = 1 + shapes + 0.1 * rng.normal(size=shapes.shape)
+    kw[0, 100:130] = np.nan
+    return Readings(kw[..., None], tuple("abcdef"), "2024-01-01", "1h")
+
+
+def run_on(readings, folder, methods):
+    write_table(readings.to_pandas(), folder / "homes.csv")
+    paths = f"--data={folder / 'homes.csv'}", f"--out={folder / 'run'}"
+    assert main(["pooling", *paths, *FLAGS, f"--method={methods}"]) == 0
+    return folder / "run"
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return run_on(zigzag_homes(), tmp_path_factory.mktemp("pooling"), "tdp,cdp_ahc,cdp_random")
+
+
+def test_every_way_to_pool_learns_and_only_some_serve_a_new_home(run):
+    groups = json.loads((run / "metrics.json").read_text())["groups"]
+    assert [list(groups[name]) for name in ("seen", "unseen")] == [
+        ["tdp", "cdp_ahc", "cdp_random"],
+        ["tdp", "cdp_ahc"],
+    ]
+    assert max(s["rmse_over_persistence"] for g in groups.values() for s in g.values()) < 0.7
+
+
+def test_the_saved_model_routes_and_forecasts_as_the_backtest_did(meterax, run, tmp_path):
+    write_table(zigzag_homes().between(0, TEST_FROM).to_pandas(), tmp_path / "past.csv")
+    out = meterax("forecast", f"--model={run}", f"--data={tmp_path / 'past.csv'}").out
+    tested = pd.read_parquet(run / "predictions.parquet").query("method == 'tdp'")
+    columns = ["kw", "q10", "q90"]
+    assert_allclose(
+        pd.read_csv(io.StringIO(out))[columns], tested.groupby("meter")[columns].first(), 1e-4
+    )
+
+
+def test_no_test_day_or_unseen_home_reaches_router_or_forecasters(run, tmp_path):
+    homes, scores = zigzag_homes(), pd.read_csv(run / "households.csv")
+    homes.kw[:, TEST_FROM:] *= 9
+    homes.kw[np.isin(homes.meters, scores.meter[scores.new])] **= 2
+    other = run_on(homes, tmp_path, "tdp")
+    jax.tree.map(assert_array_equal, load_forecaster(run).params, load_forecaster(other).params)
