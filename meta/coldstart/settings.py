@@ -28,7 +28,7 @@ class ColdStartSettings(NetworkSettings):
     optimizer: str = setting("adam", "Of the outer loop.", choices=("adam", "sgd"))
     rate: float = setting(0.005, "Its learning rate β.", positive=True)
     inner_steps: int = setting(5, "Steps J of the inner loop.")
-    inner_rate: float = setting(0.05, "Their learning rate α, and that of fedavg.", positive=True)
+    inner_rate: float = setting(0.3, "Their learning rate α, and that of fedavg.", positive=True)
     learn_rates: bool = setting(True, "Meta-learn a factor on α and ε for each weight.")
     first_order: bool = setting(False, "Leave out the second derivatives.")
     gradient_clip: float = setting(1.0, "Largest norm of a gradient; 0 for no limit.")
@@ -50,6 +50,8 @@ _PAPER: dict[str, Any] = {
     "transfer_rate": 0.1,
     "gradient_clip": 0.2,
 }
+# The rivals take plain steps, with no learned factor to rein them in.
+_RIVALS: dict[str, Any] = {"inner_rate": 0.05}
 _QUICK: dict[str, Any] = {"rounds": 200, "cohort": 4, "batch_size": 24, "units": 16}
 
 
@@ -60,4 +62,5 @@ def coldstart_settings(
     check_preset(preset)
     if method not in METHODS:
         raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
-    return ColdStartSettings(**{"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)
+    own = {} if method.endswith("tmaml") else _RIVALS
+    return ColdStartSettings(**own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)
