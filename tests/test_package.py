@@ -29,6 +29,11 @@ def test_the_example_federates_a_users_own_model():
     assert last["loss"] / last["updates"] < 0.01
 
 
+def test_the_example_meta_learns_a_users_own_model():
+    found = runpy.run_path(str(ROOT / "examples/own_maml.py"))
+    assert found["after"] < 0.3 * found["before"]
+
+
 @pytest.mark.parametrize(
     "file", sorted(ROOT.glob("experiments/flags/*/*.txt")), ids=lambda p: p.stem
 )
