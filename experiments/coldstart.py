@@ -20,7 +20,7 @@ from meterax.experiments import cli
 from meterax.experiments.report import coldstart_report, forecast_report
 from meterax.experiments.runs import machines, results, run_flags
 from meterax.experiments.runs.comparison import Comparison
-from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.folder import RunFolder, unless_finished
 from meterax.experiments.runs.trainings import trainings
 from meterax.federated import Fitted
 from meterax.federated.forecasters.fitting import untrainable
@@ -43,10 +43,10 @@ run_flags.define_settings(FLAGS, ColdStartSettings)
 
 def main(values: flags.FlagValues) -> None:
     machines.use_every_core()
-    run = RunFolder(values)
-    if run.finished:
-        cli.say(f"The run in {values.out} has finished already.")
-        return
+    unless_finished(_compare, values)
+
+
+def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     variants = run_flags.variants(values, METHODS, ColdStartSettings)
     settings = {v.label: coldstart_settings(v.method, values.preset, **v.changes) for v in variants}
     size = (12, 28) if values.preset == "quick" else (100, 84)

@@ -25,7 +25,7 @@ from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.page import Chart
 from meterax.experiments.runs import machines, results, run_flags
 from meterax.experiments.runs.comparison import Comparison
-from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.folder import RunFolder, unless_finished
 from meterax.experiments.runs.terminal import ProgressBar
 from meterax.experiments.runs.trainings import trainings
 from meterax.federated import Engine, Fitted, Settings, fit_forecaster, preset_settings
@@ -53,11 +53,7 @@ machines.define(FLAGS)
 
 def main(values: flags.FlagValues) -> None:
     with machines.joined(values):
-        run = RunFolder(values)
-        if run.finished:
-            cli.say(f"The run in {values.out} has finished already.")
-        else:
-            _compare(values, run)
+        unless_finished(_compare, values)
 
 
 def _compare(values: flags.FlagValues, run: RunFolder) -> None:

@@ -21,7 +21,7 @@ from meterax.common.training import Monitor
 from meterax.experiments import cli
 from meterax.experiments.report import upsample_report
 from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.folder import RunFolder, unless_finished
 from meterax.experiments.runs.run_flags import Variant, only_fields
 from meterax.experiments.runs.trainings import trainings
 from meterax.experiments.runs.upsample_comparison import UpsampleComparison
@@ -54,10 +54,10 @@ run_flags.define_settings(FLAGS, _Flags)
 
 def main(values: flags.FlagValues) -> None:
     machines.use_every_core()
-    run = RunFolder(values)
-    if run.finished:
-        cli.say(f"The run in {values.out} has finished already.")
-        return
+    unless_finished(_compare, values)
+
+
+def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     variants = run_flags.variants(values, METHODS, _Flags)
     settings = {variant.label: _settings(variant, values.preset) for variant in variants}
     noise = _noise_levels(values.test_noise)

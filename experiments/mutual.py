@@ -19,7 +19,7 @@ from meterax.experiments import cli
 from meterax.experiments.report import appliance_report
 from meterax.experiments.runs import machines, results, run_flags
 from meterax.experiments.runs.appliance_comparison import ApplianceComparison
-from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.folder import RunFolder, unless_finished
 from meterax.experiments.runs.trainings import trainings
 from meterax.federated import ApplianceSettings, appliance_settings, fit_appliance_forecaster
 from meterax.federated.forecasters.appliances import METHODS, FittedAppliances, untrainable_homes
@@ -36,10 +36,10 @@ flags.DEFINE_list("appliances", None, "Which to forecast; by default all.", FLAG
 
 def main(values: flags.FlagValues) -> None:
     machines.use_every_core()
-    run = RunFolder(values)
-    if run.finished:
-        cli.say(f"The run in {values.out} has finished already.")
-        return
+    unless_finished(_compare, values)
+
+
+def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     variants = run_flags.variants(values, METHODS, ApplianceSettings)
     settings = {v.label: appliance_settings(v.method, values.preset, **v.changes) for v in variants}
 

@@ -17,7 +17,7 @@ from meterax.experiments import cli
 from meterax.experiments.report import forecast_report, pooling_report
 from meterax.experiments.runs import machines, results, run_flags
 from meterax.experiments.runs.comparison import Comparison
-from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.folder import RunFolder, unless_finished
 from meterax.experiments.runs.trainings import trainings
 from meterax.federated.forecasters.fitting import untrainable
 from meterax.forecasting import save_forecaster
@@ -39,10 +39,10 @@ run_flags.define_settings(FLAGS, PoolingSettings)
 
 def main(values: flags.FlagValues) -> None:
     machines.use_every_core()
-    run = RunFolder(values)
-    if run.finished:
-        cli.say(f"The run in {values.out} has finished already.")
-        return
+    unless_finished(_compare, values)
+
+
+def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     variants = run_flags.variants(values, METHODS, PoolingSettings)
     settings = {v.label: pooling_settings(v.method, values.preset, **v.changes) for v in variants}
     simulation = Simulation(8, 21, step="1h") if values.preset == "quick" else Simulation(50, 56)

@@ -128,7 +128,7 @@ def build_optimizer(settings: UpsamplerSettings, steps: int) -> optax.GradientTr
         rate = annealed(rate, steps)
     return optax.chain(
         optax.clip_by_global_norm(1.0) if settings.anneal else optax.identity(),
-        _OPTIMIZERS[settings.optimizer](),  # type: ignore[operator]
+        _OPTIMIZERS[settings.optimizer](),
         optax.add_decayed_weights(
             settings.weight_decay, lambda params: jax.tree.map(lambda p: p.ndim > 1, params)
         ),

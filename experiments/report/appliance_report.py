@@ -39,7 +39,7 @@ def publish(run: RunFolder, comparison: ApplianceComparison, extra: Mapping[str,
             histories, "Means over seeds. The training loss of mutual is that of two models."
         ),
     ]
-    page: list[Table | Chart] = [*shown, *charts, traffic_table(metrics)]
+    page: list[Table | Chart] = [*shown, *charts, *traffic_table(metrics)]
     conclude(run, comparison, metrics, "Appliance forecasting", subtitle, verdict, page, shown)
 
 

@@ -9,7 +9,7 @@ import json
 import math
 import os
 import platform
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from absl import flags
 from meterax.common import MeteraxError, Readings, processes
 from meterax.common.data import clock
 from meterax.common.store.atomic import atomic, remove
+from meterax.experiments import cli
 from meterax.experiments.runs import machines
 
 FORMAT_VERSION = 1
@@ -156,6 +157,17 @@ class RunFolder:
                     f"{self._values.out} was started {was}, not --{name}={text}. Leave the flag "
                     "out to resume, or start again with --overwrite in place of --resume."
                 )
+
+
+def unless_finished(
+    command: Callable[[flags.FlagValues, RunFolder], None], values: flags.FlagValues
+) -> None:
+    """Runs a command in the folder of `--out`; a `--resume` may find nothing left to do."""
+    run = RunFolder(values)
+    if run.finished:
+        cli.say(f"The run in {values.out} has finished already.")
+    else:
+        command(values, run)
 
 
 def _read(path: Path) -> dict[str, Any] | None:

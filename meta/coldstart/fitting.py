@@ -174,7 +174,8 @@ def build_algorithm(method: str, episodes: Episodes, population: int, engine: En
             lambda pair: episodes.training(pair[0], *take(clients, pair[1])), (keys[1:], rows)
         )
         state, info = maml.step(state, drawn)
-        return state, Info(*(federation.cohort * count for count in info), 0, 0)
+        loss_sum, updates, dropped = (federation.cohort * count for count in info)
+        return state, Info(loss_sum, updates, dropped, lost=0, messages=0)
 
     return Algorithm(lambda params, _: maml.init(params), step, lambda s: as_models(s.params))
 

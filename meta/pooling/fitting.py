@@ -89,11 +89,12 @@ def fit_pooling(
     found = functools.partial(FittedPools, left_out=left_out)
 
     def train_pools(model: StackedLSTM, labels: Any, count: int, identifiers: Any) -> Any:
-        pools = [Pools.of(*span, count) for span in zip(spans, labels, strict=True)]
+        learned, judged = (Pools.of(*span, count) for span in zip(spans, labels, strict=True))
         training = PoolTraining(model, settings, count, recipe.meta, engine)
-        params, history = training.run(train_key, Data(windows, *pools, identifiers), monitor)
+        data = Data(windows, learned, judged, identifiers)
+        params, history = training.run(train_key, data, monitor)
         count_traffic(history, None, "--rate")
-        return params, history, pools[0].sizes.tolist()
+        return params, history, learned.sizes.tolist()
 
     if recipe.pooling in ("varde", "window_kmeans"):
         sizes: Any = {"pools": routers.pool_counts(settings)[-1], "latent": settings.latent}
@@ -159,7 +160,7 @@ def _screen(training: Readings, settings: PoolingSettings) -> dict[str, str]:
     usable = has_window(wall.load(training), _model(settings, wall.per_day, 1).lookback).any(1)
     sparse = np.array(training.meters)[~usable].tolist()
     reasons = dict.fromkeys(sparse, "no day that is half read") | untrainable(training)
-    require_some_left(reasons, len(usable), "Give a longer --step, or other meters.")
+    require_some_left(reasons, len(training.meters), "Give a longer --step, or other meters.")
     return reasons
 
 
@@ -198,7 +199,7 @@ def _route(
     model: PooledLSTM, router: Any, windows: Windows, numbers: np.ndarray, engine: Engine
 ) -> np.ndarray:
     def pools(shared: tuple[Any, Windows], batch: jax.Array, _: None) -> tuple[None, jax.Array]:
-        window, scale, _ = shared[1].examples(model, batch)
+        window, scale = shared[1].examples(model, batch)[:2]
         return None, jax.vmap(model.route, (None, 0, 0))(shared[0], window, scale)
 
     padded = np.pad(numbers, (0, _ROUTED_AT_ONCE - len(numbers) % _ROUTED_AT_ONCE))

@@ -36,7 +36,8 @@ def run_on(readings, folder, *flags):
 
 
 def predictions(run):
-    return pd.read_parquet(run / "predictions.parquet").set_index(["method", "meter", "time"]).kw
+    frame = pd.read_parquet(run / "predictions.parquet")
+    return frame.set_index(["method", "meter", "time"]).kw.sort_index()
 
 
 @pytest.fixture(scope="module")
