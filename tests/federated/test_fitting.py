@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from meterax.common import MeteraxError, MeteraxWarning
 from meterax.federated import Clients, Engine, Federation, fit_forecaster, preset_settings
 from meterax.federated.forecasters.methods import METHODS, build_algorithm
+from meterax.federated.forecasters.traffic import count_traffic
 from meterax.forecasting import load_forecaster, save_forecaster
 from meterax.forecasting.store import ARCHITECTURES
 from meterax.forecasting.task import Task
@@ -97,3 +98,16 @@ def test_under_privacy_no_home_is_screened_and_no_score_is_seen():
 def test_divergence_is_an_error():
     with pytest.raises(MeteraxError, match="Lower --client_rate"):
         fit(HOMES, "fedavg", client_rate=1e30, gradient_clip=0.0, local_steps=3)
+
+
+def test_late_divergence_is_an_error_unless_validation_kept_a_model():
+    def history(first_validation):
+        counts = {"lost": 0, "messages": 20}
+        return [
+            counts | {"updates": 4, "dropped": 6, "validation": first_validation},
+            counts | {"updates": 0, "dropped": 10, "validation": np.nan},
+        ]
+
+    assert count_traffic(history(0.5), None)["dropped"] == 16
+    with pytest.raises(MeteraxError, match="diverged"):
+        count_traffic(history(np.nan), None)
