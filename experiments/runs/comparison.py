@@ -110,8 +110,8 @@ class Comparison:
             method: dict[str, Any] = {"scores": self.summary(entry.households)}
             if self.new.any():
                 method["new_households"] = self.summary(entry.households, new=True)
-            if entry.facts:
-                seeds = zip(entry.facts, entry.scores, strict=True)
+            if entry.facts or len(entry.scores) > 1:
+                seeds = zip(entry.facts or [{} for _ in entry.scores], entry.scores, strict=True)
                 method["seeds"] = [facts | {"scores": self.summary(s)} for facts, s in seeds]
             methods[label] = method
         return {

@@ -57,6 +57,14 @@ def test_adapting_beats_the_start_persistence_and_one_model_for_all(metrics, met
     assert rmse[method] < min(rmse[f"{method} unadapted"], rmse["persistence"], rmse["fedavg"])
 
 
+def test_the_start_without_adaptation_is_scored_for_each_seed(tmp_path):
+    run = run_on(rising_or_falling_homes(), tmp_path, "--seeds=2", "--rounds=20")
+    start = json.loads((run / "metrics.json").read_text())["methods"]["tmaml unadapted"]
+    first, second = (seed["scores"]["rmse"]["mean"] for seed in start["seeds"])
+    assert first != second
+    assert_allclose((first + second) / 2, start["scores"]["rmse"]["mean"], rtol=1e-5)
+
+
 def test_messages_are_counted(metrics):
     sent = {
         name: m["seeds"][0]["messages"] for name, m in metrics["methods"].items() if "seeds" in m
