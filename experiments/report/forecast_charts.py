@@ -57,6 +57,8 @@ def learning_curves(
             validation.plot(mean.validation, **style)
         training.set(xlabel=unit, ylabel="training loss (scaled, no unit)")
         validation.set(xlabel=unit, ylabel="validation loss (scaled, no unit)")
+        for axes in (training, validation):
+            axes.locator_params("x", nbins=5)
         training.figure.legend(loc="outside lower center", ncols=4)
     return chart
 
@@ -73,15 +75,13 @@ def examples(comparison: Comparison, label: str) -> Chart:
     rows = list(dict.fromkeys(ranked[(np.array([0.1, 0.5, 0.9]) * len(ranked)).astype(int)]))
     count = min(_EXAMPLE_DAYS * (clock.DAY // readings.step), _MOST_EXAMPLE_POINTS)
     with chart.draw(len(rows), height=0.6 + 2.0 * len(rows)) as panels:
-        from matplotlib.dates import ConciseDateFormatter
-
         for axes, row in zip(panels, rows, strict=True):
             actual = comparison.actual[row].ravel()
             shown = slice(start := np.isfinite(actual).argmax(), start + count)
             times = readings.times[comparison.cases.targets.ravel()[shown]].tz_localize(None)
             made = (values[row].ravel()[shown] for values in entry.forecasts)
             draw_forecast(axes, f"meter {readings.meters[row]}", times, actual[shown], *made)
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+            shorten_dates(axes)
         label_forecasts(panels, "local time")
     return chart
 
@@ -94,6 +94,12 @@ def draw_forecast(axes: Any, title: str, x: Any, actual: np.ndarray, *made: np.n
     axes.plot(x, kw, color="#1f77b4", linewidth=1.6, label="forecast")
     axes.set_title(title, loc="left", fontsize=10)
     axes.set_ylabel("kW")
+
+
+def shorten_dates(axes: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
 
 
 def label_forecasts(panels: Any, x_label: str) -> None:

@@ -165,5 +165,6 @@ def _drift_chart(comparison: Comparison, label: str, fitted: FittedPools, row: i
         pools = pools_over_time(fitted.forecaster, readings, start)[: len(targets)]
         routing.scatter(times[targets], pools, s=6, c=[f"C{pool}" for pool in pools])
         routing.set(ylabel="pool", yticks=np.unique(pools))
+        forecast_charts.shorten_dates(routing)
         forecast_charts.label_forecasts([load, routing], "local time")
     return chart
