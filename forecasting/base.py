@@ -63,6 +63,11 @@ class ForecastModel(nn.Module):
         raise NotImplementedError
 
     @nn.nowrap
+    def for_home(self, params: Any, identifier: jax.Array) -> tuple["ForecastModel", Any]:
+        """The network and parameters for one of the homes that it tells apart; 0 is a stranger."""
+        return self, params
+
+    @nn.nowrap
     def error_unit(self, scale: Scale) -> jax.Array:
         """What errors are divided by, so that large homes do not outweigh small ones."""
         return scale.span

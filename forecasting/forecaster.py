@@ -41,6 +41,7 @@ class Forecaster:
         scales: with a model for each meter, the scales that they were trained with.
         timezone: that of the training data, if it had one.
         transfer: how each home fine-tunes the model before it forecasts, if it does.
+        known: the meters that the model has learned identifiers for, which count from 1.
     """
 
     model: ForecastModel
@@ -52,6 +53,7 @@ class Forecaster:
     scales: Scale | None = None
     timezone: str | None = None
     transfer: Transfer | None = None
+    known: tuple[str, ...] = ()
 
     @property
     def step(self) -> pd.Timedelta:
@@ -113,6 +115,7 @@ class Forecaster:
         load, slots = wall.load(readings), wall.index(times)
         stops = slots[targets[np.arange(len(targets)), first, 0]]
         chosen = self._choose_models(readings, wall, load, stops)
+        identifiers = pd.Index(self.known).get_indexer(list(readings.meters)) + 1
         devices = jax.local_device_count()
         width = devices * math.ceil(len(load) / math.ceil(len(load) / _HOMES_AT_ONCE) / devices)
         shared, parts = (self.params, self.scales, wall.first_slot, self.transfer), []
@@ -120,7 +123,7 @@ class Forecaster:
         days = int(np.clip(-(-longest // wall.per_day), 1, MOST_DAYS)) if self.transfer else 0
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
-            homes = load[rows], chosen[rows], stops[rows], slots[targets[rows]]
+            homes = load[rows], chosen[rows], identifiers[rows], stops[rows], slots[targets[rows]]
             parts.append(np.asarray(_forecast_homes(self.model, self.ridge, days, shared, homes)))
         made = np.concatenate(parts)[: len(load)].swapaxes(0, 1)
         if (strangers := self._strangers(readings)).any():
@@ -159,7 +162,7 @@ def _forecast_homes(
     model: ForecastModel, ridge: float | None, days: int, shared: Any, homes: Any
 ) -> jax.Array:
     def forecast(shared: Any, home: tuple[jax.Array, ...]) -> jax.Array:
-        series, chosen, stop, targets = home
+        series, chosen, identifier, stop, targets = home
         params, scale = jax.tree.map(lambda leaf: leaf[chosen], shared[:2])
         if transfer := shared[3]:
             pairs = history_pairs(model, series, stop, days, shared[2], transfer.summed)
@@ -167,7 +170,7 @@ def _forecast_homes(
         scale = scale or measure_scale(series, stop, model.per_day)
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)
-        in_home = InHome(model, params, series, scale, shared[2])
+        in_home = InHome(*model.for_home(params, identifier), series, scale, shared[2])
         return in_home.forecast(targets[:, 0], leads, stop, ridge)
 
     return jax.shard_map(

@@ -42,6 +42,7 @@ def save_forecaster(forecaster: Forecaster, folder: str | Path, overwrite: bool 
         "meters": forecaster.meters,
         "timezone": forecaster.timezone,
         "transfer": forecaster.transfer and forecaster.transfer._asdict(),
+        "known": forecaster.known,
     }
     parts = {"clusters": forecaster.clusters, "scales": forecaster.scales}
     arrays = {name: part._asdict() for name, part in parts.items() if part is not None}
@@ -66,4 +67,5 @@ def load_forecaster(folder: str | Path) -> Forecaster:
         Scale(**arrays["scales"]) if "scales" in arrays else None,
         description["timezone"],
         Transfer(**description["transfer"]) if description.get("transfer") else None,
+        tuple(description.get("known", ())),
     )

@@ -31,7 +31,8 @@ class StackedLSTM(ForecastModel):
         plain: the published inputs.
         mc_dropout: share of each layer's outputs that are dropped.
         samples: S.
-        homes: size of a table of learned identifiers, one of which is an input; 0 for none.
+        homes: size of a table of learned identifiers; 0 for none. The first is an input, unless
+            `for_home` picks another.
     """
 
     units: int = 24
@@ -71,6 +72,13 @@ class StackedLSTM(ForecastModel):
     def masks(self, key: jax.Array, count: int) -> jax.Array:
         kept = quick_uniform(key, (count, _LAYERS, self.units)) >= self.mc_dropout
         return kept / (1 - self.mc_dropout)
+
+    @nn.nowrap
+    def for_home(self, params: Any, identifier: jax.Array) -> tuple[ForecastModel, Any]:
+        def own(path: Any, leaf: jax.Array) -> jax.Array:
+            return jnp.take(leaf, identifier[None], -2) if path[-1].key == "homes" else leaf
+
+        return self.clone(homes=min(self.homes, 1)), jax.tree.map_with_path(own, params)
 
     @nn.nowrap
     def error_unit(self, scale: Scale) -> jax.Array:

@@ -37,6 +37,7 @@ from meterax.meta.pooling.settings import (
 
 _USUAL_POOLS, _PATCHES_IN_A_DAY = 8, 8
 _SAMPLE, _ROUTED_AT_ONCE = 4096, 512
+_PERSONAL = ("home", "random")
 
 
 class FittedPools(NamedTuple):
@@ -81,22 +82,25 @@ def fit_pooling(
     readings = readings.select([meter for meter in readings.meters if meter not in left_out])
     wall = WallClock.of(readings)
     load, stop = wall.load(readings), int(wall.index(readings.edges[[first]])[0])
-    model = _model(settings, wall.per_day, horizon)
+    # Random pools tell their homes apart as published, and a pool of one home has no need to.
+    known = readings.meters if settings.identified and recipe.pooling not in _PERSONAL else ()
+    model = _model(settings, wall.per_day, horizon).clone(homes=len(known) + 1 if known else 0)
+    identifiers, anonymous = np.arange(len(load)) + 1, 1 - settings.identified if known else 0
     windows = Windows.of(Task(model, wall.first_slot), load, stop)
     spans = windows.numbers(model.lookback)
     router_key, train_key = jax.random.split(jax.random.key(seed))
-    forecaster = Forecaster(model, None, timezone=readings.timezone)
+    forecaster = Forecaster(model, None, timezone=readings.timezone, known=known)
     found = functools.partial(FittedPools, left_out=left_out)
 
     def train_pools(model: StackedLSTM, labels: Any, count: int, identifiers: Any) -> Any:
         learned, judged = (Pools.of(*span, count) for span in zip(spans, labels, strict=True))
-        training = PoolTraining(model, settings, count, recipe.meta, engine)
+        training = PoolTraining(model, settings, count, recipe.meta, engine, anonymous)
         data = Data(windows, learned, judged, identifiers)
         params, history = training.run(train_key, data, monitor)
         count_traffic(history, None, "--rate")
         return params, history, learned.sizes.tolist()
 
-    if recipe.pooling in ("varde", "window_kmeans"):
+    if recipe.temporal:
         sizes: Any = {"pools": routers.pool_counts(settings)[-1], "latent": settings.latent}
         sizes["router_units"] = settings.router_units * (recipe.pooling == "varde")
         pooled = PooledLSTM(**module_settings(model), **sizes)
@@ -104,7 +108,7 @@ def fit_pooling(
         router, sample = _fit_router(router_key, pooled, placed, spans[0], settings, monitor)
         pooled = pooled.clone(pools=routers.count_pools(router.params))
         labels = [_route(pooled, router.params, placed, numbers, engine) for numbers in spans]
-        params, history, sizes = train_pools(model, labels, pooled.pools, np.zeros(len(load), int))
+        params, history, sizes = train_pools(model, labels, pooled.pools, identifiers)
         params = take({"params": {"router": router.params, "forecasters": params["params"]}}, None)
         forecaster = dataclasses.replace(forecaster, model=pooled, params=params)
         return found(forecaster, history, sizes=sizes, bic=router.bic, sample=sample)
@@ -113,22 +117,22 @@ def fit_pooling(
     groups = np.arange(len(load)) * (recipe.pooling == "home")
     if recipe.pooling == "random":
         groups = customers.pool_at_random(len(load), count, seed)
+        identifiers = pd.Series(groups).groupby(groups).cumcount().to_numpy()
+        model = model.clone(homes=int(identifiers.max()) + 1)
     elif recipe.pooling in ("ahc", "kmeans"):
         profiles = weekday_profiles(load, stop, wall.per_day, wall.first_slot)
         groups, clusters = customers.pool_by_profile(profiles, recipe.pooling, count, seed)
-    identifiers = pd.Series(groups).groupby(groups).cumcount().to_numpy()
-    told = model.clone(homes=int(identifiers.max()) + 1) if recipe.pooling == "random" else model
     labels = [groups[windows.home(numbers)] for numbers in spans]
-    params, history, sizes = train_pools(told, labels, int(groups.max()) + 1, identifiers)
+    params, history, sizes = train_pools(model, labels, int(groups.max()) + 1, identifiers)
     own: dict[str, Any] = {}
     if clusters:
         own = {
             "clusters": clusters,
             "members": dict(zip(readings.meters, groups.tolist(), strict=True)),
         }
-    elif recipe.pooling != "all":
+    elif recipe.pooling in _PERSONAL:
         own = {"meters": readings.meters, "scales": windows.scale}
-    if told.homes:  # Each home gets its pool's network, with its own identifier alone.
+    if recipe.pooling == "random":  # Each home gets its pool's network, with its identifier alone.
         params, own["model"] = take(params, groups), model.clone(homes=1)
         params["params"]["homes"] = params["params"]["homes"][
             np.arange(len(load)), identifiers, None

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.data.windows import masked_mean
+from meterax.common.training.draws import quick_uniform
 from meterax.common.training.loop import Monitor, Record, train
 from meterax.common.training.schedules import annealed_adam
 from meterax.federated.engine import Engine, take
@@ -27,10 +28,12 @@ from meterax.meta.pooling.settings import PoolingSettings
 _INNER, _OUTER = (0, 0.8), (0.8, 1)
 _VALIDATIONS, _MOST_LOCAL_STEPS = 10, 50
 _VALIDATION_WINDOWS, _VALIDATION_BATCH = 2**16, 512
+# Errors count up to ten units, or one empty home that comes to life would pick everyone's model.
+_MOST_VALIDATION_LOSS = 100.0
 
 
 class Data(NamedTuple):
-    """The windows, their two spans in pools, and each home's identifier within its pool."""
+    """The windows, their two spans in pools, and each home's identifier."""
 
     windows: Windows
     training: Pools
@@ -43,13 +46,17 @@ Batch = tuple[Example, jax.Array]
 
 @dataclasses.dataclass(frozen=True)
 class PoolTraining:
-    """Trains `pools` copies of a network, with or without a `meta` start."""
+    """Trains `pools` copies of a network, with or without a `meta` start.
+
+    A share of the windows is `anonymous`: they get identifier 0, the one for unseen homes.
+    """
 
     model: StackedLSTM
     settings: PoolingSettings
     pools: int
     meta: bool
     engine: Engine
+    anonymous: float = 0.0
 
     @property
     def tasks(self) -> int:
@@ -119,17 +126,18 @@ class PoolTraining:
         )
         return jax.device_get(best), [r | {"step": r["step"] * worth} for r in history]
 
-    def loss(self, params: Any, batch: Batch) -> jax.Array:
+    def loss(self, params: Any, batch: Batch, most: float | None = None) -> jax.Array:
         def losses(example: Example, mask: jax.Array) -> jax.Array:
             window, scale, home = example
             made: Any = self.model.apply(params, window, scale, mask, home, method="sample")
-            return self.model.target_losses(made, window.future, scale)
+            return self.model.target_losses(made, window.future, scale).clip(max=most)
 
         return masked_mean(jax.vmap(losses)(*batch), batch[0].window.future_mask)
 
     def _batch(self, key: jax.Array, data: Data, numbers: jax.Array) -> Batch:
         examples = data.windows.examples(self.model, numbers)
-        named = examples._replace(home=data.identifiers[examples.home])
+        hidden = quick_uniform(jax.random.fold_in(key, 1), numbers.shape) < self.anonymous
+        named = examples._replace(home=jnp.where(hidden, 0, data.identifiers[examples.home]))
         return named, self.model.masks(key, len(numbers))
 
     def _sample(
@@ -170,7 +178,7 @@ class PoolTraining:
 
         def loss(numbers: jax.Array) -> jax.Array:
             examples, masks = self._batch(jax.random.key(0), data, numbers)
-            return self.loss(params, (examples, jnp.ones_like(masks)))
+            return self.loss(params, (examples, jnp.ones_like(masks)), _MOST_VALIDATION_LOSS)
 
         losses = jax.lax.map(loss, numbers.reshape(-1, _VALIDATION_BATCH))
         return None, jnp.where(take(data.validation.sizes, pool) > 0, losses.mean(), jnp.nan)

@@ -13,6 +13,10 @@ class Method(NamedTuple):
     pooling: str
     meta: bool = False
 
+    @property
+    def temporal(self) -> bool:
+        return self.pooling in ("varde", "window_kmeans")
+
 
 METHODS = {
     "tdp": Method("varde", meta=True),
@@ -37,6 +41,9 @@ class PoolingSettings:
     plain: bool = setting(False, "The published inputs: min-max scaled, with a one-hot calendar.")
     mc_dropout: float = setting(0.0, "Dropout of a Bayesian forecast; 0 for none.", most=0.9)
     samples: int = setting(20, "Draws S of a Bayesian forecast.", positive=True)
+    identified: float = setting(
+        0.0, "Share of the training windows that come with their home's identifier.", most=0.95
+    )
 
     steps: int = setting(120_000, "Batches that all forecasters share.", positive=True)
     least_steps: int = setting(500, "Batches that each learns from at least.", positive=True)
@@ -61,7 +68,9 @@ class PoolingSettings:
         check_settings(self)
 
 
+_TEMPORAL: dict[str, Any] = {"identified": 0.75}
 _PAPER: dict[str, Any] = {
+    "identified": 0.0,
     "patch": 1,
     "plain": True,
     "rate": 0.001,
@@ -93,9 +102,9 @@ def pooling_settings(
 ) -> PoolingSettings:
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
-    find_method(method)
+    usual = _TEMPORAL if find_method(method).temporal else {}
     own = {"paper": _PAPER | {"pools": _PAPER_POOLS.get(method, 0)}, "quick": _QUICK}
-    return PoolingSettings(**own.get(preset, {}) | changes)
+    return PoolingSettings(**usual | own.get(preset, {}) | changes)
 
 
 def find_method(method: str) -> Method:

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 
@@ -53,6 +54,15 @@ def test_the_saved_model_routes_and_forecasts_as_the_backtest_did(meterax, run, 
     assert_allclose(
         pd.read_csv(io.StringIO(out))[columns], tested.groupby("meter")[columns].first(), 1e-4
     )
+
+
+def test_the_saved_model_knows_the_seen_homes_by_name(run):
+    forecaster = load_forecaster(run)
+    scores = pd.read_csv(run / "households.csv").query("method == 'tdp'")
+    assert forecaster.known == tuple(scores.meter[~scores.new])
+    nameless = dataclasses.replace(forecaster, known=())
+    same = forecaster.forecast(zigzag_homes()).kw == nameless.forecast(zigzag_homes()).kw
+    assert_array_equal(same, scores.new)
 
 
 def test_no_test_day_or_unseen_home_reaches_router_or_forecasters(run, tmp_path):

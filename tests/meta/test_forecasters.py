@@ -20,10 +20,11 @@ from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.scales import Scale
 from meterax.forecasting.task import Task
 from meterax.forecasting.transfer import history_pairs
-from meterax.meta import coldstart_settings, fit_coldstart, fit_pooling
+from meterax.meta import coldstart_settings, fit_coldstart, fit_pooling, pooling_settings
 from meterax.meta.coldstart.episodes import Episodes
 from meterax.meta.coldstart.own_data import OwnData
 from meterax.meta.coldstart.roles import assign_roles
+from meterax.meta.pooling.forecasters import Data, PoolTraining
 from meterax.meta.pooling.pools import Pools, Windows
 
 KEY = jax.random.key(0)
@@ -152,3 +153,33 @@ def test_a_saved_model_forecasts_the_same(model, transfer, tmp_path):
     loaded = load_forecaster(tmp_path / "model")
     assert loaded.transfer == transfer
     assert loaded.forecast(readings).equals(forecaster.forecast(readings))
+
+
+@pytest.mark.parametrize(("known", "row"), [(("b", "a"), 2), (("b", "c"), 0)])
+def test_a_home_is_forecast_with_its_own_identifier_or_the_strangers(known, row):
+    readings, model = one_home(np.arange(30) % 7 + 9), StackedLSTM(24, 1, 4, 12, homes=3)
+    forecaster, table = untrained(model, known=known), np.float32(np.eye(3, 8))[None]
+    forecaster.params["params"]["homes"] = table
+    alone = {"params": forecaster.params["params"] | {"homes": table[:, [row]]}}
+    expected = Forecaster(model.clone(homes=1), alone).forecast(readings)
+    assert_allclose(forecaster.forecast(readings).kw, expected.kw, rtol=1e-6)
+
+
+def test_a_share_of_the_training_windows_hides_its_home():
+    model = StackedLSTM(4, 1, homes=3)
+    windows = Windows.of(Task(model, 0), np.float32([np.arange(12)] * 2), 12)
+    numbers = np.tile(windows.numbers(model.lookback)[0], 200)
+    training = PoolTraining(model, pooling_settings(), 1, False, None, anonymous=0.2)
+    data = Data(windows, None, None, jnp.array([1, 2]))
+    homes = jax.jit(training._batch)(KEY, data, numbers)[0].home
+    assert_allclose(np.bincount(homes) / len(homes), [0.2, 0.4, 0.4], atol=0.02)
+
+
+def test_a_home_that_comes_to_life_has_a_bounded_say_in_validation():
+    model = StackedLSTM(4, 1, plain=False)
+    windows = Windows.of(Task(model, 0), np.float32([[1, 1.001] * 6 + [50, 90] * 2]), 12)
+    pools = (Pools.of(numbers, 0 * numbers, 1) for numbers in windows.numbers(model.lookback))
+    judge = jax.jit(PoolTraining(model, pooling_settings(), 1, False, None)._judge)
+    assert_allclose(
+        judge(Data(windows, *pools, np.zeros(1, int)), 0, model.initial_params(KEY))[1], 100
+    )
