@@ -51,6 +51,12 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
     def ours(*arguments: object) -> list[Contender]:
         return [Contender(sys.executable, "with_meterax.py", *arguments)]
 
+    def beside_torch(family: str, method: str) -> dict[str, list[Contender]]:
+        return {
+            "meterax": [Contender(sys.executable, f"{family}_meterax.py", method)],
+            "PyTorch": [Contender(torch, f"{family}_torch.py", n, method) for n in counts],
+        }
+
     return {
         "fcn": {
             "meterax": ours("fedavg", "fcn"),
@@ -72,13 +78,8 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
             "meterax": [Contender(sys.executable, "maml_meterax.py")],
             "PyTorch loop": [Contender(torch, "maml_torch.py", n) for n in counts],
         },
-        **{
-            name: {
-                "meterax": [Contender(sys.executable, "lsr_meterax.py", name)],
-                "PyTorch": [Contender(torch, "lsr_torch.py", n, name) for n in counts],
-            }
-            for name in ("unsupervised", "arbitrary")
-        },
+        **{name: beside_torch("lsr", name) for name in ("unsupervised", "arbitrary")},
+        **{name: beside_torch("dayahead", name) for name in ("ensemble", "anlf", "pm_lstm")},
     }
 
 

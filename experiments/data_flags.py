@@ -34,6 +34,22 @@ def define(values: flags.FlagValues) -> None:
         _DEFINERS[field.type](field.name, default, meaning, flag_values=values)
 
 
+def define_covariates(values: flags.FlagValues, default: str) -> None:
+    meaning = f"The other columns to use, or none; by default {default}."
+    flags.DEFINE_list("covariates", None, meaning, flag_values=values)
+
+
+def choose_covariates(values: flags.FlagValues, readings: Readings) -> Readings:
+    """The load, with the covariates of `--covariates`, or all."""
+    names = readings.covariates if values.covariates is None else values.covariates
+    names = [name for name in names if name != "none"]
+    if unknown := [name for name in names if name not in readings.covariates]:
+        have = ", ".join(readings.covariates) or "none"
+        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
+    chosen = {name: readings.covariates[name] for name in names}
+    return dataclasses.replace(readings.only_load(), covariates=chosen)
+
+
 def load(values: flags.FlagValues) -> Readings:
     """Reads `--data` at `--step`, with any warnings on standard error."""
     return load_with_notes(values)[0]

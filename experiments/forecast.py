@@ -4,9 +4,13 @@
 
 Without --out, the forecast goes to standard output as CSV. A model of `meterax mutual` forecasts
 each appliance, and adds the column `channel`. One of `meterax coldstart` adapts to each meter.
+For one of `meterax dayahead`, rows after the last load reading give the horizon's weather. One of
+`meterax online` first learns from the readings that are new to it; only that command saves this.
 """
 
 import sys
+from collections.abc import Callable
+from typing import Any
 
 from absl import flags
 
@@ -15,6 +19,14 @@ from meterax.experiments import cli, data_flags
 from meterax.experiments.runs.machines import use_every_core
 from meterax.forecasting import load_forecaster
 from meterax.forecasting.appliances import store as appliance_store
+from meterax.forecasting.dayahead import store as dayahead_store
+from meterax.forecasting.online import store as online_store
+
+_LOADERS: dict[str | None, Callable[[str], Any]] = {
+    appliance_store.KIND: appliance_store.load_appliance_forecaster,
+    dayahead_store.KIND: dayahead_store.load_dayahead,
+    online_store.KIND: online_store.load_online,
+}
 
 FLAGS = flags.FlagValues()
 cli.define_model(FLAGS)
@@ -26,8 +38,7 @@ def main(values: flags.FlagValues) -> None:
     use_every_core()
     out = cli.output_file(values)
     folder = cli.model_folder(values, "federated")
-    of_appliances = folders.stored_kind(models.locate(folder)) == appliance_store.KIND
-    load = appliance_store.load_appliance_forecaster if of_appliances else load_forecaster
+    load = _LOADERS.get(folders.stored_kind(models.locate(folder)), load_forecaster)
     forecast = load(folder).forecast(data_flags.load(values))
     cli.write_output([forecast], out, f"forecasts for {forecast.meter.nunique()} meters")
 

@@ -13,6 +13,8 @@ COMMANDS = {
     "mutual": "train and compare personal appliance forecasters",
     "coldstart": "meta-train a forecaster for homes with days of history",
     "pooling": "train and compare forecasters on pools of windows",
+    "dayahead": "train and compare forecasters that read weather",
+    "online": "learn from a stream, or continue one",
     "lsr": "train and compare load super-resolution",
     "forecast": "apply a saved forecaster",
     "upsample": "estimate finer readings with a saved model",

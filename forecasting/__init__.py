@@ -7,9 +7,22 @@ from meterax.forecasting.appliances.store import (
     save_appliance_forecaster,
 )
 from meterax.forecasting.cnn import CNN
+from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_dayahead
+from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
+from meterax.forecasting.dayahead.networks.aligned import AlignedNet
+from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
+from meterax.forecasting.dayahead.networks.informer import Informer
+from meterax.forecasting.dayahead.networks.weighting import Weighted
+from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
+from meterax.forecasting.dayahead.store import load_dayahead, save_dayahead
 from meterax.forecasting.fcn import FCN
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.lstm import CalendarLSTM
+from meterax.forecasting.online.forecaster import OnlineForecaster, start_online
+from meterax.forecasting.online.network import NormalizedLSTM
+from meterax.forecasting.online.settings import OnlineSettings, online_settings
+from meterax.forecasting.online.store import load_online, save_online
+from meterax.forecasting.online.stream import Stream
 from meterax.forecasting.pools.pooled_lstm import PooledLSTM
 from meterax.forecasting.pools.stacked_lstm import StackedLSTM
 from meterax.forecasting.pools.varde import VaRDE
@@ -20,17 +33,36 @@ from meterax.forecasting.transfer import Transfer
 __all__ = [
     "CNN",
     "FCN",
+    "AlignedNet",
     "ApplianceForecaster",
     "CalendarLSTM",
+    "DayAheadForecaster",
+    "DayAheadSettings",
+    "EncoderDecoder",
+    "FittedDayAhead",
     "Forecaster",
+    "Informer",
+    "NormalizedLSTM",
+    "OnlineForecaster",
+    "OnlineSettings",
     "PooledLSTM",
     "ProfileNet",
     "Seq2Seq",
     "StackedLSTM",
+    "Stream",
     "Transfer",
     "VaRDE",
+    "Weighted",
+    "dayahead_settings",
+    "fit_dayahead",
     "load_appliance_forecaster",
+    "load_dayahead",
     "load_forecaster",
+    "load_online",
+    "online_settings",
     "save_appliance_forecaster",
+    "save_dayahead",
     "save_forecaster",
+    "save_online",
+    "start_online",
 ]

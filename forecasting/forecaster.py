@@ -13,13 +13,13 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import resample
 from meterax.common.data.wall_clock import WallClock
-from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.forecasting.backtests import Cases, Forecasts, has_history
+from meterax.common.errors import MeteraxWarning, name_some
+from meterax.forecasting.backtests import Cases, Forecasts
 from meterax.forecasting.base import ForecastModel
 from meterax.forecasting.baselines import WeeklyMean
 from meterax.forecasting.clusters import Clusters, weekday_profiles
+from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
@@ -65,39 +65,23 @@ class Forecaster:
         Finer readings are resampled to the model's step, and a last interval that they do not
         complete is forecast. A meter that cannot be forecast is named in a `MeteraxWarning`.
         """
-        if self.timezone not in (None, "UTC") and str(readings.start.tz) == "UTC":
-            message = (
-                f"The model learned the clock of {self.timezone}, and these readings are in UTC. "
-                "Give the --timezone of their homes."
-            )
-            warnings.warn(message, MeteraxWarning, 2)
-        readings = at_step(readings, self.step)
-        origins = readings.length - np.isfinite(readings.load)[:, ::-1].argmax(1)[:, None]
-        names, able = np.array(readings.meters), has_history(readings, origins)[:, 0]
-        short = "too little history. A forecast needs a day of readings in a meter's last week."
-        if not able.any():
-            raise MeteraxError(f"Cannot forecast {name_some(names)}: {short}")
-        if not able.all():
-            warnings.warn(f"Left out {name_some(names[~able])}: {short}", MeteraxWarning, 2)
-        if len(strangers := names[able & self._strangers(readings)]):
+        horizon = self.model.horizon
+        readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
+        names = np.array(readings.meters)
+        if len(strangers := names[self._strangers(readings)]):
             message = (
                 f"The seven-day mean stands in for {name_some(strangers)}: no model of its own."
             )
             warnings.warn(message, MeteraxWarning, 2)
-        readings, targets = readings.select(names[able].tolist()), origins[able]
-        targets = targets + np.arange(self.model.horizon)
-        times = clock.grid(readings.start, self.step, readings.length + self.model.horizon)
         made = self._predict(readings, times, targets[:, None], np.zeros(len(targets), int))
-        keys = {"meter": names[able].repeat(self.model.horizon), "time": times[targets.ravel()]}
-        return pd.DataFrame(keys | {name: kw.ravel() for name, kw in made._asdict().items()})
+        return forecast_frame(names, times, targets, made)
 
     def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
         """The forecasts that it would have made, each from the readings before its origin.
 
         A home measures its scale, adapts and calibrates once: at its first origin.
         """
-        if readings.step != self.step:
-            raise MeteraxError(f"Resample the readings to {clock.format_step(self.step)} first.")
+        require_step(readings, self.step)
         targets = np.broadcast_to(cases.targets, (len(readings.meters), *cases.targets.shape))
         made = self._predict(readings, readings.times, targets, cases.possible.argmax(1))
         for values in made:
@@ -144,17 +128,6 @@ class Forecaster:
         assigned = np.asarray(jax.lax.map(self.clusters.assign, profiles, batch_size=64))
         known = np.array([(self.members or {}).get(meter, -1) for meter in readings.meters])
         return np.where(known < 0, assigned, known)
-
-
-def at_step(readings: Readings, step: pd.Timedelta) -> Readings:
-    """The readings at a model's step, which they must not exceed."""
-    if readings.step > step:
-        have = clock.format_step(readings.step)
-        raise MeteraxError(
-            f"The model forecasts steps of {clock.format_step(step)}, but the readings are {have} "
-            f"apart. Give finer readings, or train a model with --step={have}."
-        )
-    return resample(readings, step)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "ridge", "days"))

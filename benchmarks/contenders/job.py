@@ -27,6 +27,10 @@ LSR = {
     "arbitrary": {"width": 48, "depth": 4, "cells": 2},
 }
 
+# The default sizes of `meterax dayahead`: units, windows in a batch, and features of each method.
+DAYAHEAD_UNITS, DAYAHEAD_BATCH = 32, 32
+DAYAHEAD_FEATURES = {"ensemble": 21, "anlf": 50, "pm_lstm": 50}
+
 # He's sizes for T-MAML, on the default network of `meterax coldstart`.
 MAML = {
     "cohort": 10,

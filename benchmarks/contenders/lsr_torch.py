@@ -5,6 +5,7 @@ import sys
 
 import job
 import torch
+import torch_training
 from torch import nn
 from torch.nn import functional as F
 
@@ -86,20 +87,8 @@ class Arbitrary(nn.Module):
 def main(threads: str, method: str) -> None:
     torch.set_num_threads(int(threads))
     model = {"unsupervised": Fusion, "arbitrary": Arbitrary}[method](**job.LSR[method])
-    params = [param for param in model.parameters() if param.requires_grad]
-    # Without a step, so that the weights do not fade into slow denormal numbers.
-    optimizer = torch.optim.AdamW(params, 1e-12, fused=True)
     features = torch.randn(BATCH, FEATURES, WINDOW)
-
-    def run() -> int:
-        for _ in range(STEPS):
-            optimizer.zero_grad()
-            model(features).backward()
-            nn.utils.clip_grad_norm_(params, 1.0)
-            optimizer.step()
-        return STEPS
-
-    job.serve(run)
+    torch_training.serve(model, lambda: model(features), STEPS)
 
 
 if __name__ == "__main__":

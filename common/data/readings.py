@@ -99,6 +99,20 @@ class Readings:
             covariates={name: values[:, start:stop] for name, values in self.covariates.items()},
         )
 
+    def padded(self, before: int, after: int) -> "Readings":
+        """With so many missing intervals before the first and after the last."""
+
+        def pad(values: np.ndarray) -> np.ndarray:
+            widths = [(0, 0), (before, after), (0, 0)][: values.ndim]
+            return np.pad(values, widths, constant_values=np.nan)
+
+        return dataclasses.replace(
+            self,
+            kw=pad(self.kw),
+            start=clock.grid(self.start, -self.step, before + 1)[-1],
+            covariates={name: pad(values) for name, values in self.covariates.items()},
+        )
+
     def select(self, meters: Sequence[str]) -> "Readings":
         """The named meters, in the order given."""
         if tuple(meters) == self.meters:

@@ -49,10 +49,14 @@ class WallClock:
 
     def load(self, readings: Readings) -> np.ndarray:
         """The load [meters, time] on this grid, in whole days."""
-        slots, firsts = np.unique(self.index(readings.times), return_index=True)
+        return self.place(readings.load, readings.times)
+
+    def place(self, values: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
+        """Values [meters, times] on this grid, in whole days."""
+        slots, firsts = np.unique(self.index(times), return_index=True)
         length = (slots[-1] // self.per_day + 1) * self.per_day
-        if length == len(slots) == readings.length:
-            return readings.load
-        load = np.full((len(readings.meters), length), np.nan, np.float32)
-        load[:, slots] = readings.load[:, firsts]
-        return load
+        if length == len(slots) == len(times):
+            return values
+        placed = np.full((len(values), length), np.nan, np.float32)
+        placed[:, slots] = values[:, firsts]
+        return placed

@@ -85,6 +85,7 @@ def train(
     every: int = 100,
     validate: Validate | None = None,
     monitor: Monitor | None = None,
+    patience: int = 0,
 ) -> Trained:
     """Repeats `step(key, state, data) -> (state, info)`, where `info` is a named tuple of scalars.
 
@@ -101,6 +102,7 @@ def train(
         validate: `validate(state, data) -> (models, losses)`, both with a first axis of models.
             A NaN loss means that there is nothing to judge that model by; its latest is kept.
         monitor: checkpoints and progress.
+        patience: stop after this many validations without a new lowest loss; 0 never stops early.
     """
     monitor = monitor or Monitor()
     run, check = compile_steps(step), _tuned_jit(validate) if validate else None
@@ -113,6 +115,8 @@ def train(
     state, best = _beside(data, (state, best))
     saved_at = time.monotonic()
     for first in range(int(history[-1]["step"]) if history else 0, steps, every):
+        if _stalled(history, patience):
+            break
         stop = min(first + every, steps)
         state, info = run(key, state, data, first, stop)
         record = {"step": stop} | {k: v.item() for k, v in jax.device_get(info)._asdict().items()}
@@ -125,10 +129,17 @@ def train(
         if monitor.progress:
             monitor.progress(stop, steps)
         overdue = time.monotonic() - saved_at > _CHECKPOINT_SECONDS
-        if monitor.checkpoint and (overdue or stop == steps):
+        if monitor.checkpoint and (overdue or stop == steps or _stalled(history, patience)):
             checkpoints.save(monitor.checkpoint, (state, best), history)
             saved_at = time.monotonic()
     return Trained(state, best[0] if best else None, history)
+
+
+def _stalled(history: list[Record], patience: int) -> bool:
+    losses = np.array([record.get("validation", np.nan) for record in history], float)
+    if not patience or np.isnan(losses).all():
+        return False
+    return len(losses) - 1 - int(np.nanargmin(losses)) >= patience
 
 
 def _tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -64,9 +64,9 @@ def learning_curves(
 
 
 def examples(comparison: Comparison, label: str) -> Chart:
+    which = " of the households at the 10th, 50th and 90th percentile of its ratio"
     chart = Chart(
-        f"Forecasts of {label}",
-        "The first test days of the households at the 10th, 50th and 90th percentile of its ratio.",
+        f"Forecasts of {label}", f"The first test days{which * (len(comparison.meters) > 1)}."
     )
     entry, readings = comparison.entries[label], comparison.readings
     own = len(readings.meters)

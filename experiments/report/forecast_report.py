@@ -35,10 +35,12 @@ def publish(
     extra: Mapping[str, Any],
     sections: Sequence[Table | Chart] = (),
     own: Sequence[Table] = (),
+    verdict: str | None = None,
 ) -> None:
     """`extra` joins metrics.json and must have `model` and `not_trained`.
 
-    `sections` join the report, and the method's `own` tables the terminal too.
+    `sections` join the report, and the method's `own` tables the terminal too. With a `verdict` of
+    its own, the first of those backs it, and takes the lead.
     """
     metrics = {**extra, **comparison.metrics(), "not_scored": unscored(comparison)}
     if not processes.is_leader():
@@ -46,13 +48,20 @@ def publish(
         return
     ahead = f"{comparison.horizon} × {run.facts['data']['step']} ahead"
     subtitle = f"{subject(run)}, {ahead}, {tested(metrics)}"
-    shown = [*tables.score_tables(metrics), *own, *tables.seed_table(metrics)]
+    lead = bool(verdict)
+    shown = [*own[:lead], *tables.score_tables(metrics), *own[lead:], *tables.seed_table(metrics)]
     page = [
         *shown,
-        charts.spread(comparison, tables.ranking(metrics)),
+        *(
+            [charts.spread(comparison, tables.ranking(metrics))]
+            if metrics["households"] > 1
+            else []
+        ),
         charts.examples(comparison, metrics["model"]),
         *sections,
         tables.significance_table(metrics),
         *tables.traffic_table(metrics),
     ]
-    conclude(run, comparison, metrics, title, subtitle, tables.verdict(metrics), page, shown)
+    conclude(
+        run, comparison, metrics, title, subtitle, verdict or tables.verdict(metrics), page, shown
+    )

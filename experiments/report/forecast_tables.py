@@ -21,7 +21,13 @@ _COLUMNS = {
 
 
 def number(value: float | None, form: str = "{:.3f}") -> str:
-    return "–" if value is None or np.isnan(value) else form.format(value)
+    if value is None or np.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if "e+" in form.format(value) else form.format(value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def ranking(metrics: Metrics, group: str = "scores") -> list[str]:
@@ -53,11 +59,12 @@ def verdict(metrics: Metrics) -> str:
 
 
 def score_tables(metrics: Metrics) -> list[Table]:
-    tables = [
-        _scores(metrics, "scores", f"Test scores, median of {metrics['households']} households")
-    ]
+    several = f", median of {metrics['households']} households" * (metrics["households"] > 1)
+    tables = [_scores(metrics, "scores", f"Test scores{several}")]
     if count := metrics["new_households"]:
-        tables.append(_scores(metrics, "new_households", f"On {count} households never trained on"))
+        tables.append(
+            _scores(metrics, "new_households", f"On {counted(count, 'household')} never trained on")
+        )
     return tables
 
 

@@ -16,7 +16,7 @@ from meterax.forecasting.appliances.seq2seq import Seq2Seq
 from meterax.forecasting.appliances.spans import select_appliances
 from meterax.forecasting.appliances.task import ApplianceTask, Ranges
 from meterax.forecasting.backtests import Forecasts
-from meterax.forecasting.forecaster import at_step
+from meterax.forecasting.horizons import at_step
 
 # An appliance counts as running above this share of its range.
 _RUNNING = 0.02

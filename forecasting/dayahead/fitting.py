@@ -1,0 +1,241 @@
+"""Trains a day-ahead forecaster."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import validation_index, validation_start
+from meterax.common.errors import MeteraxError
+from meterax.common.evaluation.metrics import row_means
+from meterax.common.training import Monitor, supervised, train
+from meterax.common.training.loop import Record, Step
+from meterax.common.training.schedules import annealed
+from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
+from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
+from meterax.forecasting.dayahead.importance import fixed_weights
+from meterax.forecasting.dayahead.inputs import Inputs, Series
+from meterax.forecasting.dayahead.networks.aligned import lined_up
+from meterax.forecasting.dayahead.networks.classical import fit_classical
+from meterax.forecasting.dayahead.networks.weighting import entropy
+from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
+from meterax.forecasting.dayahead.spans import Spans, require_windows, usual_validation_days
+from meterax.forecasting.dayahead.task import Places, Task, over_windows
+
+_CHECKS, _PATIENCE, _DECAY_PASSES = 20, 30, 30
+_FEWEST_STEPS = 100
+
+
+class FittedDayAhead(NamedTuple):
+    """The forecaster, and the learning curve of its first member."""
+
+    forecaster: DayAheadForecaster
+    history: list[Record]
+
+
+class Data(NamedTuple):
+    """What a member reads: windows to learn and to check, and the targets [time] that check it."""
+
+    series: Series
+    windows: Places
+    checks: Places
+    held_out: Any
+
+
+def fit_dayahead(
+    readings: Readings,
+    horizon: int | None = None,
+    settings: DayAheadSettings | None = None,
+    *,
+    country: str | None = None,
+    validation_from: clock.Stamp | None = None,
+    seed: int = 0,
+    monitor: Monitor | None = None,
+    uncorrected: FittedDayAhead | None = None,
+) -> FittedDayAhead:
+    """Trains one forecaster on all the meters, with all their covariates.
+
+    Args:
+        readings: nothing of a test span.
+        horizon: steps to forecast; by default a day.
+        settings: as `dayahead_settings` gives them.
+        country: whose holidays count, such as `US` or `AU-NSW`.
+        validation_from: by default the last quarter validates, up to a year.
+        seed: fixes the result.
+        monitor: checkpoints and progress.
+        uncorrected: a result for the same arguments but `settings.correction`, to build on.
+    """
+    settings, monitor = settings or dayahead_settings(), monitor or Monitor()
+    task, spans = prepare(readings, horizon, settings, country, validation_from, seed)
+    folds = [member if settings.interleave else None for member in range(settings.members)]
+    datasets = _datasets(spans, folds, readings)
+    steps = _steps(settings, datasets[0])
+    total = steps * len(folds) + transfer_steps(task) * (settings.correction == "transfer")
+    if uncorrected:
+        members, history = uncorrected.forecaster.members, uncorrected.history
+    else:
+        members, history = _fit_members(task, spans, datasets, seed, monitor, total)
+    correction = None
+    if settings.correction != "none":
+        stage = monitor.stage("correction", steps, total)
+        correction, checks = fit_correction(task, members, spans, seed, stage)
+        datasets = [datasets[0]._replace(checks=checks)]
+    band = _calibrate(task, members, correction, datasets)
+    forecaster = DayAheadForecaster(task, members, band, correction, readings.timezone)
+    return FittedDayAhead(forecaster, history)
+
+
+def prepare(
+    readings: Readings,
+    horizon: int | None,
+    settings: DayAheadSettings,
+    country: str | None = None,
+    validation_from: clock.Stamp | None = None,
+    seed: int = 0,
+) -> tuple[Task, Spans]:
+    horizon = clock.steps_per_day(readings.step) if horizon is None else horizon
+    if horizon < 1:
+        raise MeteraxError(f"The horizon is at least 1 step, not {horizon}.")
+    if validation_from is None:
+        days = usual_validation_days(readings.edges[-1] - readings.start)
+        validation_from = readings.edges[validation_start(readings, days)]
+    first = validation_index(readings, validation_from)
+    seen = readings if settings.interleave else readings.between(0, first)
+    inputs = Inputs.measure(seen, horizon, country, settings.smooth_calendar, settings.relative)
+    if not inputs.scales:
+        raise MeteraxError(f"There is no load reading before {validation_from}. Give more data.")
+    edges = inputs.index(readings, readings.edges[[first, -1]]).tolist()
+    spans = Spans(inputs, inputs.series(readings, readings.length), *edges)
+    return Task(settings, inputs, fixed_weights(settings.weighting, spans, seed)), spans
+
+
+def training_step(task: Task, optimizer: optax.GradientTransformation) -> Step:
+    def loss(params: Any, keys: jax.Array, data: Data) -> jax.Array:
+        def of_window(key: jax.Array) -> jax.Array:
+            at = data.windows.where(jax.random.randint(key, (), 0, len(data.windows.origin)))
+            losses, _, attention = _losses(task, params, data.series, ~data.held_out, *at)
+            if task.settings.weighting == "learned" and task.settings.sparsity:
+                return losses.mean() + task.settings.sparsity * entropy(attention["features"])
+            return losses.mean()
+
+        return jax.vmap(of_window)(keys).mean()
+
+    return supervised.supervised_step(loss, optimizer, task.settings.batch_size)
+
+
+def build_optimizer(
+    settings: DayAheadSettings, steps: int, per_pass: int
+) -> optax.GradientTransformation:
+    rate = optax.exponential_decay(settings.rate, _DECAY_PASSES * per_pass, 0.1, staircase=True)
+    rate = annealed(settings.rate, steps) if settings.anneal else rate
+    adam = optax.adamw(rate, weight_decay=settings.weight_decay)
+    return optax.chain(optax.clip_by_global_norm(1.0), adam)
+
+
+def _losses(
+    task: Task, params: Any, series: Series, targets: jax.Array, meter: jax.Array, origin: jax.Array
+) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
+    """Of a window's readings among the `targets` [time]; which those are; and its attention."""
+    example = task.inputs.example(series, meter, origin)
+    output, attention = task.apply(params, example)
+    scored = example.scored & jax.lax.dynamic_slice_in_dim(targets, origin, len(output))
+    losses = task.losses(example.offset + example.unit * output, example, series.scales[meter])
+    return scored * losses, scored, attention
+
+
+def _validate(task: Task, state: supervised.State, data: Data) -> tuple[Any, jax.Array]:
+    of_window = functools.partial(_losses, task, state.params, data.series, data.held_out)
+    losses, scored = over_windows(lambda *at: of_window(*at)[:2], data.checks)
+    return supervised.as_only_model(state.params, losses.sum() / scored.sum())
+
+
+def _datasets(spans: Spans, folds: list[int | None], readings: Readings) -> list[Data]:
+    """With arrays of equal shapes, so that the members share one compiled step."""
+    masks = [spans.held_out(fold) for fold in folds]
+    # In very few days, a fold can come out empty.
+    masks = [mask if len(spans.checks(mask).origin) else masks[0] for mask in masks]
+    columns = [spans.windows(~mask) for mask in masks], [spans.checks(mask) for mask in masks]
+    for found, purpose in zip(columns, ("learn", "validate on"), strict=True):
+        longest = max(len(places.origin) for places in found)
+        for number, places in enumerate(found):
+            require_windows(places, purpose, readings)
+            found[number] = Places(*(np.resize(column, longest) for column in places))
+    return [Data(spans.series, *parts) for parts in zip(*columns, masks, strict=True)]
+
+
+def _per_pass(settings: DayAheadSettings, data: Data) -> int:
+    return -(-len(data.windows.origin) // settings.batch_size)
+
+
+def _steps(settings: DayAheadSettings, data: Data) -> int:
+    return min(settings.steps, max(_FEWEST_STEPS, settings.passes * _per_pass(settings, data)))
+
+
+def _fit_members(
+    task: Task, spans: Spans, datasets: list[Data], seed: int, monitor: Monitor, total: int
+) -> tuple[Any, list[Record]]:
+    settings, members, histories = task.settings, [], []
+    steps, per_pass = _steps(settings, datasets[0]), _per_pass(settings, datasets[0])
+    optimizer = build_optimizer(settings, steps, per_pass)
+    step, validate = training_step(task, optimizer), functools.partial(_validate, task)
+    for number, data in enumerate(datasets):
+        if settings.is_classical:
+            members.append(_fit_classical(task, spans, data, seed + number))
+            continue
+        start, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+        params = task.initial_params(start)
+        trained = train(
+            step,
+            supervised.State(params, optimizer.init(params)),
+            supervised.replicate(data, settings.batch_size),
+            key,
+            steps,
+            -(-steps // _CHECKS) if settings.anneal else per_pass,
+            validate,
+            monitor.stage(f"member{number}", number * steps, total),
+            patience=0 if settings.anneal else _PATIENCE,
+        )
+        members.append(supervised.only_model(trained.best))
+        histories.append(trained.history)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *members), (histories or [[]])[0]
+
+
+def _fit_classical(task: Task, spans: Spans, data: Data, seed: int) -> Any:
+    """On the aligned windows first, and a quarter as many others for forecasts at other times."""
+    settings, inputs, rng = task.settings, task.inputs, np.random.default_rng(seed)
+    aligned = spans.aligned(data.windows)
+    order = np.argsort(rng.random(len(aligned)) - aligned)
+    count = min(max(int(1.25 * aligned.sum()), 128), -(-settings.rows // inputs.horizon))
+
+    def of_window(meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
+        example = inputs.example(data.series, meter, origin)
+        held = jax.lax.dynamic_slice_in_dim(jnp.asarray(data.held_out), origin, inputs.horizon)
+        targets = (example.actual - example.offset) / example.unit
+        usable = example.scored & ~held & (jnp.abs(targets) < 50)
+        return lined_up(*example[:3], inputs.per_day), targets, usable
+
+    rows, targets, usable = map(
+        np.asarray, over_windows(of_window, data.windows.where(order[:count]))
+    )
+    return fit_classical(settings.backbone, rows[usable], targets[usable], settings.trees, seed)
+
+
+def _calibrate(task: Task, members: Any, correction: Any, datasets: list[Data]) -> np.ndarray:
+    """The band, from errors on readings that were not learned: split conformal prediction."""
+    found = []
+    for number, data in enumerate(datasets if task.settings.interleave else datasets[:1]):
+        own = slice(number, number + 1) if task.settings.interleave else slice(None)
+        chosen = jax.tree.map(lambda leaf, own=own: leaf[own], members)
+        _, noise, _, errors = predict(task, chosen, correction, data.series, data.checks)
+        held = data.held_out[data.checks.origin[:, None] + np.arange(task.inputs.horizon)]
+        found.append(np.where(held, errors / noise[:, None], np.nan))
+    errors = np.concatenate(found)
+    sizes = row_means(np.abs(errors).T)
+    sizes = np.where(sizes > 0, sizes, np.nanmax(sizes) + 1e-9)
+    low, high = np.nanquantile(errors / sizes, [0.1, 0.9])
+    return np.outer([min(low, 0), max(high, 0)], sizes).astype(np.float32)

@@ -1,0 +1,145 @@
+"""A trained day-ahead forecaster: all that is needed to forecast for any meter."""
+
+import dataclasses
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.forecasting.backtests import Cases, Forecasts
+from meterax.forecasting.dayahead.correction import correct
+from meterax.forecasting.dayahead.inputs import Series
+from meterax.forecasting.dayahead.task import Places, Task, over_windows
+from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
+
+_MOST_EXPLAINED = 400
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DayAheadForecaster:
+    """Networks whose forecasts are averaged, and perhaps corrected.
+
+    Attributes:
+        task: the network and its inputs.
+        members: its parameters, with a first axis of members.
+        band: [2, horizon], from the forecast to q10 and q90, in units of `Example.noise`.
+        correction: the model of its errors, if it has one.
+        timezone: that of the training data, if it had one.
+    """
+
+    task: Task
+    members: Any
+    band: np.ndarray
+    correction: Any = None
+    timezone: str | None = None
+
+    @property
+    def step(self) -> pd.Timedelta:
+        return clock.DAY / self.task.inputs.per_day
+
+    def forecast(self, readings: Readings) -> pd.DataFrame:
+        """`meter, time, kw, q10, q90` for the horizon after each meter's last load reading.
+
+        Rows after that reading hold the covariates of the horizon, such as tomorrow's weather.
+        """
+        inputs = self.task.inputs
+        readings, times, targets = next_horizon(readings, self.step, inputs.horizon, self.timezone)
+        series = inputs.series(readings, readings.length)
+        lacking = self._lacking(readings, times, targets)
+        if lacking:
+            meter, what = next(iter(lacking.items()))
+            message = (
+                f"{name_some(lacking)}: the horizon lacks covariates; for {meter}, {what}. Add "
+                "rows after the last load reading, with the covariates and an empty load."
+            )
+            if len(lacking) == len(readings.meters):
+                raise MeteraxError(f"Cannot forecast {message}")
+            warnings.warn(f"Left out {message}", MeteraxWarning, 2)
+        able = np.flatnonzero([meter not in lacking for meter in readings.meters])
+        made = self._at(series, able, inputs.index(readings, times)[targets[able]])
+        return forecast_frame(np.array(readings.meters)[able], times, targets[able], made)
+
+    def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
+        """The forecasts that it would have made, given the measured covariates of each horizon."""
+        require_step(readings, self.step)
+        series, meter, origin, slots = self._cases(readings, cases)
+        made = np.full((3, *cases.possible.shape, cases.targets.shape[1]), np.nan, np.float32)
+        made[:, meter, origin] = self._at(series, meter, slots)
+        return Forecasts(*made)
+
+    def attention(self, readings: Readings, cases: Cases) -> dict[str, np.ndarray]:
+        """The first member's mean weights over some of the cases, those that it has of:
+
+        `features` [steps from the start of the window, `task.inputs.features`], `days` [7], and
+        `steps` [horizon, lookback].
+        """
+        series, meter, _, slots = self._cases(readings, cases)
+        some = np.random.default_rng(0).permutation(len(meter))[:_MOST_EXPLAINED]
+        params = jax.tree.map(lambda leaf: leaf[0], self.members)
+        return jax.device_get(
+            _attention(self.task, params, series, Places(meter, slots[:, 0]).where(some))
+        )
+
+    def _cases(self, readings: Readings, cases: Cases) -> tuple[Series, Any, Any, np.ndarray]:
+        meter, origin = np.nonzero(cases.possible)
+        series = self.task.inputs.series(readings, cases.targets[0, 0])
+        slots = self.task.inputs.index(readings, readings.times)[cases.targets[origin]]
+        return series, meter, origin, slots
+
+    def _at(self, series: Series, meter: np.ndarray, slots: np.ndarray) -> Forecasts:
+        """For the targets at `slots` [windows, horizon] of the wall clock."""
+        places = Places(meter, slots[:, 0])
+        kw, noise, floor = map(
+            np.asarray, predict(self.task, self.members, self.correction, series, places)[:3]
+        )
+        made = np.stack([kw, *(kw + noise[:, None] * edge for edge in self.band)])
+        # A clock change repeats or skips an hour of the wall clock.
+        leads = (slots - slots[:, :1]).clip(0, slots.shape[1] - 1)
+        return Forecasts(*np.take_along_axis(np.maximum(made, floor[:, None]), leads[None], 2))
+
+    def _lacking(
+        self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray
+    ) -> dict[str, str]:
+        """For each meter that lacks some, which covariates are missing, and from when."""
+        found: dict[str, list[str]] = {}
+        for name in self.task.inputs.covariates:
+            given = np.pad(np.isfinite(readings.covariates[name]), ((0, 0), (0, targets.shape[1])))
+            given = np.take_along_axis(given, targets, 1)
+            for row in np.flatnonzero(~given.all(1)):
+                gap = f"{name} is missing at {times[targets[row, given[row].argmin()]]}"
+                found.setdefault(readings.meters[row], []).append(gap)
+        return {meter: name_some(gaps) for meter, gaps in found.items()}
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def predict(
+    task: Task, members: Any, correction: Any, series: Series, places: Places
+) -> tuple[jax.Array, ...]:
+    """Of each window: the forecast, its noise, its floor, and its errors, NaN where unknown."""
+
+    def one(meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
+        example, deviation = task.inputs.example(series, meter, origin), series.scales[meter, 1]
+        kw = task.forecast(members, example)
+        if correction is not None:
+            errors = task.past_errors(members, series, meter, origin) / deviation
+            kw += deviation * correct(task, correction, example, errors)
+        exports = (example.offset + example.unit * example.load.min()) < -1e-4 * example.unit
+        errors = jnp.where(example.scored, example.actual - kw, jnp.nan)
+        return kw, example.noise, jnp.where(exports, -jnp.inf, 0), errors
+
+    return over_windows(one, places)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _attention(task: Task, params: Any, series: Series, places: Places) -> dict[str, jax.Array]:
+    found = over_windows(
+        lambda *at: task.apply(params, task.inputs.example(series, *at))[1], places
+    )
+    return jax.tree.map(lambda weights: weights.mean(0), found)

@@ -1,0 +1,203 @@
+"""From readings to the windows that day-ahead networks read."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.windows import masked_mean
+from meterax.common.errors import MeteraxError
+from meterax.common.evaluation.metrics import row_means
+from meterax.forecasting.dayahead import calendar
+from meterax.forecasting.scales import TINY_KW
+
+DAYS = 7
+
+# In deviations. A broken sensor must not throw a network far beyond all that it has seen.
+_MOST_COVARIATE = 6.0
+
+
+class Series(NamedTuple):
+    """Meters on the wall clock, with room for a window before the first reading and after the last.
+
+    Attributes:
+        load: [meters, time] in kW, NaN in the gaps.
+        covariates: [meters, time, n], standardised. A gap holds the last value before it.
+        calendar: [time, n].
+        scales: [meters, 2], the mean and the deviation of each load.
+    """
+
+    load: jax.Array
+    covariates: jax.Array
+    calendar: jax.Array
+    scales: jax.Array
+
+
+class Example(NamedTuple):
+    """One window. A network reads the first three, and `offset + unit × output` is in kW.
+
+    Attributes:
+        load: [lookback], scaled. A gap holds the mean of its time of day in the window.
+        past: [lookback, features].
+        future: [horizon, features].
+        offset: in kW.
+        unit: in kW.
+        noise: in kW, the usual change from one day to the next.
+        actual: [horizon] in kW; 0 where not `scored`.
+        scored: [horizon], the targets that were read, if the window has half a day of readings.
+    """
+
+    load: jax.Array
+    past: jax.Array
+    future: jax.Array
+    offset: jax.Array
+    unit: jax.Array
+    noise: jax.Array
+    actual: jax.Array
+    scored: jax.Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Inputs:
+    """What a forecaster has measured on its training span, to read any meter with.
+
+    Attributes:
+        per_day: steps in a day.
+        horizon: steps to forecast.
+        covariates: the mean and the deviation of each.
+        scales: the same of each meter's load.
+        country: whose holidays count.
+        holidays: their names, for the smooth calendar; None for Xiong's one-hot calendar.
+        spread: the usual deviation ÷ level of a load, to scale each window by its own level;
+            None to standardise by the meter, as Xiong does.
+    """
+
+    per_day: int
+    horizon: int
+    covariates: Mapping[str, list[float]]
+    scales: Mapping[str, list[float]]
+    country: str | None = None
+    holidays: list[str] | None = None
+    spread: float | None = None
+
+    @classmethod
+    def measure(
+        cls, readings: Readings, horizon: int, country: str | None, smooth: bool, relative: bool
+    ) -> "Inputs":
+        """Covariates that are absent or constant in `readings` are left out."""
+        found = {name: _moments(x.reshape(1, -1))[0] for name, x in readings.covariates.items()}
+        scales, levels = _moments(readings.load), row_means(np.abs(readings.load))
+        spreads = scales[levels > 0, 1] / levels[levels > 0]
+        named = set(calendar.holidays_on(readings.times.tz_localize(None), country).tolist())
+        return cls(
+            clock.steps_per_day(readings.step),
+            horizon,
+            {name: pair.tolist() for name, pair in found.items() if pair[1] > 1e-6 * abs(pair[0])},
+            {m: s.tolist() for m, s in zip(readings.meters, scales, strict=True) if s[1] >= 0},
+            country,
+            sorted(named - {""}) if smooth else None,
+            max(float(np.median(spreads)), 0.01) if relative and len(spreads) else None,
+        )
+
+    @property
+    def lookback(self) -> int:
+        return DAYS * self.per_day
+
+    @property
+    def margin(self) -> int:
+        """The steps before the first reading: a window, and the windows of its past errors."""
+        return self.per_day * (2 * DAYS + -(-self.horizon // self.per_day))
+
+    @property
+    def features(self) -> list[str]:
+        return [*self.covariates, *self._calendar(pd.DatetimeIndex(["2001-01-01"]))]
+
+    def index(self, readings: Readings, times: pd.DatetimeIndex) -> np.ndarray:
+        """The places of `times` in the `series` of these readings."""
+        return self.margin + WallClock.of(readings).index(times)
+
+    def series(self, readings: Readings, known: int) -> Series:
+        """A meter that was not trained on is scaled by its first `known` intervals."""
+        if missing := [name for name in self.covariates if name not in readings.covariates]:
+            raise MeteraxError(
+                f"The model needs the covariate {', '.join(missing)}, and the data has "
+                f"{', '.join(readings.covariates) or 'none'}. Add a column of that name."
+            )
+        wall = WallClock.of(readings)
+
+        def place(values: np.ndarray) -> np.ndarray:
+            room = (0, 0), (self.margin, self.horizon + 1)
+            return np.pad(wall.place(values, readings.times), room, constant_values=np.nan)
+
+        load = place(readings.load)
+        covariates = np.zeros((*load.shape, len(self.covariates)), np.float32)
+        for column, (name, (mean, deviation)) in enumerate(self.covariates.items()):
+            scaled = pd.DataFrame((place(readings.covariates[name]).T - mean) / deviation)
+            covariates[..., column] = scaled.ffill().fillna(0).to_numpy().T
+        times = clock.grid(wall.start - self.margin * wall.step, wall.step, load.shape[1])
+        own = np.nan_to_num(_moments(readings.load[:, :known]))
+        scales = np.array([self._scale(*pair) for pair in zip(readings.meters, own, strict=True)])
+        arrays = (
+            load,
+            covariates.clip(-_MOST_COVARIATE, _MOST_COVARIATE),
+            self._calendar(times).to_numpy(),
+            np.maximum(scales, [-np.inf, TINY_KW]),
+        )
+        return Series(*(jnp.asarray(array, jnp.float32) for array in arrays))
+
+    def example(self, series: Series, meter: jax.Array, origin: jax.Array) -> Example:
+        """The window whose first target is at index `origin`."""
+        first, length = origin - self.lookback, self.lookback + self.horizon
+
+        def of_meter(values: jax.Array) -> jax.Array:
+            start = meter, first, *[0] * (values.ndim - 2)
+            return jax.lax.dynamic_slice(values, start, (1, length, *values.shape[2:]))[0]
+
+        dates = jax.lax.dynamic_slice_in_dim(series.calendar, first, length)
+        features = jnp.concatenate([of_meter(series.covariates), dates], -1)
+        past, actual = jnp.split(of_meter(series.load), [self.lookback])
+        days, read = jnp.nan_to_num(past).reshape(DAYS, -1), jnp.isfinite(past).reshape(DAYS, -1)
+        level = masked_mean(days, read)
+        days = jnp.where(read, days, masked_mean(days, read, 0, level)[None])
+        offset, deviation = series.scales[meter]
+        unit = deviation
+        if self.spread is not None:
+            offset, unit = level, jnp.maximum(self.spread * jnp.abs(days).mean(), TINY_KW)
+        change = masked_mean(jnp.abs(jnp.diff(days, axis=0)), read[1:] & read[:-1], empty=deviation)
+        scored = jnp.isfinite(actual) & (2 * read.sum() >= self.per_day)
+        return Example(
+            (days.ravel() - offset) / unit,
+            *jnp.split(features, [self.lookback]),
+            offset,
+            unit,
+            # A calm week says little about the next day, so the meter's deviation has a say.
+            change + 0.25 * deviation,
+            jnp.where(scored, actual, 0),
+            scored,
+        )
+
+    def _calendar(self, times: pd.DatetimeIndex) -> pd.DataFrame:
+        if self.holidays is None:
+            return calendar.one_hot_calendar(times, self.country)
+        return calendar.smooth_calendar(times, self.country, self.holidays)
+
+    def _scale(self, meter: str, own: np.ndarray) -> list[float]:
+        """A lone meter is named after its file, so its level has to show that it is the same."""
+        if meter in self.scales:
+            return self.scales[meter]
+        (mean, deviation), *others = self.scales.values()
+        same = not others and abs(own[0] - mean) < min(2 * deviation, abs(mean) / 2)
+        return [mean, deviation] if same else own.tolist()
+
+
+def _moments(values: np.ndarray) -> np.ndarray:
+    """[rows, 2], the mean and the deviation of each row; NaN for an empty one."""
+    mean = row_means(values)
+    return np.stack([mean, np.sqrt(row_means((values - mean[:, None]) ** 2))], -1)

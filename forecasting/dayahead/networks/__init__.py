@@ -1,0 +1,1 @@
+"""Networks for one window: `network(load, past, future)` gives the horizon."""

@@ -1,0 +1,152 @@
+"""The day-ahead methods, as settings of one framework, and their presets."""
+
+import dataclasses
+from typing import Any
+
+import flax.linen as nn
+
+from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_preset, check_settings, setting
+from meterax.forecasting.dayahead.networks import classical
+from meterax.forecasting.dayahead.networks.aligned import AlignedNet
+from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
+from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
+from meterax.forecasting.dayahead.networks.informer import Informer
+from meterax.forecasting.dayahead.networks.weighting import Weighted
+
+DEFAULT_METHOD = "ensemble"
+
+_BACKBONES = ("aligned", "bidirectional", "forward", "informer", "cnn_lstm", *classical.KINDS)
+_WEIGHTINGS = ("none", "learned", "encoder", "mutual_information", "forest")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DayAheadSettings:
+    """The defaults are Xiong's PM-LSTM, at a size for a laptop."""
+
+    backbone: str = setting("bidirectional", "What forecasts.", choices=_BACKBONES)
+    weighting: str = setting("learned", "How features are weighed.", choices=_WEIGHTINGS)
+    temporal: str = setting(
+        "hierarchical", "The decoder's attention.", choices=("none", "steps", "hierarchical")
+    )
+    cell: str = setting("lstm", "The recurrent cell.", choices=("lstm", "gru"))
+    correction: str = setting(
+        "none", "A second model, for the errors.", choices=("none", "transfer", "arima")
+    )
+    units: int = setting(32, "The width of the network.", positive=True)
+    sparsity: float = setting(0.001, "Weight of the entropy of learned feature weights.")
+    relative: bool = setting(False, "Scale each window by the level of its own past week.")
+    smooth_calendar: bool = setting(False, "Harmonics and named holidays, not one-hot columns.")
+    loss: str = setting("mse", "mixed adds the absolute error.", choices=("mse", "mixed"))
+    members: int = setting(1, "Networks whose forecasts are averaged.", positive=True)
+    interleave: bool = setting(
+        False, "Each member learns from all days but its own eleventh, which validates it."
+    )
+    steps: int = setting(2000, "Training steps of a member, at most.", positive=True)
+    passes: int = setting(60, "Passes over the windows, at most.", positive=True)
+    batch_size: int = setting(32, "Windows in a step.", positive=True)
+    rate: float = setting(0.01, "Adam's learning rate.", positive=True)
+    weight_decay: float = setting(0.0, "AdamW's decay.")
+    anneal: bool = setting(
+        True, "A cosine schedule; else a tenth of the rate every 30 passes, with a patience of 30."
+    )
+    trees: int = setting(1000, "Of forest and boosting.", positive=True)
+    rows: int = setting(40_000, "Targets that svr, forest and boosting learn.", positive=True)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if self.weighting == "encoder" and self.backbone not in ("bidirectional", "forward"):
+            raise MeteraxError("--weighting=encoder needs --backbone=bidirectional or forward.")
+        if self.is_classical and (self.weighting != "none" or self.correction == "transfer"):
+            raise MeteraxError(
+                f"{self.backbone} is no network, so it takes no --weighting and no "
+                "--correction=transfer. Give those to one method, as in informer:weighting=learned."
+            )
+        if self.correction != "none" and (self.interleave or self.members > 1):
+            raise MeteraxError(
+                "--correction learns from one network's errors on the validation span. "
+                "Give it with --members=1 and --nointerleave, or to a method such as pm_lstm."
+            )
+
+    @property
+    def is_classical(self) -> bool:
+        return self.backbone in classical.KINDS
+
+
+_PLAIN = {"weighting": "none", "temporal": "none"}
+_CLASSICAL = {"weighting": "none", "relative": True, "smooth_calendar": True}
+METHODS: dict[str, dict[str, Any]] = {
+    "ensemble": {"backbone": "aligned", "loss": "mixed", "members": 4, "interleave": True}
+    | {"relative": True, "smooth_calendar": True, "sparsity": 0.0, "weight_decay": 0.2}
+    | {"steps": 4500},
+    "unified": {"correction": "transfer"},
+    "pm_lstm": {},
+    "pm_gru": {"cell": "gru"},
+    "anlf": {"weighting": "encoder"},
+    "eattention": {"weighting": "encoder", "temporal": "none"},
+    "dattention": {"weighting": "none"},
+    "rfattention": {"weighting": "forest"},
+    "edbilstm": _PLAIN,
+    "edlstm": _PLAIN | {"backbone": "forward"},
+    "informer": _PLAIN | {"backbone": "informer", "rate": 0.002},
+    "cnn_lstm": _PLAIN | {"backbone": "cnn_lstm"},
+    "svr": _CLASSICAL | {"backbone": "svr", "rows": 20_000},
+    "forest": _CLASSICAL | {"backbone": "forest", "trees": 150},
+    "boosting": _CLASSICAL | {"backbone": "boosting"},
+}
+
+_QUICK = {"units": 8, "steps": 120, "batch_size": 16, "rate": 0.02, "trees": 20, "rows": 2000}
+_PAPER = {"steps": 10**9, "passes": 150, "rate": 0.001, "anneal": False, "batch_size": 128}
+_PAPER_SIZES: dict[str, dict[str, Any]] = {
+    "pm_gru": {"units": 512, "sparsity": 0.0},
+    "anlf": {"units": 256, "passes": 5},
+    "eattention": {"batch_size": 256, "passes": 20},
+    "dattention": {"batch_size": 256, "passes": 5},
+    "rfattention": {"units": 256, "passes": 15},
+    "edbilstm": {"units": 1024, "batch_size": 64, "passes": 5},
+    "edlstm": {"units": 1024, "batch_size": 64, "passes": 5},
+    "informer": {"units": 64, "batch_size": 64},
+    "cnn_lstm": {"units": 512, "batch_size": 64},
+} | {kind: {"trees": 1000, "relative": False, "smooth_calendar": False} for kind in classical.KINDS}
+
+
+def dayahead_settings(
+    method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
+) -> DayAheadSettings:
+    """A method's settings under a preset, with `changes`. The ensemble has no published sizes."""
+    check_preset(preset)
+    if method not in METHODS:
+        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    chosen = dict(METHODS[method])
+    if preset == "quick":
+        chosen |= _QUICK | {"members": min(chosen.get("members", 1), 2)}
+    elif preset == "paper" and method != DEFAULT_METHOD:
+        chosen |= _PAPER | {"units": 128} | _PAPER_SIZES.get(method, {})
+    return DayAheadSettings(**chosen | changes)
+
+
+def build_network(
+    settings: DayAheadSettings, per_day: int, fixed: tuple[float, ...] | None = None
+) -> nn.Module:
+    """`fixed` holds the feature weights that are not learned."""
+    weighted = settings.weighting not in ("none", "encoder")
+    backbone: nn.Module
+    if settings.is_classical:
+        backbone = classical.Classical(per_day)
+    elif settings.backbone == "aligned":
+        backbone = AlignedNet(per_day, settings.units, settings.cell)
+    elif settings.backbone == "informer":
+        backbone = Informer(per_day, settings.units)
+    elif settings.backbone == "cnn_lstm":
+        backbone = CNNLSTM(settings.units)
+    else:
+        backbone = EncoderDecoder(
+            per_day,
+            settings.units,
+            settings.cell,
+            directions=1 if settings.backbone == "forward" else 2,
+            selects=settings.weighting == "encoder",
+            temporal=settings.temporal,
+            weighted=weighted,
+        )
+    return Weighted(backbone, min(settings.units, 32), fixed) if weighted else backbone

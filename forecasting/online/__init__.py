@@ -1,0 +1,1 @@
+"""Forecasters that learn from a stream of readings (Fekri, chapter 5)."""

@@ -1,0 +1,225 @@
+"""The streams of named meters: what is saved, continued with new files, and asked for forecasts."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import validation_index
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.training import Monitor
+from meterax.forecasting.backtests import Cases, Forecasts
+from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon
+from meterax.forecasting.online.offline import fit_offline
+from meterax.forecasting.online.replay import Feed, replay
+from meterax.forecasting.online.settings import DEFAULT_METHOD, OnlineSettings
+from meterax.forecasting.online.stream import Stream, StreamState
+
+_RECALLED_DAYS = 8
+
+
+class Learned(NamedTuple):
+    """The forecaster after some readings, and what it forecast on the way, if it was asked."""
+
+    forecaster: "OnlineForecaster"
+    forecasts: Forecasts | None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OnlineForecaster:
+    """A model for each meter. `start_online` makes one.
+
+    Attributes:
+        stream: the method.
+        covariates: the names of those that it reads.
+        seed: fixes the result.
+        timezone: that of its first readings, if they had one.
+        meters: those that it has met.
+        states: theirs, with a first axis of meters.
+    """
+
+    stream: Stream
+    covariates: tuple[str, ...]
+    seed: int
+    timezone: str | None
+    meters: tuple[str, ...]
+    states: StreamState
+
+    @property
+    def step(self) -> pd.Timedelta:
+        return clock.DAY / self.stream.per_day
+
+    def learn(
+        self, readings: Readings, cases: Cases | None = None, monitor: Monitor | None = None
+    ) -> Learned:
+        """Continues each meter's stream after its last reading; a new meter starts one.
+
+        Each of the `cases` is forecast before its first reading is learned.
+        """
+        readings = self._conform(readings)
+        wall, rows = WallClock.of(readings), _rows(readings, self.covariates)
+        read = np.isfinite(rows[..., 0])
+        known = self._meeting(readings.meters, wall.first_slot + read.argmax(1))
+        order = pd.Index(known.meters).get_indexer(list(readings.meters))
+        stops = np.where(
+            read.any(1), read.shape[1] - read[:, ::-1].argmax(1), -wall.first_slot - 2**30
+        )
+        asked, slots = np.full(read.shape, -1, np.int32), wall.index(readings.times)
+        if cases is not None:
+            origins, which = np.unique(slots[cases.targets[:, 0]], return_inverse=True)
+            asked[:, origins] = np.arange(len(origins))
+        first = np.full(len(rows), wall.first_slot, np.int32)
+        feed = Feed(rows, first, (first + stops).astype(np.int32), asked)
+        states, made = replay(self.stream, _pick(known.states, order), feed, self.seed, monitor)
+        learned = dataclasses.replace(
+            known, states=jax.tree.map(lambda *x: _put(order, *x), known.states, states)
+        )
+        if cases is None:
+            return Learned(learned, None)
+        leads = (slots[cases.targets] - slots[cases.targets[:, :1]]).clip(
+            0, self.stream.horizon - 1
+        )
+        made = np.take_along_axis(made[:, which].transpose(2, 0, 1, 3), leads[None, None], 3)
+        return Learned(learned, Forecasts(*np.where(cases.possible[..., None], made, np.nan)))
+
+    def forecast(self, readings: Readings) -> pd.DataFrame:
+        """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
+
+        It learns from the new readings first, but keeps none of that; `learn` does.
+        """
+        readings = self.recall(readings)
+        learned, horizon = self.learn(readings).forecaster, self.stream.horizon
+        readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
+        wall = WallClock.of(readings)
+        states = _pick(learned.states, pd.Index(learned.meters).get_indexer(list(readings.meters)))
+        leads = wall.first_slot + wall.index(times)[targets] - states.slot[:, None]
+        made = np.asarray(jax.jit(jax.vmap(self.stream.forecast))(states)).swapaxes(0, 1)
+        made = np.take_along_axis(made, leads.clip(0, horizon - 1)[None], 2)
+        return forecast_frame(np.array(readings.meters), times, targets, Forecasts(*made))
+
+    def recall(self, readings: Readings) -> Readings:
+        """The readings, with what it remembers of their meters' last week in place of their own."""
+        readings = self._conform(readings)
+        row = pd.Index(self.meters).get_indexer(list(readings.meters))
+        if not (row >= 0).any():
+            return readings
+        wall, ends = (
+            WallClock.of(readings),
+            self.states.slot[row[row >= 0]] - WallClock.of(readings).first_slot,
+        )
+        before = max(
+            0, wall.index(readings.times[:1])[0] - ends.min() + _RECALLED_DAYS * wall.per_day
+        )
+        after = max(0, ends.max() + wall.per_day - wall.index(readings.edges[-1:])[0])
+        readings = readings.padded(int(before), int(after))
+        slots = wall.first_slot + wall.index(readings.times)
+        ago = self.states.slot[row, None] - slots
+        kept = self.states.recent[row, ::-1, 0]
+        held = (row >= 0)[:, None] & (ago > 0) & (ago <= kept.shape[1])
+        load = np.where(
+            held, np.take_along_axis(kept, (ago - 1).clip(0, kept.shape[1] - 1), 1), readings.load
+        )
+        readings = dataclasses.replace(readings, kw=load[..., None])
+        return readings.between(0, 1 + np.flatnonzero(np.isfinite(load).any(0)).max(initial=0))
+
+    def first_new(self, readings: Readings) -> int:
+        """The index from which it has seen no reading of any of these meters."""
+        wall, known = WallClock.of(readings), pd.Index(self.meters).isin(readings.meters)
+        if not known.any():
+            return 0
+        seen = wall.first_slot + wall.index(readings.times) < self.states.slot[known].max()
+        return int(np.flatnonzero(seen).max(initial=-1)) + 1
+
+    def _conform(self, readings: Readings) -> Readings:
+        """At its step, on its clock, with its covariates."""
+        if missing := [name for name in self.covariates if name not in readings.covariates]:
+            raise MeteraxError(
+                f"The model needs the covariate {', '.join(missing)}. Add a column of that name."
+            )
+        if self.timezone and readings.timezone not in (None, self.timezone):
+            readings = dataclasses.replace(readings, start=readings.start.tz_convert(self.timezone))
+        if len(readings.meters) == len(self.meters) == 1 and readings.meters != self.meters:
+            message = f"Taking {readings.meters[0]} to continue the stream of {self.meters[0]}."
+            warnings.warn(message, MeteraxWarning, 3)
+            readings = dataclasses.replace(readings, meters=self.meters)
+        return at_step(
+            dataclasses.replace(readings.only_load(), covariates=readings.covariates), self.step
+        )
+
+    def _meeting(self, meters: Sequence[str], slots: np.ndarray) -> "OnlineForecaster":
+        """With a stream for each of these meters that has none, from its slot on."""
+        new = ~pd.Index(meters).isin(self.meters)
+        if not new.any():
+            return self
+        names = np.array(meters)[new].tolist()
+        if self.stream.method == "offline":
+            raise MeteraxError(
+                f"The offline LSTM was not trained on {name_some(names)}. Leave out with --meters."
+            )
+        fresh = fresh_states(self.stream, self.seed, slots[new])
+        states = jax.tree.map(lambda *parts: np.concatenate(parts), self.states, fresh)
+        return dataclasses.replace(self, meters=(*self.meters, *names), states=states)
+
+
+def start_online(
+    readings: Readings,
+    horizon: int = 1,
+    method: str = DEFAULT_METHOD,
+    settings: OnlineSettings | None = None,
+    *,
+    validation_from: clock.Stamp | None = None,
+    seed: int = 0,
+    monitor: Monitor | None = None,
+) -> OnlineForecaster:
+    """A forecaster for streams like these, with their covariates, which `learn` then feeds.
+
+    Only `offline` learns here: from `readings`, which must then hold nothing of a test span.
+    """
+    names = tuple(readings.covariates)
+    shape = clock.steps_per_day(readings.step), horizon, len(names)
+    stream = Stream(*shape, method, settings or OnlineSettings())
+    if method != "offline":
+        states = fresh_states(stream, seed, np.zeros(0))
+        return OnlineForecaster(stream, names, seed, readings.timezone, (), states)
+    wall, rows = WallClock.of(readings), _rows(readings, names)
+    first = int(wall.index(readings.times)[validation_index(readings, validation_from)])
+    variables, bounds = fit_offline(
+        stream, rows, wall.first_slot, first, seed, monitor or Monitor()
+    )
+    states = fresh_states(stream, seed, wall.first_slot + np.isfinite(rows[..., 0]).argmax(1))
+    states = states._replace(learner=variables, bounds=bounds)
+    return OnlineForecaster(stream, names, seed, readings.timezone, readings.meters, states)
+
+
+def fresh_states(stream: Stream, seed: int, slots: np.ndarray) -> StreamState:
+    one = jax.device_get(jax.jit(stream.init)(jax.random.key(seed)))
+    states = jax.tree.map(lambda leaf: leaf[None].repeat(len(slots), 0), one)
+    return states._replace(slot=slots.astype(np.int32))
+
+
+def _rows(readings: Readings, covariates: Sequence[str]) -> np.ndarray:
+    """[meters, time, 1 + covariates] on the wall clock."""
+    columns, wall = (
+        [readings.load, *map(readings.covariates.get, covariates)],
+        WallClock.of(readings),
+    )
+    return np.stack(
+        [wall.place(np.asarray(column), readings.times) for column in columns], -1, dtype=np.float32
+    )
+
+
+def _pick(states: Any, rows: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[rows], states)
+
+
+def _put(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    merged = old.copy()
+    merged[rows] = new
+    return merged

@@ -1,0 +1,46 @@
+"""What a stream asks of a learner."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+
+from meterax.forecasting.online.samples import Bounds, Sample, Scaled
+
+
+class Record(NamedTuple):
+    """How a learner has fared: running means over its batches (equation 5.3), in kW.
+
+    Attributes:
+        batches: how many so far.
+        latest: the MAE of the last one, before it was learned.
+        mae: the mean of those, Fekri's IMAE.
+        yardstick: the same for the seven-day mean.
+    """
+
+    batches: jax.Array
+    latest: jax.Array
+    mae: jax.Array
+    yardstick: jax.Array
+
+    def add(self, mae: jax.Array, yardstick: jax.Array) -> "Record":
+        count = self.batches + 1
+        return Record(
+            count,
+            mae,
+            self.mae + (mae - self.mae) / count,
+            self.yardstick + (yardstick - self.yardstick) / count,
+        )
+
+
+class Learner(Protocol):
+    """Pure functions of a state whose size is fixed."""
+
+    def init(self, key: jax.Array) -> Any: ...
+
+    def predict(self, state: Any, sample: Scaled) -> jax.Array:
+        """[horizon], an estimate of `sample.target`, which it does not read."""
+
+    def learn(
+        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: Record
+    ) -> Any:
+        """The state after a batch, which `record` counts already."""

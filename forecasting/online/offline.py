@@ -1,0 +1,95 @@
+"""The offline rival: the same network and inputs, trained over many passes and then frozen."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.training import Monitor, supervised, train
+from meterax.common.training.meters import map_meters, spread_meters
+from meterax.common.training.schedules import annealed_adam
+from meterax.forecasting.online.adaptive import Recurrent
+from meterax.forecasting.online.samples import Bounds, Scaled
+from meterax.forecasting.online.stream import Stream
+
+_BATCH, _RATE, _CHECKED_WINDOWS, _CHECKS, _STEPS_AT_ONCE = 64, 0.005, 1024, 15, 20
+
+
+def fit_offline(
+    stream: Stream,
+    rows: np.ndarray,
+    first_slot: int,
+    validation_from: int,
+    seed: int,
+    monitor: Monitor,
+) -> tuple[Any, Bounds]:
+    """Each meter's variables and bounds, from rows [meters, time, columns] before a test span.
+
+    Training stops at index `validation_from`, and the rest chooses each meter's best weights.
+    """
+    windows, recurrent = stream.windows, Recurrent(stream.windows, stream.settings)
+    rounds = -(-stream.settings.steps // _STEPS_AT_ONCE)
+    optimizer = annealed_adam(_RATE, rounds * _STEPS_AT_ONCE)
+    seen = rows[:, :validation_from]
+    bounds = Bounds(np.fmin.reduce(seen, 1), np.fmax.reduce(seen, 1))
+    checked = np.linspace(validation_from, rows.shape[1] - 1, _CHECKED_WINDOWS).astype(np.int32)
+    room = (0, 0), (windows.lookback, windows.horizon), (0, 0)
+    padded = np.pad(rows, room, constant_values=np.nan)
+    counts = np.isfinite(seen[..., 0]).cumsum(1, dtype=np.int32)
+
+    def batch_at(origins: jax.Array, rows: jax.Array, bounds: Bounds) -> Scaled:
+        samples = jax.vmap(windows.sample, (None, 0, 0))(
+            rows, origins + windows.lookback, first_slot + origins
+        )
+        return jax.vmap(windows.scale, (0, None))(samples, bounds)
+
+    def of_meter(key: jax.Array, state: Any, meter: Any) -> tuple[Any, supervised.Info]:
+        rows, bounds, counts = meter
+
+        def one(state: Any, key: jax.Array) -> tuple[Any, supervised.Info]:
+            weights, statistics, count = state
+            origins = jnp.searchsorted(
+                counts, jax.random.randint(key, (_BATCH,), 0, counts[-1]), "right"
+            )
+            batch = batch_at(origins, rows, bounds)
+            before = origins[:, None] + jnp.arange(windows.horizon)[None] < validation_from
+            statistics = recurrent.track(weights.params, statistics, batch, count + 1)
+            found = jax.value_and_grad(recurrent.loss)(
+                weights.params, statistics, batch, (batch.scored & before) / batch.scored.size
+            )
+            weights, info = supervised.apply_gradient(optimizer, weights, *found)
+            return (weights, statistics, count + 1), info
+
+        return jax.lax.scan(one, state, jax.random.split(key, _STEPS_AT_ONCE))
+
+    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, supervised.Info]:
+        state, info = map_meters(of_meter, key, state, data)
+        return state, jax.tree.map(jnp.sum, info)
+
+    def check(_: None, state: Any, meter: Any) -> tuple[Any, jax.Array]:
+        batch, params, statistics = (
+            batch_at(np.unique(checked), *meter[:2]),
+            state[0].params,
+            state[1],
+        )
+        loss = recurrent.loss(params, statistics, batch, batch.scored / batch.scored.sum())
+        return {"params": params, "batch_stats": statistics}, loss
+
+    start, key = jax.random.split(jax.random.key(seed))
+    variables = jax.jit(recurrent.init)(start)
+    state = supervised.State(variables["params"], optimizer.init(variables["params"]))
+    data = spread_meters((padded, bounds, counts))
+    trained = train(
+        step,
+        jax.tree.map(
+            lambda leaf: np.stack([leaf] * len(data[0])), (state, variables["batch_stats"], 0)
+        ),
+        data,
+        key,
+        rounds,
+        -(-rounds // _CHECKS),
+        lambda state, data: map_meters(check, None, state, data),
+        monitor,
+    )
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], trained.best), bounds

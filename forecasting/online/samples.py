@@ -1,0 +1,150 @@
+"""Sliding windows over a stream, and incremental min-max scaling (Fekri, section 5.1.1)."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from meterax.common.data.calendar import calendar_features, clock_features
+from meterax.common.data.windows import masked_mean
+from meterax.forecasting.scales import TINY_KW
+
+_DAYS = 28
+
+
+class Bounds(NamedTuple):
+    """The lowest and the highest value so far, of the load and then of each covariate."""
+
+    low: jax.Array
+    high: jax.Array
+
+    @classmethod
+    def empty(cls, columns: int) -> "Bounds":
+        return cls(*jnp.full((2, columns), jnp.nan, jnp.float32))
+
+    def widen(self, row: jax.Array) -> "Bounds":
+        """Algorithm 3. A NaN changes nothing."""
+        return Bounds(jnp.fmin(self.low, row), jnp.fmax(self.high, row))
+
+    @property
+    def span(self) -> jax.Array:
+        return jnp.fmax(self.high - self.low, TINY_KW)
+
+    def to_kw(self, scaled: jax.Array) -> jax.Array:
+        """Equation 5.2."""
+        return self.low[0] + self.span[0] * scaled
+
+
+class Sample(NamedTuple):
+    """A window in the readings' own units, so that it can be scaled anew when the bounds move.
+
+    Attributes:
+        past: [window, 1 + covariates]. A gap in the load holds the seven-day mean.
+        usual: [3, window + horizon], the mean load at each step's time of day over 7 days, over 28
+            days, and over those of the 28 that are of its kind, weekend or not.
+        slot: of the origin, as in `Window.slot`.
+        actual: [horizon]; 0 where not `scored`.
+        scored: [horizon], the targets that were read, if the week before holds any reading.
+    """
+
+    past: jax.Array
+    usual: jax.Array
+    slot: jax.Array
+    actual: jax.Array
+    scored: jax.Array
+
+
+class Scaled(NamedTuple):
+    """What a learner sees. It gives [horizon], to be added to `base`.
+
+    Attributes:
+        past: [window, features]; the load is the first.
+        ahead: [horizon, features].
+        base: [horizon], the usual load, or zeros without `profile`.
+        target: [horizon], the readings less `base`.
+        scored: [horizon].
+    """
+
+    past: jax.Array
+    ahead: jax.Array
+    base: jax.Array
+    target: jax.Array
+    scored: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Windows:
+    """The shape of samples.
+
+    Attributes:
+        per_day: steps in a day.
+        horizon: steps to forecast.
+        window: readings in a sample.
+        columns: the load and the covariates.
+        profile: as in `OnlineSettings`.
+    """
+
+    per_day: int
+    horizon: int
+    window: int
+    columns: int
+    profile: bool
+
+    @property
+    def lookback(self) -> int:
+        return max(_DAYS * self.per_day, self.window)
+
+    def sample(self, rows: jax.Array, origin: jax.Array | int, slot: jax.Array) -> Sample:
+        """At index `origin` of rows [time, columns], between a lookback and a horizon."""
+        span = jax.lax.dynamic_slice_in_dim(
+            rows, origin - self.lookback, self.lookback + self.horizon
+        )
+        before, actual = span[: self.lookback], span[self.lookback :, 0]
+        days = before[-_DAYS * self.per_day :, 0].reshape(_DAYS, -1)
+        days, read = jnp.nan_to_num(days), jnp.isfinite(days)
+        steps = jnp.arange(-self.window, self.horizon)
+        week = masked_mean(days[-7:], read[-7:], 0, masked_mean(days[-7:], read[-7:]))
+        month = masked_mean(days, read, 0, week)
+        weekend = self._weekend(slot + jnp.arange(-days.size, 0)).reshape(days.shape)
+        kinds = jnp.stack([masked_mean(days, read & (weekend == k), 0, month) for k in (0, 1)])
+        time = steps % self.per_day
+        usual = jnp.stack([week[time], month[time], kinds[self._weekend(slot + steps), time]])
+        past = before[-self.window :]
+        past = past.at[:, 0].set(
+            jnp.where(jnp.isnan(past[:, 0]), usual[0, : self.window], past[:, 0])
+        )
+        scored = jnp.isfinite(actual) & read[-7:].any()
+        return Sample(past, usual, slot, jnp.where(scored, actual, 0), scored)
+
+    def blank(self) -> Sample:
+        """One with nothing to learn from."""
+        rows = jnp.full((self.lookback + self.horizon, self.columns), jnp.nan, jnp.float32)
+        shapes = jax.eval_shape(lambda: self.sample(rows, self.lookback, jnp.int32(0)))
+        return jax.tree.map(jnp.zeros_like, shapes)
+
+    def scale(self, sample: Sample, bounds: Bounds) -> Scaled:
+        """Equation 5.1. A missing covariate is put in the middle of its range."""
+        low, span = jnp.nan_to_num(bounds.low), bounds.span
+        past = jnp.nan_to_num((sample.past - low[None]) / span[None], nan=0.5)
+        actual, usual = ((kw - low[0]) / span[0] for kw in (sample.actual, sample.usual))
+        slots = sample.slot + jnp.arange(-self.window, self.horizon)
+        if not self.profile:
+            before, ahead = jnp.split(calendar_features(slots, self.per_day), [self.window])
+            return Scaled(jnp.c_[past, before], ahead, 0 * actual, actual, sample.scored)
+        base = usual.mean(0)
+        times = jnp.c_[
+            base, usual[0] - usual[1], usual[2] - usual[1], clock_features(slots, self.per_day)
+        ]
+        before, ahead = jnp.split(times, [self.window])
+        surprise, base = past[:, 0] - base[: self.window], base[self.window :]
+        # The latest surprises matter for the first steps of the horizon, and fade.
+        fading = jnp.exp(-jnp.arange(self.horizon)[:, None] / jnp.array([[2.0, 24.0]]))
+        drift = jnp.full(self.horizon, (usual[0] - usual[1]).mean())
+        ahead = jnp.c_[
+            ahead, fading, fading * jnp.stack([surprise[-1], surprise.mean()])[None], drift
+        ]
+        return Scaled(jnp.c_[surprise, past, before], ahead, base, actual - base, sample.scored)
+
+    def _weekend(self, slots: jax.Array) -> jax.Array:
+        return (slots // self.per_day % 7 >= 5).astype(int)

@@ -1,0 +1,64 @@
+"""The settings of online learning, and their presets."""
+
+import dataclasses
+from typing import Any
+
+from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_preset, check_settings, setting
+
+DEFAULT_METHOD = "adaptive"
+METHODS = ("adaptive", "offline", "linear", "mlp", "passive_aggressive", "bagging", "knn")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnlineSettings:
+    """Fekri sets both thresholds by hand for each home. Here they are relative, and suit any."""
+
+    window: int = setting(12, "Readings that a sample holds.", positive=True)
+    profile: bool = setting(True, "Forecast a correction to the usual load at that time of day.")
+    units: int = setting(16, "Of the LSTM.", positive=True)
+    batch_size: int = setting(24, "Consecutive samples in a batch.", positive=True)
+    epochs: int = setting(2, "Passes over a batch and the buffer, at most.", positive=True)
+    lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True)
+    least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
+    rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
+    weight_decay: float = setting(0.3, "AdamW's decay.")
+    averaging: float = setting(0.01, "Step of the weights' moving average; 1 for none.", True, 1)
+    buffer_size: int = setting(5, "Hard batches that are kept; 0 for no buffer.")
+    buffer_threshold: float = setting(1.5, "A batch is hard above this multiple of the mean MAE.")
+    spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
+    lifespan: int = setting(5, "Batches after which a hard one is dropped.", positive=True)
+    trials: int = setting(6, "Learning rates that a tuning tries; 0 for no tuning.")
+    tuning_threshold: float = setting(
+        1.0, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
+    )
+    tuning_step: float = setting(0.05, "How far the rate moves towards the best trial.", True, 1)
+    least_rate: float = setting(0.001, "The lowest rate to try.", positive=True)
+    most_rate: float = setting(0.01, "The highest rate to try.", positive=True)
+    steps: int = setting(1500, "Training steps of the offline LSTM.", positive=True)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if self.least_rate > self.most_rate:
+            raise MeteraxError("--least_rate must not be above --most_rate.")
+
+
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "quick": {"units": 4, "window": 4, "batch_size": 6, "buffer_size": 2, "trials": 3, "steps": 60},
+    "paper": {"window": 24, "profile": False, "units": 64, "epochs": 10, "lag": 2, "trials": 10}
+    | {
+        "averaging": 1.0,
+        "batch_size": 5, "buffer_size": 10, "lifespan": 50, "rate": 0.001, "spread": False,
+        "weight_decay": 0.0,
+        "tuning_step": 1.0,
+        "least_rate": 1e-6,
+        "most_rate": 0.2,
+    },
+}
+
+
+def online_settings(preset: str = "default", **changes: Any) -> OnlineSettings:
+    """The settings of a preset, with `changes`. All the methods share them."""
+    check_preset(preset)
+    return OnlineSettings(**_PRESETS[preset] | changes)

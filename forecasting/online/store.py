@@ -1,0 +1,42 @@
+"""Online forecasters on disk. They hold each meter's last four weeks of readings."""
+
+import dataclasses
+from pathlib import Path
+
+import jax
+
+from meterax.common.store import models
+from meterax.forecasting.online.forecaster import OnlineForecaster
+from meterax.forecasting.online.settings import OnlineSettings
+from meterax.forecasting.online.stream import Stream
+
+KIND = "online forecaster"
+
+
+def save_online(forecaster: OnlineForecaster, folder: str | Path, overwrite: bool = False) -> None:
+    """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
+    names = "covariates", "seed", "timezone", "meters"
+    description = {name: getattr(forecaster, name) for name in names}
+    description["stream"] = dataclasses.asdict(forecaster.stream)
+    arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(forecaster.states)}
+    models.save(folder, KIND, description, arrays, overwrite)
+
+
+def load_online(folder: str | Path) -> OnlineForecaster:
+    """Reads a saved online forecaster, or the one in a run folder."""
+    description, arrays = models.load(folder, KIND)
+    settings = OnlineSettings(**description["stream"]["settings"])
+    stream = Stream(**description["stream"] | {"settings": settings})
+    shapes = jax.eval_shape(stream.init, jax.random.key(0))
+    return OnlineForecaster(
+        stream,
+        tuple(description["covariates"]),
+        description["seed"],
+        description["timezone"],
+        tuple(description["meters"]),
+        jax.tree.map_with_path(lambda path, _: arrays[_name(path)], shapes),
+    )
+
+
+def _name(path: tuple) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
