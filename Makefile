@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-FOLDERS := common experiments federated forecasting lsr meta synthetic
+FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
 
 .PHONY: install demo test lint types benchmark clean
 

@@ -35,13 +35,12 @@ def define(values: flags.FlagValues) -> None:
 
 
 def define_covariates(values: flags.FlagValues, default: str) -> None:
-    meaning = f"The other columns to use, or none; by default {default}."
-    flags.DEFINE_list("covariates", None, meaning, flag_values=values)
+    flags.DEFINE_list("covariates", default, "The other columns to use, or all, or none.", values)
 
 
 def choose_covariates(values: flags.FlagValues, readings: Readings) -> Readings:
-    """The load, with the covariates of `--covariates`, or all."""
-    names = readings.covariates if values.covariates is None else values.covariates
+    """The load, with the covariates of `--covariates`."""
+    names = readings.covariates if "all" in values.covariates else values.covariates
     names = [name for name in names if name != "none"]
     if unknown := [name for name in names if name not in readings.covariates]:
         have = ", ".join(readings.covariates) or "none"

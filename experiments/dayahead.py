@@ -65,9 +65,6 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     comparison = Comparison(readings, split, horizon)
     run.start(readings)
     results.announce_left_out("Not scored", forecast_report.unscored(comparison))
-    cli.say(
-        f"Taken as known for the forecast day: {', '.join(readings.covariates) or 'no column'}."
-    )
 
     # Methods that differ in their correction alone share one first model.
     done: dict[tuple[DayAheadSettings, int], FittedDayAhead] = {}
@@ -92,6 +89,10 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
         entry.facts.append(training.facts())
         entry.histories.append(training.fitted.history)
         if training.first:
+            used = forecaster.task.inputs.covariates
+            cli.say(f"Taken as known for the forecast day: {', '.join(used) or 'no column'}.")
+            unused = [name for name in readings.covariates if name not in used]
+            results.announce_left_out("Not used", dict.fromkeys(unused, "constant in training"))
             save_dayahead(forecaster, run.result("model"), overwrite=True)
     extra = {
         "model": variants[0].label,

@@ -16,8 +16,12 @@ COMMANDS = {
     "dayahead": "train and compare forecasters that read weather",
     "online": "learn from a stream, or continue one",
     "lsr": "train and compare load super-resolution",
+    "nilm": "train and compare disaggregation into appliances",
+    "rgan": "train and check a generator of synthetic readings",
     "forecast": "apply a saved forecaster",
     "upsample": "estimate finer readings with a saved model",
+    "disaggregate": "estimate appliances from the mains with a saved model",
+    "generate": "write synthetic readings with a saved generator",
 }
 
 
@@ -25,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if name in ("--help", "-h", "help"):
         print("usage: meterax COMMAND --flags\n")
-        print("\n".join(f"  {command:<12}{job}" for command, job in COMMANDS.items()))
+        print("\n".join(f"  {command:<14}{job}" for command, job in COMMANDS.items()))
         print("\nmeterax COMMAND --help shows a command's flags and an example.")
         return 0
     if name not in COMMANDS:

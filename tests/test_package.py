@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FOLDERS = ("common", "experiments", "federated", "forecasting", "lsr", "meta", "synthetic")
+FOLDERS = ("common", "experiments", "federated", "forecasting", "lsr", "meta", "nilm", "synthetic")
 
 
 def test_every_package_is_installed():

@@ -4,19 +4,15 @@ import sys
 
 import jax
 import job
+import meterax_training
 
 from meterax.common import Readings
 from meterax.common.training import supervised
-from meterax.common.training.loop import compile_steps
-from meterax.experiments.runs.machines import use_every_core
 from meterax.forecasting import dayahead_settings
 from meterax.forecasting.dayahead.fitting import Data, build_optimizer, prepare, training_step
 
-STEPS = 10
-
 
 def main(method: str) -> None:
-    use_every_core()
     load, weather = job.loads()[:2, None]
     readings = Readings(load[..., None], ("region",), "2024-01-01", "1h", covariates={"t": weather})
     settings = dayahead_settings(method, units=job.DAYAHEAD_UNITS, batch_size=job.DAYAHEAD_BATCH)
@@ -30,9 +26,7 @@ def main(method: str) -> None:
     data = Data(spans.series, spans.windows(~held), spans.checks(held), held)
     params = task.initial_params(key)
     state = supervised.State(params, optimizer.init(params))
-    state, data = supervised.replicate((state, data), settings.batch_size)
-    steps = compile_steps(training_step(task, optimizer))
-    job.serve(lambda: int(steps(key, state, data, 0, STEPS)[1].updates))
+    meterax_training.serve(training_step(task, optimizer), state, data, settings.batch_size)
 
 
 if __name__ == "__main__":

@@ -31,6 +31,11 @@ LSR = {
 DAYAHEAD_UNITS, DAYAHEAD_BATCH = 32, 32
 DAYAHEAD_FEATURES = {"ensemble": 21, "anlf": 50, "pm_lstm": 50}
 
+# The default sizes of `meterax nilm` at 3 s, and of `meterax rgan`.
+NILM_APPLIANCES = 4
+NILM = {"units": 32, "layers": 2, "patch": 16, "window": 64, "context": 32, "batch_size": 16}
+RGAN = {"units": 32, "layers": 2, "window": 60, "batch_size": 32, "critic_steps": 1}
+
 # He's sizes for T-MAML, on the default network of `meterax coldstart`.
 MAML = {
     "cohort": 10,

@@ -16,7 +16,8 @@ def resample(readings: Readings, step: clock.Step) -> Readings:
     """Mean power over intervals of `step`, counted from the first local midnight.
 
     Energy is kept: a reading that straddles two intervals is shared by its overlap with each.
-    An interval that lacks any of its readings is missing.
+    An interval that lacks any of its readings is missing. A covariate, which often comes at a
+    longer step than the load, is the mean of the values that the interval has.
     """
     step = clock.parse_step(step)
     if step == readings.step:
@@ -43,7 +44,9 @@ def resample(readings: Readings, step: clock.Step) -> Readings:
         kw=np.stack(channels, axis=-1),
         start=edges[0],
         step=step,
-        covariates={name: area_means(x, fine, coarse) for name, x in readings.covariates.items()},
+        covariates={
+            name: _mean_of_known(x, fine, coarse) for name, x in readings.covariates.items()
+        },
     )
 
 
@@ -66,3 +69,8 @@ def area_means(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.n
         pieces = values[row : row + rows, source] * np.diff(cuts)
         means[row : row + rows] = np.add.reduceat(pieces, firsts, axis=1) / np.diff(coarse)
     return means
+
+
+def _mean_of_known(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    shares = area_means(np.isfinite(values), fine, coarse)
+    return area_means(np.nan_to_num(values), fine, coarse) / np.where(shares > 0, shares, np.nan)

@@ -17,11 +17,11 @@ def attend(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:
 
 
 class Attention(nn.Module):
-    """Tokens [tokens, width] read others, or themselves.
+    """Tokens [..., tokens, width] read others, or themselves.
 
     Attributes:
         heads: how many share the width.
-        rule: what each head does, on arrays [heads, tokens, features].
+        rule: what each head does, on arrays [..., heads, tokens, features].
     """
 
     heads: int
@@ -31,11 +31,11 @@ class Attention(nn.Module):
     def __call__(self, x: jax.Array, others: jax.Array | None = None) -> jax.Array:
         def project(tokens: jax.Array, name: str) -> jax.Array:
             projected = nn.Dense(x.shape[-1], name=name)(tokens)
-            return projected.reshape(len(tokens), self.heads, -1).swapaxes(0, 1)
+            return projected.reshape(*tokens.shape[:-1], self.heads, -1).swapaxes(-2, -3)
 
         others = x if others is None else others
         read = self.rule(project(x, "query"), project(others, "key"), project(others, "value"))
-        return nn.Dense(x.shape[-1], name="out")(read.swapaxes(0, 1).reshape(x.shape))
+        return nn.Dense(x.shape[-1], name="out")(read.swapaxes(-2, -3).reshape(x.shape))
 
 
 def positions(length: int, width: int) -> jax.Array:

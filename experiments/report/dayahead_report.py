@@ -45,7 +45,7 @@ def publish(
         *(run, "Day-ahead forecasts", comparison),
         {**extra, "mape_by_month" if smooth else "mae_by_month": months.to_dict()},
         sections,
-        [_table(comparison, means, extra["covariates"])] if smooth else [],
+        [_table(comparison, means, extra["covariates"])],
         _verdict(means.mape) if smooth else None,
     )
 

@@ -11,10 +11,10 @@ from meterax.common.errors import MeteraxError
 
 def one_hot_calendar(times: pd.DatetimeIndex, country: str | None) -> pd.DataFrame:
     """The features of Xiong's table 4.1."""
-    columns = {"holiday": holidays_on(times, country) != "", "weekend": times.dayofweek >= 5}
+    columns = {"holiday": holidays_on(times, country) != "", "weekend": times.day_of_week >= 5}
     columns |= _one_hot("season", times.month % 12 // 3, range(4))
     columns |= _one_hot("hour", times.hour, range(24))
-    columns |= _one_hot("weekday", times.dayofweek, range(7))
+    columns |= _one_hot("weekday", times.day_of_week, range(7))
     columns |= _one_hot("month", times.month, range(1, 13))
     return pd.DataFrame(columns, dtype=np.float32)
 
@@ -26,9 +26,9 @@ def smooth_calendar(
     names, day = holidays_on(times, country), pd.Timedelta(days=1)
     columns = {"holiday": names != "", **_one_hot("holiday", names, holidays)}
     columns["holiday=tomorrow"] = holidays_on(times + day, country) != ""
-    columns["holiday=turn of the year"] = (times + 8 * day).dayofyear <= 10
-    columns |= _one_hot("weekday", times.dayofweek, range(7))
-    phases = {"hour": (times - times.normalize()) / day, "season": times.dayofyear / 365.25}
+    columns["holiday=turn of the year"] = (times + 8 * day).day_of_year <= 10
+    columns |= _one_hot("weekday", times.day_of_week, range(7))
+    phases = {"hour": (times - times.normalize()) / day, "season": times.day_of_year / 365.25}
     for group, phase in phases.items():
         for harmonic in range(1, 4 if group == "hour" else 3):
             angle = 2 * np.pi * harmonic * np.asarray(phase)

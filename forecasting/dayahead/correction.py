@@ -47,14 +47,10 @@ def fit_correction(
     # Earlier errors are those of the training span, and smaller than any that will come.
     later = places.origin >= spans.validation_from + task.inputs.lookback
     places = places.where(later if later.mean() > 0.5 else slice(None))
-    errors = _errors(task, members, spans.series, places)
     if task.settings.correction == "arima":
-        aligned = spans.aligned(places) | ~spans.aligned(places).any()
-        width = min(task.inputs.horizon, task.inputs.per_day)
-        in_order = np.where(errors.scored, errors.future, np.nan)[aligned, :width].ravel()
-        return fit_arima(
-            in_order, task.inputs.per_day, *errors.past.shape[1:], task.inputs.horizon
-        ), places
+        shape = task.inputs.per_day, task.inputs.lookback, task.inputs.horizon
+        return fit_arima(_errors_in_order(task, members, spans), *shape), places
+    errors = _errors(task, members, spans.series, places)
     days, day = np.unique(
         (spans.stop - 1 - places.origin) // task.inputs.per_day, return_inverse=True
     )
@@ -76,7 +72,7 @@ def fit_arima(errors: np.ndarray, per_day: int, lookback: int, horizon: int) -> 
     from statsmodels.tsa.arima.model import ARIMA
     from statsmodels.tsa.arima_process import arma_acovf
 
-    errors = errors[-_MOST_ARIMA_ERRORS:].astype(float)
+    errors = errors.astype(float)
     daily = 2 < per_day <= _LONGEST_SEASON and len(errors) > 3 * per_day
     season = (1, 0, 0, per_day) if daily else (0, 0, 0, 0)
     with warnings.catch_warnings(action="ignore"):  # Of starting values and slow convergence.
@@ -87,9 +83,24 @@ def fit_arima(errors: np.ndarray, per_day: int, lookback: int, horizon: int) -> 
     return {"matrix": matrix.astype(np.float32), "mean": np.float32(fitted.params[0])}
 
 
+def _errors_in_order(task: Task, members: Any, spans: Spans) -> np.ndarray:
+    """The validation span's last errors, of one meter after another, with NaN between."""
+    width = min(task.inputs.horizon, task.inputs.per_day)
+    windows = spans.windows(spans.held_out(None))
+    most = max(1, _MOST_ARIMA_ERRORS // width)
+    origins = np.arange(spans.stop - width, spans.validation_from - 1, -width)[:most][::-1]
+    meters = np.argsort(-np.bincount(windows.meter), stable=True)
+    meters = meters[np.isin(meters, windows.meter)][: max(1, most // max(len(origins), 1))]
+    places = Places(meters.repeat(len(origins)), np.tile(origins, len(meters)))
+    errors = _errors(task, members, spans.series, places)
+    rows = np.where(errors.scored, errors.future, np.nan)[:, :width].reshape(len(meters), -1)
+    return np.pad(rows, ((0, 0), (0, task.inputs.per_day)), constant_values=np.nan).ravel()
+
+
 def _errors(task: Task, members: Any, series: Series, places: Places) -> Errors:
     def of_window(series: Series, meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
-        example, deviation = task.inputs.example(series, meter, origin), series.scales[meter, 1]
+        example = task.inputs.example(series, meter, origin)
+        deviation = example.scale[1]
         future = (example.actual - task.forecast(members, example)) * example.scored
         past = task.past_errors(members, series, meter, origin)
         return past / deviation, future / deviation, example.scored

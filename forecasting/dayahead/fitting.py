@@ -108,7 +108,7 @@ def prepare(
     seen = readings if settings.interleave else readings.between(0, first)
     inputs = Inputs.measure(seen, horizon, country, settings.smooth_calendar, settings.relative)
     if not inputs.scales:
-        raise MeteraxError(f"There is no load reading before {validation_from}. Give more data.")
+        raise MeteraxError("No meter has a load that varies in the training span. Give more data.")
     edges = inputs.index(readings, readings.edges[[first, -1]]).tolist()
     spans = Spans(inputs, inputs.series(readings, readings.length), *edges)
     return Task(settings, inputs, fixed_weights(settings.weighting, spans, seed)), spans
@@ -144,7 +144,7 @@ def _losses(
     example = task.inputs.example(series, meter, origin)
     output, attention = task.apply(params, example)
     scored = example.scored & jax.lax.dynamic_slice_in_dim(targets, origin, len(output))
-    losses = task.losses(example.offset + example.unit * output, example, series.scales[meter])
+    losses = task.losses(example.offset + example.unit * output, example)
     return scored * losses, scored, attention
 
 

@@ -20,6 +20,8 @@ from meterax.forecasting.dayahead.task import Places, Task, over_windows
 from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
 
 _MOST_EXPLAINED = 400
+# Weather often comes at a coarser step than the load.
+_COVARIATE_LASTS = pd.Timedelta(hours=3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -111,7 +113,10 @@ class DayAheadForecaster:
         found: dict[str, list[str]] = {}
         for name in self.task.inputs.covariates:
             given = np.pad(np.isfinite(readings.covariates[name]), ((0, 0), (0, targets.shape[1])))
-            given = np.take_along_axis(given, targets, 1)
+            ages = np.arange(max(1, _COVARIATE_LASTS // self.step))
+            given = np.any(
+                [np.take_along_axis(given, (targets - age).clip(0), 1) for age in ages], 0
+            )
             for row in np.flatnonzero(~given.all(1)):
                 gap = f"{name} is missing at {times[targets[row, given[row].argmin()]]}"
                 found.setdefault(readings.meters[row], []).append(gap)
@@ -125,7 +130,8 @@ def predict(
     """Of each window: the forecast, its noise, its floor, and its errors, NaN where unknown."""
 
     def one(meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
-        example, deviation = task.inputs.example(series, meter, origin), series.scales[meter, 1]
+        example = task.inputs.example(series, meter, origin)
+        deviation = example.scale[1]
         kw = task.forecast(members, example)
         if correction is not None:
             errors = task.past_errors(members, series, meter, origin) / deviation

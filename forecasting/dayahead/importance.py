@@ -15,7 +15,7 @@ def fixed_weights(kind: str, spans: Spans, seed: int) -> tuple[float, ...] | Non
     from sklearn.feature_selection import mutual_info_regression
 
     load, covariates, calendar, scales = map(np.asarray, spans.series)
-    meter, time = np.nonzero(np.isfinite(load[:, : spans.validation_from]))
+    meter, time = np.nonzero(np.isfinite(load[:, : spans.validation_from]) & (scales[:, 1:] > 0))
     chosen = np.random.default_rng(seed).permutation(len(meter))[:_MOST_ROWS]
     meter, time = meter[chosen], time[chosen]
     rows = np.c_[covariates[meter, time], calendar[time]]

@@ -31,7 +31,7 @@ class Series(NamedTuple):
         load: [meters, time] in kW, NaN in the gaps.
         covariates: [meters, time, n], standardised. A gap holds the last value before it.
         calendar: [time, n].
-        scales: [meters, 2], the mean and the deviation of each load.
+        scales: [meters, 2], the mean and the deviation of each load; zeros if unknown.
     """
 
     load: jax.Array
@@ -49,6 +49,7 @@ class Example(NamedTuple):
         future: [horizon, features].
         offset: in kW.
         unit: in kW.
+        scale: [2], the meter's mean and deviation, or the window's if it had none to measure.
         noise: in kW, the usual change from one day to the next.
         actual: [horizon] in kW; 0 where not `scored`.
         scored: [horizon], the targets that were read, if the window has half a day of readings.
@@ -59,6 +60,7 @@ class Example(NamedTuple):
     future: jax.Array
     offset: jax.Array
     unit: jax.Array
+    scale: jax.Array
     noise: jax.Array
     actual: jax.Array
     scored: jax.Array
@@ -100,7 +102,7 @@ class Inputs:
             clock.steps_per_day(readings.step),
             horizon,
             {name: pair.tolist() for name, pair in found.items() if pair[1] > 1e-6 * abs(pair[0])},
-            {m: s.tolist() for m, s in zip(readings.meters, scales, strict=True) if s[1] >= 0},
+            {m: s.tolist() for m, s in zip(readings.meters, scales, strict=True) if s[1] > TINY_KW},
             country,
             sorted(named - {""}) if smooth else None,
             max(float(np.median(spreads)), 0.01) if relative and len(spreads) else None,
@@ -148,7 +150,7 @@ class Inputs:
             load,
             covariates.clip(-_MOST_COVARIATE, _MOST_COVARIATE),
             self._calendar(times).to_numpy(),
-            np.maximum(scales, [-np.inf, TINY_KW]),
+            scales * (scales[:, 1:] > TINY_KW),
         )
         return Series(*(jnp.asarray(array, jnp.float32) for array in arrays))
 
@@ -166,8 +168,9 @@ class Inputs:
         days, read = jnp.nan_to_num(past).reshape(DAYS, -1), jnp.isfinite(past).reshape(DAYS, -1)
         level = masked_mean(days, read)
         days = jnp.where(read, days, masked_mean(days, read, 0, level)[None])
-        offset, deviation = series.scales[meter]
-        unit = deviation
+        own = jnp.stack([level, days.std() + 0.01 * jnp.abs(level) + TINY_KW])
+        scale = jnp.where(series.scales[meter, 1] > 0, series.scales[meter], own)
+        offset, unit, deviation = scale[0], scale[1], scale[1]
         if self.spread is not None:
             offset, unit = level, jnp.maximum(self.spread * jnp.abs(days).mean(), TINY_KW)
         change = masked_mean(jnp.abs(jnp.diff(days, axis=0)), read[1:] & read[:-1], empty=deviation)
@@ -177,6 +180,7 @@ class Inputs:
             *jnp.split(features, [self.lookback]),
             offset,
             unit,
+            scale,
             # A calm week says little about the next day, so the meter's deviation has a say.
             change + 0.25 * deviation,
             jnp.where(scored, actual, 0),

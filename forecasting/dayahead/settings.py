@@ -65,7 +65,7 @@ class DayAheadSettings:
         if self.correction != "none" and (self.interleave or self.members > 1):
             raise MeteraxError(
                 "--correction learns from one network's errors on the validation span. "
-                "Give it with --members=1 and --nointerleave, or to a method such as pm_lstm."
+                "Leave out --members and --interleave."
             )
 
     @property
@@ -74,7 +74,7 @@ class DayAheadSettings:
 
 
 _PLAIN = {"weighting": "none", "temporal": "none"}
-_CLASSICAL = {"weighting": "none", "relative": True, "smooth_calendar": True}
+_CLASSICAL = {"weighting": "none", "relative": True, "smooth_calendar": True, "interleave": True}
 METHODS: dict[str, dict[str, Any]] = {
     "ensemble": {"backbone": "aligned", "loss": "mixed", "members": 4, "interleave": True}
     | {"relative": True, "smooth_calendar": True, "sparsity": 0.0, "weight_decay": 0.2}
@@ -107,7 +107,9 @@ _PAPER_SIZES: dict[str, dict[str, Any]] = {
     "edlstm": {"units": 1024, "batch_size": 64, "passes": 5},
     "informer": {"units": 64, "batch_size": 64},
     "cnn_lstm": {"units": 512, "batch_size": 64},
-} | {kind: {"trees": 1000, "relative": False, "smooth_calendar": False} for kind in classical.KINDS}
+} | dict.fromkeys(
+    classical.KINDS, {"trees": 1000} | dict.fromkeys(set(_CLASSICAL) - {"weighting"}, False)
+)
 
 
 def dayahead_settings(
@@ -122,6 +124,8 @@ def dayahead_settings(
         chosen |= _QUICK | {"members": min(chosen.get("members", 1), 2)}
     elif preset == "paper" and method != DEFAULT_METHOD:
         chosen |= _PAPER | {"units": 128} | _PAPER_SIZES.get(method, {})
+    if changes.get("correction", "none") != "none":
+        chosen |= {"members": 1, "interleave": False}
     return DayAheadSettings(**chosen | changes)
 
 

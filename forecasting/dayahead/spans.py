@@ -47,8 +47,8 @@ class Spans:
     def windows(self, targets: np.ndarray, least: int = 1) -> Places:
         """Those with half a day of past, and `least` readings among the `targets` [time]."""
         inputs, load = self.inputs, np.asarray(self.series.load)
-        # A flat meter has nothing to teach, and no scale for its errors.
-        read = np.isfinite(load) & (np.fmax.reduce(load, 1) > np.fmin.reduce(load, 1))[:, None]
+        # A meter that was flat in training has no scale for its errors.
+        read = np.isfinite(load) & (np.asarray(self.series.scales)[:, 1:] > 0)
         origins = np.arange(inputs.margin, self.stop)
         past = _counts(read, origins - inputs.lookback, origins)
         ahead = _counts(read & targets, origins, origins + inputs.horizon)

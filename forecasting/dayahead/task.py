@@ -77,13 +77,14 @@ class Task:
         origins = origin - horizon * jnp.arange(-(-lookback // horizon), 0, -1)
         return jax.lax.map(errors, origins).ravel()[-lookback:]
 
-    def losses(self, kw: jax.Array, example: Example, scale: jax.Array) -> jax.Array:
-        """Of each target, for a meter whose mean and deviation are `scale`."""
-        errors = (kw - example.actual) / scale[1]
+    def losses(self, kw: jax.Array, example: Example) -> jax.Array:
+        """Of each target."""
+        mean, deviation = example.scale
+        errors = (kw - example.actual) / deviation
         if self.settings.loss == "mse":
             return errors**2
         # The absolute error leads for the smooth load of a region, and the square for a home.
-        share = jnp.minimum(scale[1] / (jnp.abs(scale[0]) + 1e-9), 1) ** 2
+        share = jnp.minimum(deviation / (jnp.abs(mean) + 1e-9), 1) ** 2
         return (1 - share) * jnp.abs(errors) + share * errors**2
 
 

@@ -23,7 +23,8 @@ from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windows
 from meterax.forecasting.online.settings import OnlineSettings
 
 _STATISTICS_STEP = 0.005
-_ADAM = optax.scale_by_adam()
+# Unclipped, the first readings after a vacancy would stall Adam for months.
+ADAM = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam())
 
 
 class Weights(NamedTuple):
@@ -71,7 +72,7 @@ class Recurrent:
         return self.network.init(key, blank.past, blank.ahead)
 
     def predict(self, state: Any, sample: Scaled) -> jax.Array:
-        return jnp.asarray(self.network.apply(state, sample.past, sample.ahead))
+        return jnp.asarray(self.network.apply(state, sample.past, sample.ahead))[None]
 
     def learn(
         self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: Record
@@ -81,7 +82,7 @@ class Recurrent:
     def loss(self, params: Any, statistics: Any, batch: Scaled, weights: jax.Array) -> jax.Array:
         """The sum of the squared errors times `weights` [samples, horizon]."""
         variables = {"params": params, "batch_stats": statistics}
-        made = jax.vmap(self.predict, (None, 0))(variables, batch)
+        made = jax.vmap(self.predict, (None, 0))(variables, batch)[:, 0]
         return jnp.sum(weights * (made - batch.target) ** 2)
 
     def track(self, params: Any, statistics: Any, batch: Scaled, count: jax.Array) -> Any:
@@ -111,7 +112,7 @@ class Adaptive:
         blank = self.recurrent.windows.blank()
         batch = jax.tree.map(lambda leaf: leaf[None].repeat(settings.batch_size, 0), blank)
         return AdaptiveState(
-            Weights(variables["params"], _ADAM.init(variables["params"])),
+            Weights(variables["params"], ADAM.init(variables["params"])),
             variables["batch_stats"],
             variables,
             jnp.float32(settings.rate),
@@ -129,9 +130,7 @@ class Adaptive:
         recurrent, settings = self.recurrent, self.recurrent.settings
         scale = jax.vmap(lambda sample: recurrent.windows.scale(sample, bounds))
         buffer, newest = state.buffer.expire(record.batches, settings.lifespan), scale(batch)
-        statistics = recurrent.track(
-            state.weights.params, state.statistics, newest, record.batches
-        )
+        statistics = recurrent.track(state.weights.params, state.statistics, newest, record.batches)
         hard = record.latest > settings.buffer_threshold * record.mae
         # In units of the usual error, the early stop means the same for every home.
         unit = (record.yardstick / bounds.span[0]) ** 2 + 1e-8
@@ -147,7 +146,10 @@ class Adaptive:
 
         def trial(rate: jax.Array) -> jax.Array:
             params = trained(state.previous, False, rate)[0].params
-            return recurrent.loss(params, statistics, newest, newest.scored)
+            # Neighbouring windows share targets; only those that the trial has not met can judge.
+            samples, leads = jnp.indices(newest.scored.shape)
+            unmet = newest.scored & (samples + leads >= recurrent.windows.horizon - 1)
+            return recurrent.loss(params, statistics, newest, unmet)
 
         tunes = (
             hard
@@ -184,7 +186,7 @@ class Adaptive:
         ) -> tuple[Weights, jax.Array, jax.Array]:
             (params, opt_state), losses, count = carry
             value, grads = jax.value_and_grad(loss)(params)
-            direction, opt_state = _ADAM.update(grads, opt_state)
+            direction, opt_state = ADAM.update(grads, opt_state)
             direction = optax.tree.add_scale(direction, settings.weight_decay, params)
             moved = Weights(optax.tree.add_scale(params, -rate, direction), opt_state)
             moved = optax.tree.where(jnp.isfinite(value + optax.tree.norm(grads)), moved, carry[0])

@@ -12,7 +12,7 @@ class Record(NamedTuple):
 
     Attributes:
         batches: how many so far.
-        latest: the MAE of the last one, before it was learned.
+        latest: the MAE of the last one, as forecast at its origins.
         mae: the mean of those, Fekri's IMAE.
         yardstick: the same for the seven-day mean.
     """
@@ -38,7 +38,7 @@ class Learner(Protocol):
     def init(self, key: jax.Array) -> Any: ...
 
     def predict(self, state: Any, sample: Scaled) -> jax.Array:
-        """[horizon], an estimate of `sample.target`, which it does not read."""
+        """[candidates, horizon], estimates of `sample.target`, which it does not read."""
 
     def learn(
         self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: Record

@@ -32,7 +32,10 @@ def fit_offline(
     rounds = -(-stream.settings.steps // _STEPS_AT_ONCE)
     optimizer = annealed_adam(_RATE, rounds * _STEPS_AT_ONCE)
     seen = rows[:, :validation_from]
-    bounds = Bounds(np.fmin.reduce(seen, 1), np.fmax.reduce(seen, 1))
+    low, high = np.nan_to_num(np.fmin.reduce(seen, 1)), np.fmax.reduce(seen, 1)
+    # Without a range to learn from, a load is taken in kW, and a covariate is ignored.
+    unknown = low + np.where(np.arange(windows.columns), np.inf, 1)
+    bounds = Bounds(low, np.where(high > low, high, unknown).astype(np.float32))
     checked = np.linspace(validation_from, rows.shape[1] - 1, _CHECKED_WINDOWS).astype(np.int32)
     room = (0, 0), (windows.lookback, windows.horizon), (0, 0)
     padded = np.pad(rows, room, constant_values=np.nan)

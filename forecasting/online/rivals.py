@@ -1,7 +1,7 @@
 """The five online regressors of Fekri's section 5.3.3. They learn one sample at a time.
 
-Fekri tunes them beforehand. Here each runs all its settings side by side, and forecasts with the
-one whose error so far is lowest, which needs no second pass over the stream.
+Fekri tunes them beforehand. Here each runs all its settings side by side as candidates, and the
+stream forecasts with the one whose error so far is lowest, which needs no second pass.
 """
 
 import dataclasses
@@ -138,10 +138,9 @@ REGRESSORS = {
 
 
 class TunedState(NamedTuple):
-    """Of each setting, its `states` and summed squared `errors`; and the features' `moments`."""
+    """Of each setting, its `states`; and the features' `moments`."""
 
     states: Any
-    errors: jax.Array
     moments: tuple[jax.Array, jax.Array]
 
 
@@ -154,15 +153,14 @@ class Tuned:
 
     def init(self, key: jax.Array) -> TunedState:
         blank = self.windows.scale(self.windows.blank(), Bounds.empty(self.windows.columns))
-        errors = jnp.zeros(len(self.regressor.grid), jnp.float32)
-        states = jax.vmap(lambda _: self.regressor.init(key, blank))(errors)
+        states = jax.vmap(lambda _: self.regressor.init(key, blank))(self._grid)
         return TunedState(
-            states, errors, (unit_moments(blank.past.shape[1]), unit_moments(blank.ahead.shape[1]))
+            states, (unit_moments(blank.past.shape[1]), unit_moments(blank.ahead.shape[1]))
         )
 
     def predict(self, state: TunedState, sample: Scaled) -> jax.Array:
-        best = jax.tree.map(lambda leaf: leaf[state.errors.argmin()], (state.states, self._grid))
-        return self.regressor.predict(best[0], _standardized(sample, state.moments), best[1])
+        predict = jax.vmap(self.regressor.predict, (0, None, 0))
+        return predict(state.states, _standardized(sample, state.moments), self._grid)
 
     def learn(
         self, key: jax.Array, state: TunedState, batch: Sample, bounds: Bounds, record: Record
@@ -173,16 +171,13 @@ class Tuned:
         samples = jax.vmap(_standardized, (0, None))(samples, moments)
         keys = jax.random.split(key, len(batch.slot))
 
-        def of_setting(own: Any, setting: jax.Array) -> tuple[Any, jax.Array]:
+        def of_setting(own: Any, setting: jax.Array) -> Any:
             def update(own: Any, pair: tuple[jax.Array, Scaled]) -> tuple[Any, None]:
                 return self.regressor.update(pair[0], own, pair[1], setting), None
 
-            made = jax.vmap(self.regressor.predict, (None, 0, None))(own, samples, setting)
-            error = jnp.mean((_misses(made, samples) * bounds.span[0]) ** 2)
-            return jax.lax.scan(update, own, (keys, samples))[0], error
+            return jax.lax.scan(update, own, (keys, samples))[0]
 
-        states, errors = jax.vmap(of_setting)(state.states, self._grid)
-        return TunedState(states, jnp.nan_to_num(state.errors + errors, nan=jnp.inf), moments)
+        return TunedState(jax.vmap(of_setting)(state.states, self._grid), moments)
 
     @property
     def _grid(self) -> jax.Array:

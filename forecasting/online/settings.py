@@ -17,11 +17,13 @@ class OnlineSettings:
     window: int = setting(12, "Readings that a sample holds.", positive=True)
     profile: bool = setting(True, "Forecast a correction to the usual load at that time of day.")
     units: int = setting(16, "Of the LSTM.", positive=True)
-    batch_size: int = setting(24, "Consecutive samples in a batch.", positive=True)
-    epochs: int = setting(2, "Passes over a batch and the buffer, at most.", positive=True)
+    batch_size: int = setting(
+        0, "Samples in a batch; 0 for a day's, up to 24, or 1 for a regressor."
+    )
+    epochs: int = setting(3, "Passes over a batch and the buffer, at most.", positive=True)
     lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True)
     least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
-    rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
+    rate: float = setting(0.002, "Adam's learning rate at the start.", positive=True)
     weight_decay: float = setting(0.3, "AdamW's decay.")
     averaging: float = setting(0.01, "Step of the weights' moving average; 1 for none.", True, 1)
     buffer_size: int = setting(5, "Hard batches that are kept; 0 for no buffer.")
@@ -30,11 +32,11 @@ class OnlineSettings:
     lifespan: int = setting(5, "Batches after which a hard one is dropped.", positive=True)
     trials: int = setting(6, "Learning rates that a tuning tries; 0 for no tuning.")
     tuning_threshold: float = setting(
-        1.0, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
+        0.9, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
     )
-    tuning_step: float = setting(0.05, "How far the rate moves towards the best trial.", True, 1)
-    least_rate: float = setting(0.001, "The lowest rate to try.", positive=True)
-    most_rate: float = setting(0.01, "The highest rate to try.", positive=True)
+    tuning_step: float = setting(0.1, "How far the rate moves towards the best trial.", True, 1)
+    least_rate: float = setting(0.0007, "The lowest rate to try.", positive=True)
+    most_rate: float = setting(0.006, "The highest rate to try.", positive=True)
     steps: int = setting(1500, "Training steps of the offline LSTM.", positive=True)
 
     def __post_init__(self) -> None:
@@ -49,7 +51,11 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"window": 24, "profile": False, "units": 64, "epochs": 10, "lag": 2, "trials": 10}
     | {
         "averaging": 1.0,
-        "batch_size": 5, "buffer_size": 10, "lifespan": 50, "rate": 0.001, "spread": False,
+        "batch_size": 5,
+        "buffer_size": 10,
+        "lifespan": 50,
+        "rate": 0.001,
+        "spread": False,
         "weight_decay": 0.0,
         "tuning_step": 1.0,
         "least_rate": 1e-6,

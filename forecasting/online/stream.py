@@ -1,6 +1,7 @@
 """One meter's stream, a reading at a time."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,10 @@ from meterax.common.errors import MeteraxError
 from meterax.forecasting.online.adaptive import Adaptive, Recurrent
 from meterax.forecasting.online.learner import Learner, Record
 from meterax.forecasting.online.rivals import REGRESSORS, Tuned
-from meterax.forecasting.online.samples import Bounds, Windows
+from meterax.forecasting.online.samples import Bounds, Sample, Windows
 from meterax.forecasting.online.settings import DEFAULT_METHOD, METHODS, OnlineSettings
 
-_BAND_STEP = 0.03
+_BAND_STEP, _LARGEST_USUAL_BATCH = 0.0015, 24
 
 
 class StreamState(NamedTuple):
@@ -25,6 +26,8 @@ class StreamState(NamedTuple):
         recent: [steps, 1 + covariates], the readings of some four weeks.
         bounds: of all readings so far.
         record: the errors so far.
+        pending: [origins, candidates, horizon], the forecasts in kW that are yet to be scored.
+        losses: [candidates], their squared errors so far. The lowest forecasts.
         band: [2], from the forecast to q10 and q90, in units of the forecast plus the mean error.
         learner: the state of the method.
     """
@@ -33,6 +36,8 @@ class StreamState(NamedTuple):
     recent: jax.Array
     bounds: Bounds
     record: Record
+    pending: jax.Array
+    losses: jax.Array
     band: jax.Array
     learner: Any
 
@@ -62,16 +67,24 @@ class Stream:
             )
         if self.horizon < 1:
             raise MeteraxError(f"The horizon is at least 1 step, not {self.horizon}.")
+        if not self.settings.batch_size:
+            size = 1 if self.method in REGRESSORS else min(self.per_day, _LARGEST_USUAL_BATCH)
+            object.__setattr__(
+                self, "settings", dataclasses.replace(self.settings, batch_size=size)
+            )
 
     def init(self, key: jax.Array, slot: jax.Array | int = 0) -> StreamState:
         """Before a first reading at `slot`; 0 is any Monday's midnight, as far as weeks go."""
         windows, zero = self.windows, jnp.float32(0)
-        length = windows.lookback + self.horizon + self.settings.batch_size - 1
+        waiting = self.horizon + self.settings.batch_size - 1
+        candidates = len(REGRESSORS[self.method].grid) if self.method in REGRESSORS else 1
         return StreamState(
             jnp.asarray(slot, jnp.int32),
-            jnp.full((length, windows.columns), jnp.nan, jnp.float32),
+            jnp.full((windows.lookback + waiting, windows.columns), jnp.nan, jnp.float32),
             Bounds.empty(windows.columns),
             Record(jnp.int32(0), zero, zero, zero),
+            jnp.zeros((waiting, candidates, self.horizon), jnp.float32),
+            jnp.zeros(candidates, jnp.float32),
             jnp.array([-0.5, 0.5], jnp.float32),
             self.learner.init(key),
         )
@@ -85,16 +98,12 @@ class Stream:
             recent=jnp.concatenate([state.recent[1:], row[None]]),
             bounds=state.bounds if self.method == "offline" else state.bounds.widen(row),
         )
-        size = self.settings.batch_size
-        due = (state.slot % size == 0) & jnp.isfinite(
-            state.recent[1 - self.horizon - size :, 0]
-        ).any()
+        due = state.slot % self.settings.batch_size == 0
         return jax.lax.cond(due, self._learn, lambda _, state: state, key, state)
 
     def forecast(self, state: StreamState) -> jax.Array:
         """[3, horizon] in kW: the forecast from the next reading on, its q10 and its q90."""
-        rows = jnp.pad(state.recent, ((0, self.horizon), (0, 0)), constant_values=jnp.nan)
-        kw = self._kw(state, self.windows.sample(rows, len(state.recent), state.slot))
+        kw = self._candidates(state, jnp.zeros(1, int))[0, state.losses.argmin()]
         edges = jnp.array([0, jnp.minimum(state.band[0], 0), jnp.maximum(state.band[1], 0)])
         made = kw[None] + edges[:, None] * (jnp.abs(kw) + state.record.mae)[None]
         return jnp.maximum(made, jnp.where(state.bounds.low[0] < 0, -jnp.inf, 0))
@@ -111,30 +120,50 @@ class Stream:
         recurrent = Recurrent(self.windows, self.settings)
         return recurrent if self.method == "offline" else Adaptive(recurrent)
 
-    def _kw(self, state: StreamState, sample: Any) -> jax.Array:
-        scaled = self.windows.scale(sample, state.bounds)
-        return state.bounds.to_kw(scaled.base + self.learner.predict(state.learner, scaled))
+    def _samples(self, state: StreamState, ago: jax.Array) -> Sample:
+        """Those whose origins lie so many steps before the next reading."""
+        rows = jnp.pad(state.recent, ((0, self.horizon), (0, 0)), constant_values=jnp.nan)
+        sample = jax.vmap(self.windows.sample, (None, 0, 0))
+        return sample(rows, len(state.recent) - ago, state.slot - ago)
+
+    def _candidates(self, state: StreamState, ago: jax.Array) -> jax.Array:
+        """[origins, candidates, horizon] in kW."""
+
+        def of_sample(sample: Sample) -> jax.Array:
+            scaled = self.windows.scale(sample, state.bounds)
+            made = scaled.base[None] + self.learner.predict(state.learner, scaled)
+            return state.bounds.to_kw(made)
+
+        return jax.vmap(of_sample)(self._samples(state, ago))
 
     def _learn(self, key: jax.Array, state: StreamState) -> StreamState:
-        """Test, then train, on the newest windows whose horizons have arrived."""
-        origins = self.windows.lookback + jnp.arange(self.settings.batch_size)
-        slots = state.slot - len(state.recent) + origins
-        batch = jax.vmap(self.windows.sample, (None, 0, 0))(state.recent, origins, slots)
+        """Test, then train, on the newest windows whose horizons have arrived.
+
+        The test is of what was forecast at their origins. By now the learner has met most of their
+        targets in neighbouring windows, and would seem better than it is.
+        """
+        size = self.settings.batch_size
+        ago = jnp.arange(size, 0, -1)
+        pending = jnp.concatenate([state.pending[size:], self._candidates(state, ago)])
+        state, batch = state._replace(pending=pending), self._samples(state, ago + self.horizon - 1)
+        mean = functools.partial(masked_mean, mask=batch.scored)
+        yardstick = mean(jnp.abs(batch.usual[:, 0, self.settings.window :] - batch.actual))
 
         def learn() -> StreamState:
-            kw = jax.vmap(self._kw, (None, 0))(state, batch)
-            rules = kw, batch.usual[:, 0, self.settings.window :]
-            record = state.record.add(
-                *(masked_mean(jnp.abs(x - batch.actual), batch.scored) for x in rules)
-            )
+            kw = pending[:size, state.losses.argmin()]
+            record = state.record.add(mean(jnp.abs(kw - batch.actual)), yardstick)
+            losses = jax.vmap(lambda kw: mean((kw - batch.actual) ** 2), 1)(pending[:size])
             # Each edge moves until a tenth of the readings lie beyond it (Gibbs and Candès 2021).
             errors = (batch.actual - kw) / (jnp.abs(kw) + record.mae + 1e-9)
-            below = jax.vmap(lambda edge: masked_mean(errors < edge, batch.scored))(state.band)
-            step = jnp.maximum(_BAND_STEP, 1 / (record.batches + 1))
+            below = jax.vmap(lambda edge: mean(errors < edge))(state.band)
+            step = jnp.maximum(_BAND_STEP * size, 1 / (record.batches + 1))
             return state._replace(
                 record=record,
+                losses=jnp.nan_to_num(state.losses + losses, nan=jnp.inf),
                 band=state.band + step * (jnp.array([0.1, 0.9]) - below),
                 learner=self.learner.learn(key, state.learner, batch, state.bounds, record),
             )
 
-        return jax.lax.cond(batch.scored.any(), learn, lambda: state)
+        # Gaps teach nothing, nor does a load that has never changed.
+        varied = state.bounds.high[0] > state.bounds.low[0]
+        return jax.lax.cond(batch.scored.any() & varied, learn, lambda: state)

@@ -10,7 +10,7 @@ from scipy.stats import kstest
 
 from meterax.common.layers.lstm import LSTM
 from meterax.common.store.atomic import atomic
-from meterax.common.training import Monitor, train
+from meterax.common.training import Monitor, supervised, train
 from meterax.common.training.draws import quick_uniform
 
 KEY = jax.random.key(0)
@@ -84,3 +84,23 @@ def test_the_lstm_equals_flaxs():
     for x in inputs:
         carry, _ = nn.LSTMCell(3).apply({"params": theirs}, carry, x)
     assert_allclose(ours.apply(params, inputs), carry, atol=1e-6)
+
+
+def test_patience_stops_training_and_keeps_the_best_model():
+    def step(key, state, data):
+        return state + 1, supervised.Info(state, 1)
+
+    def validate(state, data):
+        return supervised.as_only_model(state, abs(state - 3.0))
+
+    trained = train(step, 0, None, jax.random.key(0), 100, 1, validate, patience=2)
+    assert (trained.state, supervised.only_model(trained.best)) == (5, 3)
+
+
+def test_a_gradient_shared_between_devices_is_that_of_the_whole_batch():
+    def loss(params, keys, data):
+        return ((params - data * jax.vmap(jax.random.normal)(keys)) ** 2).mean()
+
+    keys = jax.random.split(jax.random.key(0), 12)
+    shared = jax.jit(supervised.shared_gradient, static_argnums=0)(loss, 1.0, keys, 2.0)
+    assert shared == pytest.approx(jax.value_and_grad(loss)(1.0, keys, 2.0), 1e-5)

@@ -1,0 +1,141 @@
+"""Generators side by side: forecasts learned from their samples, likeness, and copying."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meterax.common import MeteraxError, Readings
+from meterax.common.data import clock
+from meterax.common.data.splits import Split
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.evaluation.metrics import point_scores, row_means
+from meterax.experiments.runs.comparison import Entry
+from meterax.experiments.runs.trainings import Training
+from meterax.synthetic import GeneratorSettings
+from meterax.synthetic.rgan import likeness
+from meterax.synthetic.rgan.fitting import whole_windows, window_starts
+from meterax.synthetic.rgan.usefulness import Probe
+
+TESTS = ("TRTR", "TSTR", "TRTS", "TSTS")
+
+_LOOKBACK, _MOST_REFERENCES, _MOST_LAGS, _NEAR = 24, 200_000, 400, 0.05
+
+
+class SampleComparison:
+    """An entry's `forecasts` are TSTR's. Distances are in deviations of each meter's load."""
+
+    def __init__(self, readings: Readings, split: Split, settings: GeneratorSettings) -> None:
+        self.readings, self.split, self.window = readings, split, settings.window
+        self.training, per_day = (
+            readings.between(0, split.test_from),
+            clock.steps_per_day(readings.step),
+        )
+        self.real = WallClock.of(readings).load(self.training)
+        self.scales = np.stack([np.nanmean(self.real, 1), np.nanstd(self.real, 1)])[..., None]
+        self.probe = Probe(
+            per_day, min(_LOOKBACK, self.window - 1), settings.forecaster_steps, self.scales
+        )
+        read = np.isfinite(readings.load[:, split.test_from :])
+        if not len(whole_windows(read, self.probe.lookback + 1)[0]):
+            raise MeteraxError(
+                f"The test span has no {self.probe.lookback + 1} readings in a row. "
+                "Give an earlier --test_from."
+            )
+        self.lags = min(2 * per_day, _MOST_LAGS, self.real.shape[1] // 2)
+        self.autocorrelations = {"real": likeness.autocorrelation(self.real, self.lags)}
+        learned, held = window_starts(self.real, self.window)
+        self._references = likeness.windows_at(
+            self._scaled(self.real), learned, self.window, _MOST_REFERENCES
+        )
+        self.distances = {
+            "held-out real": self._distances(self.real, held),
+            "test span": self._distances(readings.load[:, split.test_from :]),
+        }
+        self.entries: dict[str, Entry] = {}
+        self.samples: dict[str, Readings] = {}
+        self.baselines: dict[str, np.ndarray] = {}
+        self._real_params: dict[int, Any] = {}
+
+    def add_trained(self, training: Training) -> None:
+        label, seed, generator = training.label, training.seed, training.fitted.generator
+        learned, tested = (generator.generate(seed=2 * seed + part) for part in (0, 1))
+        if seed not in self._real_params:
+            self._real_params[seed] = self.probe.fit(self.training, seed)
+        params = self._real_params[seed], self.probe.fit(learned, seed)
+        made = [self.probe.forecast(own, on) for on in (self.readings, tested) for own in params]
+        for kw in made[:2]:
+            kw[:, : self.split.test_from] = np.nan
+        last = np.roll(self.readings.load, 1, 1)
+        self.baselines = self.baselines or {"TRTR": made[0], "persistence": last + 0 * made[0]}
+        actuals = [self.readings.load] * 2 + [tested.load] * 2
+        scores = {name: _scores(*pair) for name, *pair in zip(TESTS, actuals, made, strict=True)}
+        entry = self.entries.setdefault(label, Entry(made[1]))
+        entry.scores.append(pd.concat(scores, names=["test"]))
+        entry.histories.append(training.fitted.history)
+        entry.facts.append(training.facts() | self._likeness(label, learned))
+
+    def baseline_scores(self, name: str) -> pd.DataFrame:
+        return _scores(self.readings.load, self.baselines[name])
+
+    def means(self, label: str) -> pd.DataFrame:
+        """A row for each of the `TESTS`: means over meters and seeds."""
+        return self.entries[label].households.groupby("test", sort=False).mean()
+
+    def metrics(self) -> dict[str, Any]:
+        methods: dict[str, Any] = {
+            label: {"scores": self.means(label).to_dict("index"), "seeds": entry.facts}
+            for label, entry in self.entries.items()
+        }
+        methods["persistence"] = {"scores": self.baseline_scores("persistence").mean().to_dict()}
+        edges = {k: self.readings.edges[i].isoformat() for k, i in self.split._asdict().items()}
+        del edges["validation_from"]
+        nearest = {name: float(np.median(found)) for name, found in self.distances.items()}
+        return {"split": edges, "methods": methods, "nearest": nearest, "not_scored": {}}
+
+    def predictions(self) -> Iterator[pd.DataFrame]:
+        made = {label: entry.forecasts for label, entry in self.entries.items()} | self.baselines
+        for label, kw in made.items():
+            meter, time = np.nonzero(np.isfinite(kw))
+            keys = {
+                "meter": pd.Index(self.readings.meters)[meter],
+                "time": self.readings.times[time],
+            }
+            yield pd.DataFrame({"method": label, **keys, "kw": kw[meter, time]})
+
+    def households(self) -> Iterator[pd.DataFrame]:
+        for label, entry in self.entries.items():
+            frame = entry.households.reset_index(names=["test", "meter"])
+            frame.insert(0, "method", label)
+            yield frame.assign(meter=pd.Index(self.readings.meters)[frame.meter])
+
+    def _likeness(self, label: str, samples: Readings) -> dict[str, float]:
+        load, distances = samples.load, self._distances(samples.load)
+        correlation, held = (
+            likeness.autocorrelation(load, self.lags),
+            self.distances["held-out real"],
+        )
+        self.samples.setdefault(label, samples)
+        self.autocorrelations.setdefault(label, correlation)
+        self.distances.setdefault(label, distances)
+        return {
+            "level": float(row_means(load).sum() / row_means(self.real).sum()),
+            "autocorrelation_error": float(
+                np.abs(correlation - self.autocorrelations["real"])[1:].mean()
+            ),
+            **likeness.rank_tests(self._scaled(self.real), self._scaled(load), self.window + 1),
+            "nearest": float(np.median(distances)),
+            "near_share": float(np.mean(distances < np.quantile(held, _NEAR))),
+        }
+
+    def _scaled(self, load: np.ndarray) -> np.ndarray:
+        return (load - self.scales[0]) / self.scales[1]
+
+    def _distances(self, load: np.ndarray, starts: Any = None) -> np.ndarray:
+        starts = starts or whole_windows(np.isfinite(load), self.window)
+        return likeness.nearest_distances(self._scaled(load), starts, self.window, self._references)
+
+
+def _scores(actual: np.ndarray, kw: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(point_scores(actual, kw))[["mae", "rmse", "mape"]]

@@ -1,0 +1,84 @@
+"""Training windows, and sample augmentation (Xiong, algorithm 2), for use inside `jit`.
+
+A cycle comes with the readings around it, so that a fridge goes on cycling through the window.
+Beyond the thesis, the unlabelled load of another window can join the mains as a distractor.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from meterax.nilm.labels import Labelled
+from meterax.nilm.stretches import Spans, draw_reading
+
+_LEAST_FACTOR = 0.3
+_MOST_MIXED_FACTOR = 2.5
+
+
+class Window(NamedTuple):
+    """In kW: `mains` [length], and `appliances` [appliances, length], NaN where not known."""
+
+    mains: jax.Array
+    appliances: jax.Array
+
+
+def cut_window(
+    data: Labelled, appliances: int, length: int, middle: jax.Array, span: Spans
+) -> tuple[Window, jax.Array]:
+    """The window around index `middle`, and [length], which of its steps lie within the span."""
+    index = middle - length // 2 + jnp.arange(length)
+    clamped = index.clip(span.low, span.high - 1)
+    return Window(data.mains[clamped], data.channels[:appliances, clamped]), index == clamped
+
+
+def draw_cycle(
+    key: jax.Array,
+    kw: jax.Array,
+    pool: Spans,
+    count: jax.Array,
+    length: int,
+    reach: int,
+    sigma: float,
+) -> jax.Array:
+    """[length] of a channel `kw`, with one of its `count` cycles within `reach` of the middle.
+
+    The cycle is intact, scaled in power, scaled in time, or both, with equal chances.
+    """
+    which, mode, factors, place = jax.random.split(key, 4)
+    cycle = pool.at(jax.random.randint(which, (), 0, jnp.maximum(count, 1)))
+    drawn = jnp.maximum(1 + sigma * jax.random.normal(factors, (2,)), _LEAST_FACTOR)
+    power, time = jnp.where(jax.random.bernoulli(mode, shape=(2,)), drawn, 1)
+    size, slack = cycle.stop - cycle.first, reach / time
+    middle = jnp.floor(jax.random.uniform(place, minval=-slack, maxval=size + slack)).astype(int)
+    offsets = (jnp.arange(length) - length // 2) / time
+    below = cycle.first + middle + jnp.floor(offsets).astype(int)
+    low, high = (kw[index.clip(cycle.low, cycle.high - 1)] for index in (below, below + 1))
+    return power * (low + (offsets % 1) * (high - low))
+
+
+def augment(
+    key: jax.Array, data: Labelled, window: Window, reach: int, chance: float, sigma: float
+) -> tuple[Window, jax.Array]:
+    """The window with some appliances replaced, and the distractors [length] that joined it."""
+    (appliances, length), channels = window.appliances.shape, len(data.cycles)
+    choose, draw = jax.random.split(key)
+    cycles = jax.vmap(lambda *own: draw_cycle(*own, length, reach, sigma))(
+        jax.random.split(draw, channels), data.channels, data.pool, data.cycles
+    )
+    chosen = jax.random.bernoulli(choose, chance, (channels,)) & (data.cycles > 0)
+    # An appliance that is not metered may still be in the mains, so it can get no label.
+    known = jnp.isfinite(window.appliances).all(1)
+    replaced = (chosen[:appliances] & known)[:, None]
+    change = jnp.where(replaced, cycles[:appliances] - window.appliances, 0).sum(0)
+    distractors = jnp.where(chosen[appliances:, None], cycles[appliances:], 0).sum(0)
+    new = jnp.where(replaced, cycles[:appliances], window.appliances)
+    return Window(window.mains + change + distractors, new), distractors
+
+
+def unlabelled_load(key: jax.Array, data: Labelled, appliances: int, length: int) -> jax.Array:
+    """[length], the mains less its appliances in a training window, scaled at random."""
+    where, factor = jax.random.split(key)
+    other = cut_window(data, appliances, length, *draw_reading(where, data.training))[0]
+    rest = jnp.nan_to_num(other.mains - other.appliances.sum(0))
+    return rest * _MOST_MIXED_FACTOR ** jax.random.uniform(factor, minval=-1, maxval=1)

@@ -1,0 +1,139 @@
+"""Trains a disaggregator, with sample augmentation and early stopping (Xiong, algorithm 3)."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from meterax.common.data.readings import Readings
+from meterax.common.data.windows import masked_mean
+from meterax.common.training import Monitor, supervised, train
+from meterax.common.training.loop import Record, Step
+from meterax.common.training.schedules import annealed_adam
+from meterax.nilm.augmentation import Window, augment, cut_window, unlabelled_load
+from meterax.nilm.disaggregator import Disaggregator
+from meterax.nilm.labels import Labelled, Levels, appliance_names, label
+from meterax.nilm.networks import UNIT_KW, Network
+from meterax.nilm.settings import DisaggregatorSettings, build_network, disaggregator_settings
+from meterax.nilm.stretches import Spans, draw_reading
+
+_VALIDATION_BATCHES = 16
+
+
+class FittedDisaggregator(NamedTuple):
+    disaggregator: Disaggregator
+    history: list[Record]
+
+
+def fit_disaggregator(
+    readings: Readings,
+    settings: DisaggregatorSettings | None = None,
+    *,
+    appliances: Sequence[str] | None = None,
+    validation_days: int | None = None,
+    seed: int = 0,
+    monitor: Monitor | None = None,
+) -> FittedDisaggregator:
+    """Trains on homes whose first channel is the mains, and whose others are appliances.
+
+    Args:
+        readings: nothing of a test home or span.
+        settings: as `disaggregator_settings` gives them.
+        appliances: those to learn; by default all. The others distract in the augmentation.
+        validation_days: the last readings of each home that validate; by default 15%.
+        seed: fixes the result.
+        monitor: checkpoints and progress.
+    """
+    settings, names = settings or disaggregator_settings(), appliance_names(readings, appliances)
+    data = label(readings, names, settings.on_watts, settings.labelled_days, validation_days)
+    network = build_network(settings, len(names), readings.step)
+    optimizer = (
+        annealed_adam(settings.rate, settings.steps)
+        if settings.anneal
+        else optax.adam(settings.rate)
+    )
+    start, key = jax.random.split(jax.random.key(seed))
+    params = jax.jit(network.init)(start, jnp.zeros(network.length))["params"]
+    trained = train(
+        training_step(network, settings, optimizer),
+        supervised.State(params, optimizer.init(params)),
+        supervised.replicate(data, settings.batch_size),
+        key,
+        settings.steps,
+        settings.every,
+        functools.partial(_validate, network, settings),
+        monitor,
+        settings.patience,
+    )
+    levels = Levels(*(values[: len(names)] for values in data.levels))
+    params, running = supervised.only_model(trained.best), data.cycles[: len(names)] > 0
+    parts = network, params, names, levels, running, readings.step, settings.loss == "mae"
+    return FittedDisaggregator(Disaggregator(*parts), trained.history)
+
+
+def training_step(
+    network: Network, settings: DisaggregatorSettings, optimizer: optax.GradientTransformation
+) -> Step:
+    def loss(params: Any, keys: jax.Array, data: Labelled) -> jax.Array:
+        return _batch_loss(network, settings, params, keys, data, data.training)
+
+    return supervised.supervised_step(loss, optimizer, settings.batch_size)
+
+
+def window_loss(
+    network: Network, kind: str, params: Any, levels: Levels, window: Window, inside: jax.Array
+) -> jax.Array:
+    """Equations 5.13 to 5.15, over the labels that are known and `inside` [length] their run.
+
+    With `mae`, the power has an absolute loss of its own where the appliance is on.
+    """
+    made: Any = network.apply({"params": params}, window.mains)
+    on, usual = (values[None, : network.appliances] for values in levels[:2])
+    middle = slice(network.margin, network.margin + network.steps)
+    actual = window.appliances[:, middle].T
+    known, actual = jnp.isfinite(actual) & inside[middle, None], jnp.nan_to_num(actual)
+    power, running = usual * (1 + made.power), actual > on
+    if kind == "mae":
+        errors = running * jnp.abs(power - actual) / usual
+    else:
+        errors = ((power * jax.nn.sigmoid(made.logit) - actual) / UNIT_KW) ** 2
+    states = optax.sigmoid_binary_cross_entropy(made.logit, running)
+    return masked_mean(errors + states, known, 0).sum()
+
+
+def _batch_loss(
+    network: Network,
+    settings: DisaggregatorSettings,
+    params: Any,
+    keys: jax.Array,
+    data: Labelled,
+    spans: Spans,
+) -> jax.Array:
+    def of_window(key: jax.Array) -> jax.Array:
+        where, replace, mix, other = jax.random.split(key, 4)
+        shape = network.appliances, network.length
+        window, inside = cut_window(data, *shape, *draw_reading(where, spans))
+        if settings.augment:
+            window = augment(
+                replace, data, window, network.steps // 2, settings.augment, settings.sigma
+            )[0]
+        if settings.augment and settings.mix:
+            added = jax.random.bernoulli(mix, settings.mix) * unlabelled_load(other, data, *shape)
+            window = window._replace(mains=window.mains + added)
+        return window_loss(network, settings.loss, params, data.levels, window, inside)
+
+    return jax.vmap(of_window)(keys).mean()
+
+
+def _validate(
+    network: Network, settings: DisaggregatorSettings, state: supervised.State, data: Labelled
+) -> tuple[Any, jax.Array]:
+    """On the same windows each time, augmented alike: a few days hold too few cycles."""
+    keys = jax.random.split(jax.random.key(0), (_VALIDATION_BATCHES, settings.batch_size))
+    losses = jax.lax.map(
+        lambda keys: _batch_loss(network, settings, state.params, keys, data, data.validation), keys
+    )
+    return supervised.as_only_model(state.params, losses.mean())

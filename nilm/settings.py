@@ -1,0 +1,87 @@
+"""The methods of disaggregation, their settings and their presets."""
+
+import dataclasses
+from typing import Any
+
+import pandas as pd
+
+from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_preset, check_settings, setting
+from meterax.nilm.encoders import ENCODERS
+from meterax.nilm.networks import SGN, MATNilm, Network
+
+DEFAULT_METHOD = "matnilm"
+
+_TOKEN = pd.Timedelta(seconds=48)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DisaggregatorSettings:
+    """A window's sizes are in tokens, so that they span about the same time at any step."""
+
+    shared: bool = setting(True, "One network for all appliances; else SGN.")
+    encoder: str = setting("dilated", "What reads the mains.", choices=tuple(ENCODERS))
+    temporal: bool = setting(True, "Attention over time.")
+    across: bool = setting(True, "Attention over the appliances.")
+    units: int = setting(32, "The width of the network; an even number.", positive=True)
+    layers: int = setting(2, "Of the LSTM encoder.", positive=True)
+    blocks: int = setting(1, "Of the decoder.", positive=True)
+    patch: int = setting(0, "Readings in a token; 0 for as many as make 48 seconds.")
+    window: int = setting(64, "Tokens that a window estimates.", positive=True)
+    context: int = setting(32, "Tokens that it also reads on each side.")
+    edges: bool = setting(True, "Read jumps and compressed levels, not the mains alone.")
+    on_watts: float = setting(0.0, "An appliance is on above this; 0 for 4% of its high power.")
+    labelled_days: float = setting(0.0, "Learn windows of so many days of one home; 0 for all.")
+    augment: float = setting(0.5, "Chance that a pooled cycle replaces an appliance.", most=1)
+    sigma: float = setting(0.3, "Deviation of the factors that scale a cycle.")
+    mix: float = setting(0.7, "Chance to add unlabelled load from elsewhere.", most=1)
+    loss: str = setting("mae", "mae also gates by the likelier state.", choices=("mae", "mse"))
+    steps: int = setting(6000, "Training steps, at most.", positive=True)
+    batch_size: int = setting(16, "Windows in a step.", positive=True)
+    rate: float = setting(0.004, "Adam's learning rate.", positive=True)
+    anneal: bool = setting(True, "A cosine schedule; else a constant rate.")
+    every: int = setting(250, "Steps between validations.", positive=True)
+    patience: int = setting(30, "Validations without a gain that end training.", positive=True)
+
+    def __post_init__(self) -> None:
+        check_settings(self)
+        if self.units % 2:
+            raise MeteraxError(f"--units must be even, for two heads, not {self.units}.")
+
+
+_RIVAL = {"steps": 2000, "rate": 0.002}
+METHODS: dict[str, dict[str, Any]] = {
+    "matnilm": {},
+    "mat_conv": _RIVAL | {"encoder": "conv"},
+    "mat_lstm": _RIVAL | {"encoder": "lstm"},
+    "sgn_conv": _RIVAL | {"encoder": "conv", "shared": False, "units": 12},
+    "sgn_lstm": _RIVAL | {"encoder": "lstm", "shared": False, "units": 12, "layers": 1},
+}
+_PRESETS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "quick": {"units": 8, "window": 16, "context": 4, "steps": 200, "every": 50, "rate": 0.01},
+    # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
+    "paper": {"units": 32, "layers": 5, "blocks": 3, "patch": 1, "context": 400, "edges": False}
+    | {"on_watts": 15.0, "mix": 0.0, "loss": "mse", "steps": 100_000, "batch_size": 32}
+    | {"rate": 0.001, "anneal": False, "every": 100},
+}
+
+
+def disaggregator_settings(
+    method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
+) -> DisaggregatorSettings:
+    """A method's settings under a preset, with `changes`."""
+    check_preset(preset)
+    if method not in METHODS:
+        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | changes)
+
+
+def build_network(settings: DisaggregatorSettings, appliances: int, step: pd.Timedelta) -> Network:
+    names = "encoder", "units", "layers", "window", "context", "edges"
+    sizes = {name: getattr(settings, name) for name in names}
+    sizes["patch"] = settings.patch or min(max(round(_TOKEN / step), 1), 64)
+    if not settings.shared:
+        return SGN(appliances, **sizes)
+    decoder = {"blocks": settings.blocks, "temporal": settings.temporal, "across": settings.across}
+    return MATNilm(appliances, **sizes | decoder)

@@ -1,0 +1,39 @@
+"""Unbroken runs of readings. A window repeats the edge of its run, and never spans a gap."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Spans(NamedTuple):
+    """Index ranges `first` to `stop`, each within an unbroken run from `low` to `high`."""
+
+    first: Any
+    stop: Any
+    low: Any
+    high: Any
+
+    def at(self, which: Any) -> "Spans":
+        return Spans(*(column[which] for column in self))
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first index and the stop of each run of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def stretches(mask: np.ndarray) -> Spans:
+    first, stop = (edge.astype(np.int32) for edge in runs(mask))
+    return Spans(first, stop, first, stop)
+
+
+def draw_reading(key: jax.Array, spans: Spans) -> tuple[jax.Array, Spans]:
+    """An index, uniform over all the spans' readings, and its span."""
+    ends = jnp.cumsum(spans.stop - spans.first)
+    count = jax.random.randint(key, (), 0, ends[-1])
+    which = jnp.searchsorted(ends, count, "right")
+    span = spans.at(which)
+    return span.stop - (ends[which] - count), span

@@ -1,0 +1,149 @@
+"""Trains R-GAN, and calibrates its critic for sampling."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.screening import require_some_left
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.errors import MeteraxError
+from meterax.common.training import Monitor, supervised, train
+from meterax.common.training.loop import Record
+from meterax.synthetic.rgan.features import Scaling, with_features
+from meterax.synthetic.rgan.game import Game, GameState, Windows, energy_score
+from meterax.synthetic.rgan.generator import Generator
+from meterax.synthetic.rgan.metropolis import calibrate
+from meterax.synthetic.rgan.settings import GeneratorSettings
+
+# Of every 8 blocks of two windows, one is held out.
+_BLOCK_WINDOWS, _BLOCKS = 2, 8
+_CHECKED_WINDOWS, _CHECKS = 512, 20
+_LEAST_SPREAD, _MOST_SPREAD = 0.02, 10.0
+
+
+class FittedGenerator(NamedTuple):
+    """The generator, its learning curve, the `meters` that it imitates, and why not the others."""
+
+    generator: Generator
+    history: list[Record]
+    meters: tuple[str, ...]
+    left_out: dict[str, str]
+
+
+def fit_generator(
+    readings: Readings,
+    settings: GeneratorSettings | None = None,
+    *,
+    seed: int = 0,
+    monitor: Monitor | None = None,
+) -> FittedGenerator:
+    """Trains on the load and the covariates of `readings`, which hold nothing of a test span."""
+    settings = settings or GeneratorSettings()
+    left_out = unusable(readings, settings.window)
+    readings = readings.select([meter for meter in readings.meters if meter not in left_out])
+    game, scaling, learned, held = prepare(readings, settings)
+    start, key = jax.random.split(jax.random.key(seed))
+    trained = train(
+        lambda key, state, data: game.step(key, state, data[0]),
+        jax.jit(game.init)(start),
+        supervised.replicate((learned, held), settings.batch_size),
+        key,
+        settings.steps,
+        -(-settings.steps // _CHECKS),
+        functools.partial(_validate, game),
+        monitor,
+    )
+    state = jax.device_get(trained.state)
+    params = {"generator": state.average, "critic": state.critic.params}
+    real, fake, spread = jax.device_get(_judge(game, params, held))
+    steps = sum(record["updates"] for record in trained.history)
+    if not (
+        _LEAST_SPREAD < spread < _MOST_SPREAD
+        and np.isfinite(real - fake).all()
+        and 2 * steps > settings.steps
+    ):
+        raise MeteraxError(
+            f"The GAN diverged: its samples vary {spread:.2g} times as much as the readings, and "
+            f"{steps} of {settings.steps} steps were finite. Train again with a lower --rate than "
+            f"{settings.rate:g}, more --steps, or another --seed."
+        )
+    first = pd.DatetimeIndex([WallClock.of(readings).start])
+    span = clock.localize(first, readings.start)[0], learned.rows.shape[1] // game.per_day
+    generator = Generator(
+        game, params, calibrate(real, fake), scaling, tuple(readings.covariates), *span
+    )
+    return FittedGenerator(generator, trained.history, readings.meters, left_out)
+
+
+def prepare(
+    readings: Readings, settings: GeneratorSettings
+) -> tuple[Game, Scaling, Windows, Windows]:
+    """The game, the scaling of the columns, and the windows to learn and to hold out."""
+    wall, count = WallClock.of(readings), 1 + len(readings.covariates)
+    columns = readings.load, *readings.covariates.values()
+    rows = np.stack([wall.place(column, readings.times) for column in columns], -1)
+    rows = with_features(rows, settings.features)
+    scaling = Scaling.measure(rows, settings.ranks)
+    scaled = scaling.forward(rows, np.arange(len(rows)))
+    filled = np.stack(
+        [pd.DataFrame(meter).ffill().fillna(0).to_numpy(np.float32) for meter in scaled]
+    )
+    parts = (
+        Windows(filled, wall.first_slot, *at) for at in window_starts(rows[..., 0], settings.window)
+    )
+    game = Game(settings, wall.per_day, len(rows), rows.shape[-1])
+    return game, Scaling(*(knots[:, :count] for knots in scaling)), next(parts), next(parts)
+
+
+def window_starts(load: np.ndarray, window: int) -> list[tuple[np.ndarray, ...]]:
+    """The meters and starts of the whole windows of load [meters, time]: learned, and held out."""
+    held = np.arange(load.shape[1]) // (_BLOCK_WINDOWS * window) % _BLOCKS == 2
+    return [whole_windows(np.isfinite(load) & part, window) for part in (~held, held)]
+
+
+def whole_windows(read: np.ndarray, window: int) -> tuple[np.ndarray, ...]:
+    counts = np.pad(read.cumsum(1), ((0, 0), (1, 0)))
+    found = np.nonzero(counts[:, window:] - counts[:, :-window] == window)
+    return tuple(index.astype(np.int32) for index in found)
+
+
+def unusable(readings: Readings, window: int) -> dict[str, str]:
+    """The meters that cannot be imitated, and why; an error if that is all of them."""
+    load = WallClock.of(readings).load(readings)
+    learned, held = window_starts(load, window)
+    flat = ~(np.fmax.reduce(load, 1) > np.fmin.reduce(load, 1))
+    reasons = {
+        meter: "constant in the training span" if flat[row] else "too few unbroken windows"
+        for row, meter in enumerate(readings.meters)
+        if flat[row] or row not in learned[0] or row not in held[0]
+    }
+    remedy = (
+        f"It needs {3 * _BLOCK_WINDOWS * window} varying readings in a row, or a shorter --window."
+    )
+    require_some_left(reasons, len(load), remedy)
+    return reasons
+
+
+def _pairs(game: Game, params: Any, held: Windows) -> Any:
+    keys = jax.random.split(jax.random.key(0), _CHECKED_WINDOWS)
+    return jax.vmap(game.pair, (None, 0, None))(params, keys, held)
+
+
+def _validate(game: Game, state: GameState, data: Any) -> tuple[Any, jax.Array]:
+    """For the learning curve. The last generator is kept, since the critic belongs to it."""
+    real, fakes = _pairs(game, state.average, data[1])
+    return supervised.as_only_model((), jax.vmap(energy_score)(real.rows, fakes).mean())
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _judge(game: Game, params: Any, held: Windows) -> tuple[jax.Array, ...]:
+    """The critic's scores of real and of fake windows, and the ratio of their loads' spreads."""
+    real, fakes = _pairs(game, params["generator"], held)
+    score = jax.vmap(functools.partial(game.score, params["critic"]))
+    spread = fakes[..., 0].std() / held.rows[..., 0].std()
+    return score(*real), score(fakes[:, 0], *real[1:]), spread

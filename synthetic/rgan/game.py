@@ -1,0 +1,183 @@
+"""Wasserstein training of the generator against the critic.
+
+The gradient penalty of Gulrajani et al. (2017) keeps the critic Lipschitz; the thesis names no
+constraint. The generator may also lower the energy score (Gneiting and Raftery 2007), a proper
+scoring rule that teaches it in minutes what the critic alone teaches in hours.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from meterax.common.training import supervised
+from meterax.common.training.schedules import annealed
+from meterax.synthetic.rgan.networks import NOISE, Critic, RecurrentGenerator, draw_noise
+from meterax.synthetic.rgan.settings import GeneratorSettings
+
+
+class Windows(NamedTuple):
+    """Scaled `rows` [meters, time, columns] from `first_slot`, and where some windows start."""
+
+    rows: Any
+    first_slot: Any
+    meter: Any
+    start: Any
+
+
+class Real(NamedTuple):
+    rows: jax.Array
+    slot: jax.Array
+    meter: jax.Array
+
+
+class GameState(NamedTuple):
+    """`average` is the moving average of the generator's parameters."""
+
+    generator: supervised.State
+    critic: supervised.State
+    average: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Game:
+    """The two networks and their losses.
+
+    Attributes:
+        settings: of the method.
+        per_day: steps in a day.
+        meters: how many it imitates.
+        columns: the load, the covariates and the engineered features.
+    """
+
+    settings: GeneratorSettings
+    per_day: int
+    meters: int
+    columns: int
+
+    @property
+    def generator(self) -> RecurrentGenerator:
+        return RecurrentGenerator(*self._sizes, self.columns)
+
+    @property
+    def critic(self) -> Critic:
+        return Critic(*self._sizes)
+
+    @property
+    def warm_up(self) -> int:
+        """Steps that the generator runs before a window, and that tie it to the window before."""
+        return self.settings.window // 2
+
+    def init(self, key: jax.Array) -> GameState:
+        zero, states = jnp.int32(0), []
+        networks = (self.generator, NOISE), (self.critic, self.columns)
+        for (network, width), own in zip(networks, jax.random.split(key), strict=True):
+            params = network.init(own, jnp.zeros((2, width)), zero, zero)["params"]
+            states.append(supervised.State(params, self._optimizer.init(params)))
+        return GameState(states[0], states[1], states[0].params)
+
+    def step(
+        self, key: jax.Array, state: GameState, data: Windows
+    ) -> tuple[GameState, supervised.Info]:
+        """Some steps of the critic, then one of the generator."""
+        settings = self.settings
+
+        def update(loss: Any, own: supervised.State, other: Any, key: jax.Array) -> Any:
+            def mean(params: Any, keys: jax.Array, given: Any) -> jax.Array:
+                return jax.vmap(lambda key: loss(params, key, *given))(keys).mean()
+
+            keys = jax.random.split(key, settings.batch_size)
+            found = supervised.shared_gradient(mean, own.params, keys, (other, data))
+            return supervised.apply_gradient(self._optimizer, own, *found)
+
+        keys = jax.random.split(key, settings.critic_steps + 1)
+        critic, _ = jax.lax.scan(
+            lambda critic, key: update(self.critic_loss, critic, state.generator.params, key),
+            state.critic,
+            keys[1:],
+        )
+        generator, info = update(self.generator_loss, state.generator, critic.params, keys[0])
+        average = optax.incremental_update(generator.params, state.average, settings.averaging)
+        return GameState(generator, critic, average), info
+
+    def real(self, key: jax.Array, data: Windows) -> Real:
+        which = jax.random.randint(key, (), 0, len(data.start))
+        meter, start = data.meter[which], data.start[which]
+        rows = jax.lax.dynamic_slice(
+            data.rows, (meter, start, 0), (1, self.settings.window, self.columns)
+        )
+        return Real(rows[0], data.first_slot + start, meter)
+
+    def fake(self, params: Any, key: jax.Array, like: Real) -> jax.Array:
+        """A window of the same meter at the same time of the week."""
+        first, rest = jax.random.split(key)
+        window = self.settings.window
+        noise = draw_noise(rest, jax.random.normal(first, (NOISE,)), self.warm_up + window, window)
+        return self.generate(params, noise, like.slot, like.meter)
+
+    def generate(
+        self, params: Any, noise: jax.Array, slot: jax.Array, meter: jax.Array
+    ) -> jax.Array:
+        made: Any = self.generator.apply({"params": params}, noise, slot - self.warm_up, meter)
+        return made[self.warm_up :]
+
+    def score(self, params: Any, rows: jax.Array, slot: jax.Array, meter: jax.Array) -> jax.Array:
+        return jnp.asarray(self.critic.apply({"params": params}, rows, slot, meter))
+
+    def critic_loss(self, params: Any, key: jax.Array, generator: Any, data: Windows) -> jax.Array:
+        where, noise, share = jax.random.split(key, 3)
+        real = self.real(where, data)
+        fake = self.fake(generator, noise, real)
+        scores = jax.vmap(lambda rows: self.score(params, rows, *real[1:]))(
+            jnp.stack([fake, real.rows])
+        )
+        between = fake + jax.random.uniform(share) * (real.rows - fake)
+        slope = _norm(jax.grad(self.score, 1)(params, between, *real[1:]).ravel())
+        return scores[0] - scores[1] + self.settings.penalty * jax.nn.relu(slope - 1) ** 2
+
+    def generator_loss(self, params: Any, key: jax.Array, critic: Any, data: Windows) -> jax.Array:
+        real, fakes = self.pair(params, key, data)
+        loss = -self.score(critic, fakes[0], *real[1:])
+        return (
+            loss + self.settings.energy * energy_score(real.rows, fakes)
+            if self.settings.energy
+            else loss
+        )
+
+    def pair(self, params: Any, key: jax.Array, data: Windows) -> tuple[Real, jax.Array]:
+        """A real window, and two fake ones like it."""
+        keys = jax.random.split(key, 3)
+        real = self.real(keys[0], data)
+        return real, jax.vmap(self.fake, (None, 0, None))(params, keys[1:], real)
+
+    @property
+    def _sizes(self) -> tuple[int, int, int, int]:
+        return self.per_day, self.meters, self.settings.units, self.settings.layers
+
+    @property
+    def _optimizer(self) -> optax.GradientTransformation:
+        rate, steps = self.settings.rate, self.settings.steps * self.settings.critic_steps
+        return optax.adam(annealed(rate, steps) if self.settings.anneal else rate, 0.5, 0.99)
+
+
+def energy_score(real: jax.Array, fakes: jax.Array) -> jax.Array:
+    """Of two fakes [2, steps, columns]; its mean is lowest if they are distributed like `real`.
+
+    It is summed over single readings, their changes, short runs of changes, and the whole window.
+    """
+
+    def distance(difference: jax.Array) -> jax.Array:
+        changes = jnp.diff(difference, axis=0)
+        runs = changes[: len(changes) // 3 * 3].reshape(-1, 3, changes.shape[1])
+        whole = _norm(difference, 0).mean() * len(difference) ** -0.5
+        return jnp.abs(difference).mean() + jnp.abs(changes).mean() + _norm(runs, 1).mean() + whole
+
+    return (
+        distance(fakes[0] - real) + distance(fakes[1] - real) - distance(fakes[0] - fakes[1])
+    ) / 2
+
+
+def _norm(x: jax.Array, axis: int = -1) -> jax.Array:
+    return jnp.sqrt((x**2).sum(axis) + 1e-12)

@@ -1,0 +1,156 @@
+"""A trained generator: it makes readings in real units, and is saved and loaded."""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.errors import MeteraxError
+from meterax.common.store import models
+from meterax.synthetic.rgan.features import Scaling
+from meterax.synthetic.rgan.game import Game
+from meterax.synthetic.rgan.metropolis import last_of_chain
+from meterax.synthetic.rgan.networks import NOISE, draw_noise
+from meterax.synthetic.rgan.settings import GeneratorSettings
+
+_KIND = "generator"
+_HOUSEHOLDS_AT_ONCE = 8
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Generator:
+    """Synthetic household i imitates training meter i, counting round.
+
+    Attributes:
+        game: the networks.
+        params: of the `generator` and of the `critic`.
+        slope: from the critic's score to log-odds.
+        scaling: of each meter's load and covariates.
+        covariates: their names.
+        start: the first day of the training readings.
+        days: how many they span.
+    """
+
+    game: Game
+    params: Any
+    slope: float
+    scaling: Scaling
+    covariates: tuple[str, ...]
+    start: pd.Timestamp
+    days: int
+
+    def generate(
+        self,
+        households: int | None = None,
+        days: int | None = None,
+        start: clock.Stamp | None = None,
+        seed: int = 0,
+    ) -> Readings:
+        """By default as many households and days as it learned from, from the same first day."""
+        parts = list(self.batches(households, days, start, seed))
+        return dataclasses.replace(
+            parts[0],
+            kw=np.concatenate([part.kw for part in parts]),
+            meters=tuple(meter for part in parts for meter in part.meters),
+            covariates={
+                n: np.concatenate([p.covariates[n] for p in parts]) for n in self.covariates
+            },
+        )
+
+    def batches(
+        self, households: int | None, days: int | None, start: clock.Stamp | None, seed: int
+    ) -> Iterator[Readings]:
+        """The same a few households at a time. None depends on how many follow it."""
+        households = self.game.meters if households is None else households
+        days = self.days if days is None else days
+        if min(households, days) < 1:
+            raise MeteraxError("households and days must be at least 1.")
+        step, first = (
+            clock.DAY / self.game.per_day,
+            clock.parse_stamp(start or self.start, self.start),
+        )
+        times = clock.grid(first, step, days * self.game.per_day)
+        wall = WallClock.of(Readings(np.zeros((0, 1, 1)), (), first, step))
+        index = wall.index(times)
+        windows = int(index.max()) // self.game.settings.window + 1
+        for least in range(0, households, _HOUSEHOLDS_AT_ONCE):
+            numbers = least + np.arange(_HOUSEHOLDS_AT_ONCE)
+            made = _series(
+                self.game, windows, self.params, self.slope, seed, numbers, wall.first_slot
+            )
+            numbers = numbers[numbers < households]
+            rows = np.asarray(made)[: len(numbers), index, : 1 + len(self.covariates)]
+            rows = self.scaling.inverse(rows, numbers % self.game.meters)
+            others = dict(zip(self.covariates, np.moveaxis(rows[..., 1:], -1, 0), strict=True))
+            names = tuple(f"synthetic{number:06}" for number in numbers)
+            yield Readings(rows[..., :1], names, first, step, covariates=others)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _series(
+    game: Game, windows: int, params: Any, slope: float, seed: int, numbers: jax.Array, slot: int
+) -> jax.Array:
+    """[households, time, columns]. A window is the end of a chain of continuations of the last."""
+    size = game.settings.window
+
+    def household(number: jax.Array) -> jax.Array:
+        key, meter = jax.random.fold_in(jax.random.key(seed), number), number % game.meters
+
+        def window(before: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+            def propose(key: jax.Array) -> tuple[jax.Array, ...]:
+                noise = jnp.concatenate([before, draw_noise(key, before[-1], size, size)])
+                rows = game.generate(params["generator"], noise, at, meter)
+                return noise[-game.warm_up :], rows, game.score(params["critic"], rows, at, meter)
+
+            keys = jax.random.split(jax.random.fold_in(key, count + 1), game.settings.proposals + 1)
+            at = slot + count * size
+            noises, rows, scores = jax.vmap(propose)(keys[1:])
+            chosen = last_of_chain(keys[0], slope * scores)
+            return noises[chosen], rows[chosen]
+
+        first, rest = jax.random.split(jax.random.fold_in(key, 0))
+        before = draw_noise(rest, jax.random.normal(first, (NOISE,)), game.warm_up, size)
+        return jax.lax.scan(window, before, jnp.arange(windows))[1].reshape(-1, game.columns)
+
+    return jax.vmap(household)(numbers)
+
+
+def save_generator(generator: Generator, folder: str | Path, overwrite: bool = False) -> None:
+    """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
+    description = {
+        "game": dataclasses.asdict(generator.game),
+        "slope": generator.slope,
+        "covariates": generator.covariates,
+        "start": generator.start.isoformat(),
+        "timezone": generator.start.tz and str(generator.start.tz),
+        "days": generator.days,
+    }
+    arrays = {"params": generator.params, "scaling": generator.scaling._asdict()}
+    models.save(folder, _KIND, description, arrays, overwrite)
+
+
+def load_generator(folder: str | Path) -> Generator:
+    """Reads a saved generator, or the one in a run folder."""
+    description, arrays = models.load(folder, _KIND)
+    settings, start = (
+        GeneratorSettings(**description["game"]["settings"]),
+        pd.Timestamp(description["start"]),
+    )
+    return Generator(
+        Game(**description["game"] | {"settings": settings}),
+        arrays["params"],
+        description["slope"],
+        Scaling(**arrays["scaling"]),
+        tuple(description["covariates"]),
+        start.tz_convert(description["timezone"]) if description["timezone"] else start,
+        description["days"],
+    )
