@@ -1,7 +1,8 @@
 """Training windows, and sample augmentation (Xiong, algorithm 2), for use inside `jit`.
 
 A cycle comes with the readings around it, so that a fridge goes on cycling through the window.
-Beyond the thesis, the unlabelled load of another window can join the mains as a distractor.
+Beyond the thesis, the unlabelled load of another window and plain pulses can distract too: a few
+homes show too little of what else may be plugged in.
 """
 
 from typing import NamedTuple
@@ -10,10 +11,12 @@ import jax
 import jax.numpy as jnp
 
 from meterax.nilm.labels import Labelled
+from meterax.nilm.networks import Network
+from meterax.nilm.settings import DisaggregatorSettings
 from meterax.nilm.stretches import Spans, draw_reading
 
 _LEAST_FACTOR = 0.3
-_MOST_MIXED_FACTOR = 2.5
+_MOST_MIXED_FACTOR, _PULSE_KW = 2.5, (0.03, 3.0)
 
 
 class Window(NamedTuple):
@@ -82,3 +85,28 @@ def unlabelled_load(key: jax.Array, data: Labelled, appliances: int, length: int
     other = cut_window(data, appliances, length, *draw_reading(where, data.training))[0]
     rest = jnp.nan_to_num(other.mains - other.appliances.sum(0))
     return rest * _MOST_MIXED_FACTOR ** jax.random.uniform(factor, minval=-1, maxval=1)
+
+
+def pulses(key: jax.Array, length: int) -> jax.Array:
+    """[length] of an unknown appliance that runs once, or is switched by a thermostat."""
+    power, size, place, period, duty, steady = jax.random.uniform(key, (6,))
+    size = length ** (0.4 + 0.6 * size)
+    since = jnp.arange(length) - (place * (length + size) - size)
+    period = 2 * size ** (0.3 + 0.5 * period)
+    on = (since >= 0) & (since < size) & ((steady < 0.6) | (since % period < duty * period))
+    return on * _PULSE_KW[0] * (_PULSE_KW[1] / _PULSE_KW[0]) ** power
+
+
+def draw_window(
+    key: jax.Array, data: Labelled, spans: Spans, network: Network, settings: DisaggregatorSettings
+) -> tuple[Window, jax.Array]:
+    """An augmented window of the `spans`, and which of its steps lie within its span."""
+    where, replace, mix, other, *plain = jax.random.split(key, 6)
+    shape = network.appliances, network.length
+    window, inside = cut_window(data, *shape, *draw_reading(where, spans))
+    if not settings.augment:
+        return window, inside
+    window = augment(replace, data, window, network.steps // 2, settings.augment, settings.sigma)[0]
+    others = [unlabelled_load(other, data, *shape), *(pulses(k, network.length) for k in plain)]
+    added = jax.random.bernoulli(mix, settings.mix, (len(others), 1)) * jnp.stack(others)
+    return window._replace(mains=window.mains + added.sum(0)), inside

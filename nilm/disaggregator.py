@@ -45,7 +45,7 @@ class Disaggregator:
         network: and its `params`.
         appliances: their names.
         levels: of their power in the training homes.
-        running: [appliances], whether each ran there at all.
+        odds: [appliances], added to the network's log-odds; −inf for one that never ran there.
         step: of the readings that it takes.
         decides: an appliance is either on or at standby; else its power is weighted by the chance.
     """
@@ -54,7 +54,7 @@ class Disaggregator:
     params: Any
     appliances: tuple[str, ...]
     levels: Levels
-    running: np.ndarray
+    odds: np.ndarray
     step: pd.Timedelta
     decides: bool
 
@@ -124,7 +124,7 @@ class Disaggregator:
                 range(first, first + _WINDOWS_AT_ONCE), 0, mode="clip"
             ).T[..., None]
             index = (start - network.margin + np.arange(network.length)).clip(least, stop - 1)
-            made.append(_apply(network, self.params, mains[index]))
+            made.append(_apply(network, self.params, self.odds, mains[index]))
         parts = np.concatenate(made, 1).reshape(2, -1, overlap, hop, network.appliances)
         power, chance = parts[:, which.reshape(-1, overlap), np.arange(overlap)]
         # A window that finds the appliance off has not learned what its power would be.
@@ -134,20 +134,16 @@ class Disaggregator:
     def _gate(
         self, power: np.ndarray, chance: np.ndarray, mains: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        on = (chance > 0.5) & self.running
-        kw = (
-            np.where(on, power, self.levels.standby)
-            if self.decides
-            else power * chance * self.running
-        )
+        on = chance > 0.5
+        kw = np.where(on, power, self.levels.standby) if self.decides else power * chance
         # Mains below zero is net of generation, and then says nothing of the most that is drawn.
         return kw.clip(0, np.where(mains < 0, np.inf, mains)[:, None]).astype(np.float32), on
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _apply(network: Network, params: Any, mains: jax.Array) -> jax.Array:
+def _apply(network: Network, params: Any, odds: jax.Array, mains: jax.Array) -> jax.Array:
     made: Any = jax.vmap(lambda window: network.apply({"params": params}, window))(mains)
-    return jnp.stack([made.power, jax.nn.sigmoid(made.logit)])
+    return jnp.stack([made.power, jax.nn.sigmoid(made.logit + odds[None, None])])
 
 
 def save_disaggregator(model: Disaggregator, folder: str | Path, overwrite: bool = False) -> None:
@@ -159,7 +155,7 @@ def save_disaggregator(model: Disaggregator, folder: str | Path, overwrite: bool
         "step": clock.format_step(model.step),
         "decides": model.decides,
     }
-    arrays = {"params": model.params, "levels": model.levels._asdict(), "running": model.running}
+    arrays = {"params": model.params, "levels": model.levels._asdict(), "odds": model.odds}
     models.save(folder, _KIND, description, arrays, overwrite)
 
 
@@ -171,7 +167,7 @@ def load_disaggregator(folder: str | Path) -> Disaggregator:
         arrays["params"],
         tuple(description["appliances"]),
         Levels(**arrays["levels"]),
-        arrays["running"],
+        arrays["odds"],
         clock.parse_step(description["step"]),
         description["decides"],
     )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from meterax.common.data.readings import Readings
@@ -13,14 +14,14 @@ from meterax.common.data.windows import masked_mean
 from meterax.common.training import Monitor, supervised, train
 from meterax.common.training.loop import Record, Step
 from meterax.common.training.schedules import annealed_adam
-from meterax.nilm.augmentation import Window, augment, cut_window, unlabelled_load
+from meterax.nilm.augmentation import Window, draw_window
 from meterax.nilm.disaggregator import Disaggregator
 from meterax.nilm.labels import Labelled, Levels, appliance_names, label
 from meterax.nilm.networks import UNIT_KW, Network
 from meterax.nilm.settings import DisaggregatorSettings, build_network, disaggregator_settings
-from meterax.nilm.stretches import Spans, draw_reading
+from meterax.nilm.stretches import Spans
 
-_VALIDATION_BATCHES = 16
+_VALIDATION_BATCHES, _COUNTED_WINDOWS = 16, 1024
 
 
 class FittedDisaggregator(NamedTuple):
@@ -69,9 +70,11 @@ def fit_disaggregator(
         settings.patience,
     )
     levels = Levels(*(values[: len(names)] for values in data.levels))
-    params, running = supervised.only_model(trained.best), data.cycles[: len(names)] > 0
-    parts = network, params, names, levels, running, readings.step, settings.loss == "mae"
-    return FittedDisaggregator(Disaggregator(*parts), trained.history)
+    odds = _odds_shift(network, settings, data)
+    parts = network, supervised.only_model(trained.best), names, levels, odds
+    return FittedDisaggregator(
+        Disaggregator(*parts, readings.step, settings.loss == "mae"), trained.history
+    )
 
 
 def training_step(
@@ -104,6 +107,28 @@ def window_loss(
     return masked_mean(errors + states, known, 0).sum()
 
 
+def _odds_shift(network: Network, settings: DisaggregatorSettings, data: Labelled) -> np.ndarray:
+    """Augmentation makes rare appliances common, and the network too ready to see them.
+
+    By Bayes' rule, adding this to its log-odds restores the real share of time that each is on.
+    """
+
+    def shares(key: jax.Array, data: Labelled) -> jax.Array:
+        kw = draw_window(key, data, data.training, network, settings)[0].appliances
+        kw = kw[:, network.margin : network.margin + network.steps]
+        on = kw > data.levels.on[: len(kw), None]
+        return jnp.stack([on.sum(1), jnp.isfinite(kw).sum(1)])
+
+    keys = jax.random.split(jax.random.key(0), _COUNTED_WINDOWS)
+    on, known = np.asarray(jax.jit(jax.vmap(shares, (0, None)))(keys, data)).sum(0)
+    real = data.levels.share[: network.appliances]
+    seen, share = (x.clip(1e-4, 1 - 1e-4) for x in (on / np.maximum(known, 1), real))
+    shift = (
+        settings.prior * bool(settings.augment) * np.log(share * (1 - seen) / (seen * (1 - share)))
+    )
+    return np.where(real > 0, shift, -np.inf).astype(np.float32)
+
+
 def _batch_loss(
     network: Network,
     settings: DisaggregatorSettings,
@@ -113,16 +138,7 @@ def _batch_loss(
     spans: Spans,
 ) -> jax.Array:
     def of_window(key: jax.Array) -> jax.Array:
-        where, replace, mix, other = jax.random.split(key, 4)
-        shape = network.appliances, network.length
-        window, inside = cut_window(data, *shape, *draw_reading(where, spans))
-        if settings.augment:
-            window = augment(
-                replace, data, window, network.steps // 2, settings.augment, settings.sigma
-            )[0]
-        if settings.augment and settings.mix:
-            added = jax.random.bernoulli(mix, settings.mix) * unlabelled_load(other, data, *shape)
-            window = window._replace(mains=window.mains + added)
+        window, inside = draw_window(key, data, spans, network, settings)
         return window_loss(network, settings.loss, params, data.levels, window, inside)
 
     return jax.vmap(of_window)(keys).mean()

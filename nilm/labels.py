@@ -18,11 +18,19 @@ _LONGEST_PAUSE = pd.Timedelta(minutes=10)
 
 
 class Levels(NamedTuple):
-    """Of each appliance, in kW: the threshold of being `on`, its `usual` power, and `standby`."""
+    """Of each appliance.
+
+    Attributes:
+        on: in kW, the threshold of being on.
+        usual: its mean power above that.
+        standby: its median power below.
+        share: of the time that it is on.
+    """
 
     on: Any
     usual: Any
     standby: Any
+    share: Any
 
 
 class Labelled(NamedTuple):
@@ -106,12 +114,13 @@ def label(
     return Labelled(mains, channels, levels, stretches(early), stretches(late), pool, counts)
 
 
-def _levels(kw: np.ndarray, on: float) -> tuple[float, float, float]:
+def _levels(kw: np.ndarray, on: float) -> tuple[float, ...]:
     if not on:
         above = kw[kw > _LEAST_ON_KW]
         on = max(_LEAST_ON_KW, _ON_SHARE * np.quantile(above, 0.99)) if len(above) else _LEAST_ON_KW
     running, idle = kw[kw > on], kw[kw <= on]
-    return on, running.mean() if len(running) else on, np.median(idle) if len(idle) else 0
+    usual, standby = running.mean() if len(running) else on, np.median(idle) if len(idle) else 0
+    return on, usual, standby, len(running) / max(len(running) + len(idle), 1)
 
 
 def _cycles(on: np.ndarray, read: np.ndarray, pause: int) -> Spans:

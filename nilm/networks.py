@@ -103,16 +103,19 @@ class MATNilm(Network):
                     x + Attention(_HEADS, _attend_few)(x.swapaxes(0, 1)).swapaxes(0, 1)
                 )
             if block + 1 < self.blocks:
-                x = _for_each(_FeedForward)()(x)
-        details = jnp.zeros((self.window, self.patch, 0))
+                x = jnp.stack([_FeedForward()(own) for own in x])
+        details = jnp.ones((self.window, self.patch, 0))
         if self.patch > 1:
+            features = features[self.margin :][: self.steps]
             details = jnp.c_[nn.relu(Conv(_DETAILS, centred(5))(features)), features]
-            details = details[self.margin :][: self.steps].reshape(self.window, self.patch, -1)
-        heads = (
-            _for_each(_Head, (0, None))(activation)(x, details)
-            for activation in (nn.relu, nn.sigmoid)
-        )
-        return Estimate(*(head.T for head in heads))
+            details = details.reshape(self.window, self.patch, -1)
+        outputs = self.patch + details.shape[-1]
+        heads = [
+            _Head(outputs, activation)(own) for activation in (nn.relu, nn.sigmoid) for own in x
+        ]
+        # A token gives a level for each of its readings, and weighs their details to place edges.
+        levels, weights = jnp.split(jnp.stack(heads, -1), [self.patch], 1)
+        return Estimate(*jnp.split((levels + details @ weights).reshape(self.steps, -1), 2, 1))
 
 
 class SGN(Network):
@@ -155,22 +158,16 @@ class _FeedForward(nn.Module):
 
 
 class _Head(nn.Module):
-    """Equations 5.10 to 5.12. A token also weighs the `details` of its readings, to place edges."""
+    """Equations 5.10 to 5.12, before the sigmoid."""
 
+    outputs: int
     activation: Any
 
     @nn.compact
-    def __call__(self, x: jax.Array, details: jax.Array) -> jax.Array:
+    def __call__(self, x: jax.Array) -> jax.Array:
         hidden = self.activation(nn.Dense(x.shape[-1])(_FeedForward()(x)))
-        patch, count = details.shape[1:]
         small = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
-        levels, weights = jnp.split(nn.Dense(patch + count, kernel_init=small)(hidden), [patch], -1)
-        return (levels + (weights[:, None] * details).sum(-1)).ravel()
-
-
-def _for_each(module: Any, in_axes: Any = 0) -> Any:
-    """With weights of its own for each appliance."""
-    return nn.vmap(module, {"params": 0}, {"params": True}, in_axes)
+        return nn.Dense(self.outputs, kernel_init=small)(hidden)
 
 
 def _attend_few(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:

@@ -32,15 +32,16 @@ class DisaggregatorSettings:
     edges: bool = setting(True, "Read jumps and compressed levels, not the mains alone.")
     on_watts: float = setting(0.0, "An appliance is on above this; 0 for 4% of its high power.")
     labelled_days: float = setting(0.0, "Learn windows of so many days of one home; 0 for all.")
-    augment: float = setting(0.5, "Chance that a pooled cycle replaces an appliance.", most=1)
+    augment: float = setting(0.4, "Chance that a pooled cycle replaces an appliance.", most=1)
     sigma: float = setting(0.3, "Deviation of the factors that scale a cycle.")
-    mix: float = setting(0.7, "Chance to add unlabelled load from elsewhere.", most=1)
+    mix: float = setting(0.5, "Chance of each of three other distractors.", most=1)
+    prior: float = setting(0.75, "How far to undo the augmented share of being on.", most=1)
     loss: str = setting("mae", "mae also gates by the likelier state.", choices=("mae", "mse"))
-    steps: int = setting(6000, "Training steps, at most.", positive=True)
+    steps: int = setting(10_000, "Training steps, at most.", positive=True)
     batch_size: int = setting(16, "Windows in a step.", positive=True)
-    rate: float = setting(0.004, "Adam's learning rate.", positive=True)
+    rate: float = setting(0.005, "Adam's learning rate.", positive=True)
     anneal: bool = setting(True, "A cosine schedule; else a constant rate.")
-    every: int = setting(250, "Steps between validations.", positive=True)
+    every: int = setting(500, "Steps between validations.", positive=True)
     patience: int = setting(30, "Validations without a gain that end training.", positive=True)
 
     def __post_init__(self) -> None:
@@ -62,7 +63,14 @@ _PRESETS: dict[str, dict[str, Any]] = {
     "quick": {"units": 8, "window": 16, "context": 4, "steps": 200, "every": 50, "rate": 0.01},
     # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
     "paper": {"units": 32, "layers": 5, "blocks": 3, "patch": 1, "context": 400, "edges": False}
-    | {"on_watts": 15.0, "mix": 0.0, "loss": "mse", "steps": 100_000, "batch_size": 32}
+    | {
+        "on_watts": 15.0,
+        "mix": 0.0,
+        "prior": 0.0,
+        "loss": "mse",
+        "steps": 100_000,
+        "batch_size": 32,
+    }
     | {"rate": 0.001, "anneal": False, "every": 100},
 }
 

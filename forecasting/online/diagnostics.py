@@ -20,7 +20,7 @@ def stationarity(load: np.ndarray) -> dict[str, float]:
     if len(load) < _FEWEST_READINGS or np.ptp(load) == 0:
         return dict.fromkeys(("adf", "adf_p", "kpss", "kpss_p"), float("nan"))
     with warnings.catch_warnings(action="ignore"):  # That the p-value is beyond the table.
-        adf, level = adfuller(load, min(_MOST_LAGS, len(load) // 10), autolag=None), kpss(load)
+        adf, level = adfuller(load, min(_MOST_LAGS, len(load) // 10)), kpss(load)
     return {"adf": adf[0], "adf_p": adf[1], "kpss": level[0], "kpss_p": level[1]}
 
 

@@ -40,7 +40,11 @@ def replay(
 ) -> tuple[StreamState, np.ndarray]:
     """The states after the feed, and the forecasts [meters, asked, 3, horizon], NaN if not made."""
     meters = len(feed.stop)
-    made = np.full((meters, max(feed.asked.max() + 1, 1), 3, stream.horizon), np.nan, np.float32)
+    made = np.full(
+        (meters, _rounded(feed.asked.max() + 1, 256), 3, stream.horizon), np.nan, np.float32
+    )
+    room = (0, 0), (0, _rounded(feed.asked.shape[1], 2048) - feed.asked.shape[1])
+    feed = feed._replace(rows=np.pad(feed.rows, (*room, (0, 0))), asked=np.pad(feed.asked, room))
     steps = -(-max((feed.stop - states.slot).max(), 0) // _READINGS_AT_ONCE)
     seeds = np.full(meters, seed, np.uint32)
     start, data = jax.device_get(spread_meters((states, made))), spread_meters((feed, seeds))
@@ -75,3 +79,8 @@ def replay_step(stream: Stream) -> Step:
         return state, _Info(counts.sum())
 
     return step
+
+
+def _rounded(size: int, unit: int) -> int:
+    """Up to a whole number of units, so that feeds of about one length share a compiled loop."""
+    return unit * max(1, -(-size // unit))

@@ -19,7 +19,7 @@ class GeneratorSettings:
     units: int = setting(32, "Of each LSTM.", positive=True)
     layers: int = setting(2, "LSTMs in the generator, and in the critic.", positive=True)
     ranks: bool = setting(True, "Scale partly by rank, which tames spikes; else by min and max.")
-    steps: int = setting(3000, "Steps of the generator.", positive=True)
+    steps: int = setting(1500, "Steps of the generator.", positive=True)
     critic_steps: int = setting(1, "Steps of the critic before each of those.", positive=True)
     batch_size: int = setting(32, "Real windows in a step.", positive=True)
     rate: float = setting(0.003, "Adam's learning rate.", positive=True)

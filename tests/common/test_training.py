@@ -103,4 +103,4 @@ def test_a_gradient_shared_between_devices_is_that_of_the_whole_batch():
 
     keys = jax.random.split(jax.random.key(0), 12)
     shared = jax.jit(supervised.shared_gradient, static_argnums=0)(loss, 1.0, keys, 2.0)
-    assert shared == pytest.approx(jax.value_and_grad(loss)(1.0, keys, 2.0), 1e-5)
+    np.testing.assert_allclose(shared, jax.value_and_grad(loss)(1.0, keys, 2.0), 1e-5)

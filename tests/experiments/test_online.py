@@ -52,7 +52,7 @@ def test_forecast_catches_up_with_a_file_of_one_day(meterax, folder, tmp_path):
     tested = pd.read_parquet(folder / "25/predictions.parquet").query("method == 'linear'")
     assert_allclose(
         pd.read_csv(io.StringIO(made)).kw,
-        tested.query("origin == '2024-03-31T00:00+01:00'").kw,
+        tested.kw[tested.origin == pd.Timestamp("2024-03-31T00:00+01:00")],
         1e-4,
     )
 

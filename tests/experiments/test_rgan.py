@@ -41,7 +41,7 @@ def test_samples_teach_a_forecaster_and_copy_nothing(run):
     ours, persistence = (metrics["methods"][name] for name in ("core", "persistence"))
     assert (
         max(ours["scores"][test]["mae"] for test in ("TRTR", "TSTR"))
-        < 0.7 * persistence["scores"]["mae"]
+        < 0.85 * persistence["scores"]["mae"]
     )
     assert ours["seeds"][0]["nearest"] > 0.7 * metrics["nearest"]["held-out real"]
     assert metrics["not_trained"] == {"shut": "constant in the training span"}

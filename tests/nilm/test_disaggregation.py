@@ -39,8 +39,8 @@ def test_the_scores_of_a_hand_worked_case():
 def test_cycles_and_levels_come_from_the_training_readings_alone():
     readings = homes()
     data = label(readings, ["fridge", "kettle"])
-    assert data.cycles.tolist() == [16 + 17, 6 - 1, 3 + 3]
-    assert_allclose(data.levels, [[0.015, 0.08, 0.04], [0.1, 2, 1], [0, 0, 0]], 1e-5)
+    assert data.cycles.tolist() == [17 + 17, 6, 3 + 3]
+    assert_allclose(data.levels[:3], [[0.015, 0.08, 0.04], [0.1, 2, 1], [0, 0, 0]], 1e-5)
     readings.kw[:, 860:] *= 7
     other = label(readings, ["fridge", "kettle"])
     jax.tree.map(assert_array_equal, (data.pool, data.levels), (other.pool, other.levels))
@@ -101,8 +101,8 @@ def model():
     step = pd.Timedelta("1min")
     network = build_network(disaggregator_settings(preset="quick", patch=2), 2, step)
     params = jax.jit(network.init)(KEYS[0], np.zeros(network.length, np.float32))["params"]
-    levels = Levels(*np.array([[0.01, 0.01], [0.1, 0.1], [0, 0]]))
-    return Disaggregator(network, params, ("x", "y"), levels, np.ones(2, bool), step, False)
+    levels = Levels(*np.array([[0.01, 0.01], [0.1, 0.1], [0, 0], [0.5, 0.5]]))
+    return Disaggregator(network, params, ("x", "y"), levels, np.zeros(2), step, False)
 
 
 def test_chunked_disaggregation_equals_that_of_the_whole_series(model):
