@@ -140,9 +140,10 @@ class Windows:
         surprise, base = past[:, 0] - base[: self.window], base[self.window :]
         # The latest surprises matter for the first steps of the horizon, and fade.
         fading = jnp.exp(-jnp.arange(self.horizon)[:, None] / jnp.array([[2.0, 24.0]]))
+        latest = jnp.concatenate([surprise[-3:], past[-2:, 0], past[-1:, 0] - base[:1]])
         drift = jnp.full(self.horizon, (usual[0] - usual[1]).mean())
         ahead = jnp.c_[
-            ahead, fading, fading * jnp.stack([surprise[-1], surprise.mean()])[None], drift
+            ahead, fading, fading[:, :1] * latest[None], fading[:, 1] * surprise.mean(), drift
         ]
         return Scaled(jnp.c_[surprise, past, before], ahead, base, actual - base, sample.scored)
 

@@ -23,9 +23,9 @@ class OnlineSettings:
     epochs: int = setting(3, "Passes over a batch and the buffer, at most.", positive=True)
     lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True)
     least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
-    rate: float = setting(0.002, "Adam's learning rate at the start.", positive=True)
+    rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
     weight_decay: float = setting(0.3, "AdamW's decay.")
-    averaging: float = setting(0.01, "Step of the weights' moving average; 1 for none.", True, 1)
+    averaging: float = setting(0.03, "Step of the weights' moving average; 1 for none.", True, 1)
     buffer_size: int = setting(5, "Hard batches that are kept; 0 for no buffer.")
     buffer_threshold: float = setting(1.5, "A batch is hard above this multiple of the mean MAE.")
     spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
@@ -35,7 +35,7 @@ class OnlineSettings:
         0.9, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
     )
     tuning_step: float = setting(0.1, "How far the rate moves towards the best trial.", True, 1)
-    least_rate: float = setting(0.0007, "The lowest rate to try.", positive=True)
+    least_rate: float = setting(0.0015, "The lowest rate to try.", positive=True)
     most_rate: float = setting(0.006, "The highest rate to try.", positive=True)
     steps: int = setting(1500, "Training steps of the offline LSTM.", positive=True)
 

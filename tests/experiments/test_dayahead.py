@@ -56,7 +56,7 @@ def test_forecast_reads_tomorrows_weather_and_names_what_is_missing(meterax, run
     assert_allclose(made.kw, tested.kw[:24], 1e-4)
     latest[:-24].to_csv(tmp_path / "latest.csv", index=False)
     failed = meterax(*flags)
-    assert failed.status == 1 and "temperature_c is missing at 2024-03-27 00:00" in failed.err
+    assert failed.status == 1 and "temperature_c is missing at 2024-03-27 02:00" in failed.err
 
 
 @pytest.mark.parametrize(

@@ -45,10 +45,13 @@ class Weighted(nn.Module):
         count = features.shape[-1]
         if self.fixed is None:
             weights = Softmax(self.units, count, name="weighting")(features)
+            factor = float(count)
         else:
             weights = jnp.broadcast_to(jnp.array(self.fixed), features.shape)
+            # A few fixed weights take nearly all, and the full factor would saturate the gates.
+            factor = (count / sum(weight**2 for weight in self.fixed)) ** 0.5
         self.sow("attention", "features", weights)
-        return self.backbone(load, *jnp.split(count * weights * features, [len(past)]))
+        return self.backbone(load, *jnp.split(factor * weights * features, [len(past)]))
 
 
 def entropy(weights: jax.Array) -> jax.Array:
