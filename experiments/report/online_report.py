@@ -70,10 +70,10 @@ def _table(comparison: StreamComparison, prequential: Mapping[str, Mapping[str, 
         )
     columns = [
         "method",
-        "test MAE kW",
-        "test MSE kW²",
-        "stream MAE kW",
-        "stream MSE kW²",
+        "test MAE",
+        "test MSE",
+        "stream MAE",
+        "stream MSE",
         "hard batches",
         "tunings",
         "seconds",
@@ -82,7 +82,7 @@ def _table(comparison: StreamComparison, prequential: Mapping[str, Mapping[str, 
         "Means over households. The test span is scored by prequential holdout: online methods go "
         "on learning in it. The stream's errors are prequential, from its first day on."
     )
-    return Table("Errors over the stream", columns, rows, note)
+    return Table("Errors over the stream, in kW and kW²", columns, rows, note)
 
 
 def _curves(comparison: StreamComparison) -> Chart:

@@ -32,7 +32,10 @@ class NormalizedLSTM(nn.Module):
     @nn.compact
     def __call__(self, past: jax.Array, ahead: jax.Array) -> jax.Array:
         gates = 4 * self.units
-        from_input = nn.Dense(gates, use_bias=False)(self._normalize("past", past))
+        seen = self._moments("past", past.shape[-1])
+        surprise_factor = _standardizer(seen.value)[1][0]
+        from_input = nn.Dense(gates, use_bias=False)(standardize(past, seen.value))
+        self._observe(seen, past)
         from_input = self._normalize("input", from_input) * self._gain("input", gates)[None]
         from_input += self.param("bias", nn.initializers.zeros, (gates,))[None]
         kernel = self.param("recurrent", nn.initializers.lecun_normal(), (self.units, gates))
@@ -57,7 +60,8 @@ class NormalizedLSTM(nn.Module):
         own = self._normalize("ahead", ahead)
         hidden = nn.relu(nn.Dense(self.units)(own) + nn.Dense(self.units, False)(output)[None])
         head = nn.Dense(1, kernel_init=nn.initializers.zeros)
-        return 0.05 * head(jnp.c_[hidden, own])[:, 0]  # A correction is a small part of the range.
+        # The first feature is the surprise at past readings, and a correction is part of its size.
+        return head(jnp.c_[hidden, own])[:, 0] * 0.4 / surprise_factor
 
     def _normalize(self, name: str, x: jax.Array) -> jax.Array:
         moments = self._moments(name, x.shape[-1])

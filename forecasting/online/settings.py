@@ -24,8 +24,8 @@ class OnlineSettings:
     lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True)
     least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
     rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
-    weight_decay: float = setting(0.3, "AdamW's decay.")
-    averaging: float = setting(0.03, "Step of the weights' moving average; 1 for none.", True, 1)
+    weight_decay: float = setting(0.5, "AdamW's decay.")
+    averaging: float = setting(0.1, "Step of the weights' moving average; 1 for none.", True, 1)
     buffer_size: int = setting(5, "Hard batches that are kept; 0 for no buffer.")
     buffer_threshold: float = setting(1.5, "A batch is hard above this multiple of the mean MAE.")
     spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
@@ -36,7 +36,7 @@ class OnlineSettings:
     )
     tuning_step: float = setting(0.1, "How far the rate moves towards the best trial.", True, 1)
     least_rate: float = setting(0.0015, "The lowest rate to try.", positive=True)
-    most_rate: float = setting(0.006, "The highest rate to try.", positive=True)
+    most_rate: float = setting(0.004, "The highest rate to try.", positive=True)
     steps: int = setting(1500, "Training steps of the offline LSTM.", positive=True)
 
     def __post_init__(self) -> None:
