@@ -101,7 +101,7 @@ def _continue(values: flags.FlagValues, run: RunFolder) -> None:
     comparison = _new_span(readings, first, stream.horizon)
     with ProgressBar(stream.method) as bar:
         monitor = Monitor(run.checkpoint("stream"), bar)
-        cases = comparison and comparison.stream_cases
+        cases = comparison.stream_cases if comparison else None
         streamed = Streamed(
             *saved.learn(comparison.readings if comparison else readings, cases, monitor)
         )

@@ -5,6 +5,7 @@ Beyond the thesis, the unlabelled load of another window and plain pulses can di
 homes show too little of what else may be plugged in.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -66,7 +67,7 @@ def augment(
     """The window with some appliances replaced, and the distractors [length] that joined it."""
     (appliances, length), channels = window.appliances.shape, len(data.cycles)
     choose, draw = jax.random.split(key)
-    cycles = jax.vmap(lambda *own: draw_cycle(*own, length, reach, sigma))(
+    cycles = jax.vmap(functools.partial(draw_cycle, length=length, reach=reach, sigma=sigma))(
         jax.random.split(draw, channels), data.channels, data.pool, data.cycles
     )
     chosen = jax.random.bernoulli(choose, chance, (channels,)) & (data.cycles > 0)

@@ -29,10 +29,10 @@ _OVERLAP, _WINDOWS_AT_ONCE, _CHUNK = 4, 32, 2**16
 
 
 class Chunk(NamedTuple):
-    """Of the readings at `index` [steps] of one meter: `kw` and `on`, each [steps, appliances]."""
+    """Of the readings at `at` [steps] of one meter: `kw` and `on`, each [steps, appliances]."""
 
     meter: int
-    index: np.ndarray
+    at: np.ndarray
     kw: np.ndarray
     on: np.ndarray
 
@@ -71,8 +71,8 @@ class Disaggregator:
         count = len(self.appliances)
         keys = {
             "meter": readings.meters[chunk.meter],
-            "time": readings.times[chunk.index.repeat(count)],
-            "channel": pd.Index(self.appliances)[np.tile(np.arange(count), len(chunk.index))],
+            "time": readings.times[chunk.at.repeat(count)],
+            "channel": pd.Index(self.appliances)[np.tile(np.arange(count), len(chunk.at))],
         }
         return pd.DataFrame(keys | {"kw": chunk.kw.ravel(), "on": chunk.on.ravel()})
 

@@ -87,9 +87,13 @@ def disaggregator_settings(
 
 def build_network(settings: DisaggregatorSettings, appliances: int, step: pd.Timedelta) -> Network:
     names = "encoder", "units", "layers", "window", "context", "edges"
-    sizes = {name: getattr(settings, name) for name in names}
+    sizes: dict[str, Any] = {name: getattr(settings, name) for name in names}
     sizes["patch"] = settings.patch or min(max(round(_TOKEN / step), 1), 64)
     if not settings.shared:
         return SGN(appliances, **sizes)
-    decoder = {"blocks": settings.blocks, "temporal": settings.temporal, "across": settings.across}
+    decoder: dict[str, Any] = {
+        "blocks": settings.blocks,
+        "temporal": settings.temporal,
+        "across": settings.across,
+    }
     return MATNilm(appliances, **sizes | decoder)

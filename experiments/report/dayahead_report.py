@@ -99,13 +99,9 @@ def _month_chart(months: pd.DataFrame, relative: bool) -> Chart:
             axes.plot(months[label], marker="o", label=label)
         axes.set(xlabel="month", ylabel="MAPE (%)" if relative else "MAE (kW)")
         if (months > 0).any(axis=None):
-            axes.set_yscale("log")
+            axes.set_yscale("log", subs=(2, 5))
             axes.yaxis.set_major_formatter("{x:g}")
-            axes.set_yticks(
-                np.geomspace(*axes.get_ylim(), 5),
-                [f"{y:.2g}" for y in np.geomspace(*axes.get_ylim(), 5)],
-            )
-            axes.minorticks_off()
+            axes.yaxis.set_minor_formatter("{x:g}")
         axes.set_xticks(range(0, len(months), -(-len(months) // 12)))
         axes.figure.legend(loc="outside lower center", ncols=4)
     return chart

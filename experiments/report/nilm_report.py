@@ -42,7 +42,7 @@ def publish(run: RunFolder, comparison: NilmComparison, extra: Mapping[str, Any]
     ]
     histories = {label: e.histories for label, e in comparison.entries.items() if e.histories}
     note = "Means over seeds. Methods with other losses or augmentation are not comparable here."
-    page = [
+    page: list[Table | Chart] = [
         *tables,
         _examples(comparison, metrics["model"]),
         forecast_charts.learning_curves(histories, note, "step"),

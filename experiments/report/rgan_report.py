@@ -25,7 +25,7 @@ def publish(run: RunFolder, comparison: SampleComparison, extra: Mapping[str, An
     persistence = comparison.baseline_scores("persistence").mean()
     tables = [_usefulness(means, persistence), _likeness(comparison, list(means))]
     histories = {label: entry.histories for label, entry in comparison.entries.items()}
-    page = [
+    page: list[Table | Chart] = [
         *tables,
         _examples(comparison, metrics["model"]),
         _shapes(comparison),

@@ -159,7 +159,7 @@ class Inputs:
         first, length = origin - self.lookback, self.lookback + self.horizon
 
         def of_meter(values: jax.Array) -> jax.Array:
-            start = meter, first, *[0] * (values.ndim - 2)
+            start: list[jax.Array | int] = [meter, first, *[0] * (values.ndim - 2)]
             return jax.lax.dynamic_slice(values, start, (1, length, *values.shape[2:]))[0]
 
         dates = jax.lax.dynamic_slice_in_dim(series.calendar, first, length)
@@ -177,7 +177,8 @@ class Inputs:
         scored = jnp.isfinite(actual) & (2 * read.sum() >= self.per_day)
         return Example(
             (days.ravel() - offset) / unit,
-            *jnp.split(features, [self.lookback]),
+            features[: self.lookback],
+            features[self.lookback :],
             offset,
             unit,
             scale,

@@ -97,6 +97,7 @@ METHODS: dict[str, dict[str, Any]] = {
 
 _QUICK = {"units": 8, "steps": 120, "batch_size": 16, "rate": 0.02, "trees": 20, "rows": 2000}
 _PAPER = {"steps": 10**9, "passes": 150, "rate": 0.001, "anneal": False, "batch_size": 128}
+_PAPER_CLASSICAL = {"trees": 1000, "relative": False, "smooth_calendar": False, "interleave": False}
 _PAPER_SIZES: dict[str, dict[str, Any]] = {
     "pm_gru": {"units": 512, "sparsity": 0.0},
     "anlf": {"units": 256, "passes": 5},
@@ -107,9 +108,8 @@ _PAPER_SIZES: dict[str, dict[str, Any]] = {
     "edlstm": {"units": 1024, "batch_size": 64, "passes": 5},
     "informer": {"units": 64, "batch_size": 64},
     "cnn_lstm": {"units": 512, "batch_size": 64},
-} | dict.fromkeys(
-    classical.KINDS, {"trees": 1000} | dict.fromkeys(set(_CLASSICAL) - {"weighting"}, False)
-)
+    **dict.fromkeys(classical.KINDS, _PAPER_CLASSICAL),
+}
 
 
 def dayahead_settings(

@@ -137,9 +137,9 @@ class Adaptive:
 
         def trained(first: Sample, kept: Any, rate: jax.Array) -> tuple[Weights, jax.Array]:
             samples, weights = self._merged(first, kept, buffer)
-            samples = scale(samples)
+            scaled = scale(samples)
             return self.train(
-                lambda p: recurrent.loss(p, statistics, samples, weights) / unit,
+                lambda p: recurrent.loss(p, statistics, scaled, weights) / unit,
                 state.weights,
                 rate,
             )

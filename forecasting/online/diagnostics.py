@@ -1,6 +1,7 @@
 """Whether a load is stationary, and where it drifts (Fekri, section 5.3.1)."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def drift_markers(load: np.ndarray, errors: np.ndarray) -> dict[str, list[int]]:
     except ImportError:
         raise MeteraxError("Drift markers need river: pip install 'meterax[baselines]'.") from None
 
-    def fired(detector: drift.ADWIN, values: np.ndarray) -> list[int]:
+    def fired(detector: Any, values: np.ndarray) -> list[int]:
         found = []
         for index in np.flatnonzero(np.isfinite(values)).tolist():
             detector.update(values[index].item())

@@ -121,7 +121,7 @@ class OnlineForecaster:
         readings = readings.padded(int(before), int(after))
         slots = wall.first_slot + wall.index(readings.times)
         ago = self.states.slot[row, None] - slots
-        kept = self.states.recent[row, ::-1, 0]
+        kept = np.asarray(self.states.recent)[row, ::-1, 0]
         held = (row >= 0)[:, None] & (ago > 0) & (ago <= kept.shape[1])
         load = np.where(
             held, np.take_along_axis(kept, (ago - 1).clip(0, kept.shape[1] - 1), 1), readings.load

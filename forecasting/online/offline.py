@@ -41,7 +41,7 @@ def fit_offline(
     padded = np.pad(rows, room, constant_values=np.nan)
     counts = np.isfinite(seen[..., 0]).cumsum(1, dtype=np.int32)
 
-    def batch_at(origins: jax.Array, rows: jax.Array, bounds: Bounds) -> Scaled:
+    def batch_at(origins: Any, rows: jax.Array, bounds: Bounds) -> Scaled:
         samples = jax.vmap(windows.sample, (None, 0, 0))(
             rows, origins + windows.lookback, first_slot + origins
         )

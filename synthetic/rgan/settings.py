@@ -51,4 +51,4 @@ def generator_settings(
 ) -> GeneratorSettings:
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
-    return GeneratorSettings(**_PRESETS[preset] | {"features": method} | changes)
+    return GeneratorSettings(**_PRESETS[preset] | dict[str, Any](features=method) | changes)

@@ -34,7 +34,7 @@ def sparse_attend(
     lazy = jnp.broadcast_to(values.mean(0), values.shape)
     if causal:
         scores = jnp.where(jnp.arange(length)[None] <= active[:, None], scores, -jnp.inf)
-        lazy = np.tri(length, dtype=np.float32) / np.arange(1, length + 1)[:, None] @ values
+        lazy = jnp.tri(length) @ values / jnp.arange(1, length + 1)[:, None]
     return lazy.at[active].set(nn.softmax(scores) @ values, unique_indices=True)
 
 

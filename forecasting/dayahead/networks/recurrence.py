@@ -28,7 +28,7 @@ class Pass(NamedTuple):
 
     outputs: jax.Array
     carries: tuple[Carry, ...]
-    weights: jax.Array | None
+    weights: Any
 
 
 class _Step(nn.Module):
