@@ -60,7 +60,7 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "quick": {"units": 8, "window": 16, "context": 4, "steps": 200, "every": 50, "rate": 0.01},
+    "quick": {"units": 8, "window": 16, "context": 4, "steps": 500, "every": 100, "rate": 0.01},
     # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
     "paper": {"units": 32, "layers": 5, "blocks": 3, "patch": 1, "context": 400, "edges": False}
     | {

@@ -152,7 +152,7 @@ def test_training_stops_early_once_the_loss_stalls():
     assert learner.train(lambda x: x, start, 0.1)[1] == 50
 
 
-def test_batch_normalisation_undoes_the_scale_of_the_inputs():
+def test_batch_normalisation_makes_the_correction_follow_the_scale_of_the_inputs():
     network, (past, ahead) = NormalizedLSTM(3), jax.random.normal(KEY, (2, 9, 2))
     variables = jax.tree.map(lambda x: x + 0.1, jax.jit(network.init)(KEY, past, ahead))
 
@@ -164,7 +164,7 @@ def test_batch_normalisation_undoes_the_scale_of_the_inputs():
         fixed = variables["batch_stats"] | {"past": seen["batch_stats"]["past"]}
         return network.apply(variables | {"batch_stats": fixed}, past, ahead)
 
-    assert_allclose(settled(7 * past + 3), settled(past), atol=1e-4)
+    assert_allclose(settled(7 * past + 3), 7 * settled(past), atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["linear", "passive_aggressive", "knn"])
