@@ -27,9 +27,7 @@ def check_settings(settings: Any) -> None:
     for field in dataclasses.fields(settings):
         name, value, rule = field.name, getattr(settings, field.name), field.metadata
         if rule["choices"]:
-            if value not in rule["choices"]:
-                choices = ", ".join(rule["choices"])
-                raise MeteraxError(f"There is no {name} '{value}'. Choose from {choices}.")
+            check_choice(name, value, rule["choices"])
         elif not (0 <= value <= rule["most"] and (value or not rule["positive"])):
             lower = "above 0" if rule["positive"] else "at least 0"
             upper = f" and at most {rule['most']:g}" * (rule["most"] < sys.float_info.max)
@@ -37,5 +35,9 @@ def check_settings(settings: Any) -> None:
 
 
 def check_preset(preset: str) -> None:
-    if preset not in PRESETS:
-        raise MeteraxError(f"There is no preset '{preset}'. Choose from {', '.join(PRESETS)}.")
+    check_choice("preset", preset, PRESETS)
+
+
+def check_choice(what: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise MeteraxError(f"There is no {what} '{value}'. Choose from {', '.join(choices)}.")

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_preset, check_settings, setting
+from meterax.common.settings import check_choice, check_preset, check_settings, setting
 from meterax.lsr.networks.arbitrary import ArbitraryNet
 from meterax.lsr.networks.base import Network
 from meterax.lsr.networks.fusion import FusionNet
@@ -133,8 +133,7 @@ def upsampler_settings(
 
 
 def find_network(method: str) -> type[Network]:
-    if method not in METHODS:
-        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", method, METHODS)
     return METHODS[method]
 
 

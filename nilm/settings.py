@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_preset, check_settings, setting
+from meterax.common.settings import check_choice, check_preset, check_settings, setting
 from meterax.nilm.encoders import ENCODERS
 from meterax.nilm.networks import SGN, MATNilm, Network
 
@@ -80,8 +80,7 @@ def disaggregator_settings(
 ) -> DisaggregatorSettings:
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
-    if method not in METHODS:
-        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", method, METHODS)
     return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | changes)
 
 

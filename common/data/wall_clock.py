@@ -6,6 +6,7 @@ gap, and of the hour that it repeats the first pass is kept, so nothing moves ba
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -50,6 +51,11 @@ class WallClock:
     def load(self, readings: Readings) -> np.ndarray:
         """The load [meters, time] on this grid, in whole days."""
         return self.place(readings.load, readings.times)
+
+    def rows(self, readings: Readings, covariates: Iterable[str]) -> np.ndarray:
+        """[meters, time, 1 + covariates]: the load and the named covariates on this grid."""
+        columns = readings.load, *(readings.covariates[name] for name in covariates)
+        return np.stack([self.place(column, readings.times) for column in columns], -1)
 
     def place(self, values: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
         """Values [meters, times] on this grid, in whole days."""

@@ -136,10 +136,10 @@ def train(
 
 
 def _stalled(history: list[Record], patience: int) -> bool:
-    losses = np.array([record.get("validation", np.nan) for record in history], float)
-    if not patience or np.isnan(losses).all():
+    if not patience:
         return False
-    return len(losses) - 1 - int(np.nanargmin(losses)) >= patience
+    losses = np.array([record.get("validation", np.nan) for record in history], float)
+    return not np.isnan(losses).all() and len(losses) - 1 - int(np.nanargmin(losses)) >= patience
 
 
 def _tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:

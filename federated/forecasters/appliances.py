@@ -14,7 +14,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.common.settings import check_preset, setting
+from meterax.common.settings import check_choice, check_preset, setting
 from meterax.common.training.loop import Monitor, Record, train
 from meterax.federated.clients import Clients
 from meterax.federated.engine import Engine, take
@@ -94,8 +94,7 @@ def fit_appliance_forecaster(
     A home owns the appliances that have readings in its training span. Without `spans`, the last
     quarter of each home's readings chooses its best round and sets its bands.
     """
-    if method not in METHODS:
-        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", method, METHODS)
     settings, engine = settings or appliance_settings(method), engine or Engine()
     readings = home_spans.select_appliances(readings)
     spans = spans or home_spans.split_each_home(readings, test_from=readings.edges[-1])

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 
 from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_choice
 from meterax.federated.averaging import averaged
 from meterax.federated.centralized import centralized
 from meterax.federated.clustered import clustered
@@ -108,8 +109,7 @@ PRIVATE_METHODS = tuple(name for name, method in METHODS.items() if method.priva
 
 def find_method(name: str, settings: Settings) -> Method:
     """The method, if it can honour the settings."""
-    if name not in METHODS:
-        raise MeteraxError(f"There is no method '{name}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", name, METHODS)
     if settings.private and not METHODS[name].private:
         raise MeteraxError(
             f"{name} is not a noisy sum of the homes' changes, so --epsilon cannot account for "

@@ -6,7 +6,7 @@ from typing import Any
 import flax.linen as nn
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_preset, check_settings, setting
+from meterax.common.settings import check_choice, check_preset, check_settings, setting
 from meterax.forecasting.dayahead.networks import classical
 from meterax.forecasting.dayahead.networks.aligned import AlignedNet
 from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
@@ -117,8 +117,7 @@ def dayahead_settings(
 ) -> DayAheadSettings:
     """A method's settings under a preset, with `changes`. The ensemble has no published sizes."""
     check_preset(preset)
-    if method not in METHODS:
-        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", method, METHODS)
     chosen = dict(METHODS[method])
     if preset == "quick":
         chosen |= _QUICK | {"members": min(chosen.get("members", 1), 2)}

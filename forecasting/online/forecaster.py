@@ -64,7 +64,8 @@ class OnlineForecaster:
         Each of the `cases` is forecast before its first reading is learned.
         """
         readings = self._conform(readings)
-        wall, rows = WallClock.of(readings), _rows(readings, self.covariates)
+        wall = WallClock.of(readings)
+        rows = wall.rows(readings, self.covariates).astype(np.float32, copy=False)
         read = np.isfinite(rows[..., 0])
         known = self._meeting(readings.meters, wall.first_slot + read.argmax(1))
         order = pd.Index(known.meters).get_indexer(list(readings.meters))
@@ -110,10 +111,8 @@ class OnlineForecaster:
         row = pd.Index(self.meters).get_indexer(list(readings.meters))
         if not (row >= 0).any():
             return readings
-        wall, ends = (
-            WallClock.of(readings),
-            self.states.slot[row[row >= 0]] - WallClock.of(readings).first_slot,
-        )
+        wall = WallClock.of(readings)
+        ends = self.states.slot[row[row >= 0]] - wall.first_slot
         before = max(
             0, wall.index(readings.times[:1])[0] - ends.min() + _RECALLED_DAYS * wall.per_day
         )
@@ -188,7 +187,8 @@ def start_online(
     if method != "offline":
         states = fresh_states(stream, seed, np.zeros(0))
         return OnlineForecaster(stream, names, seed, readings.timezone, (), states)
-    wall, rows = WallClock.of(readings), _rows(readings, names)
+    wall = WallClock.of(readings)
+    rows = wall.rows(readings, names).astype(np.float32, copy=False)
     first = int(wall.index(readings.times)[validation_index(readings, validation_from)])
     variables, bounds = fit_offline(
         stream, rows, wall.first_slot, first, seed, monitor or Monitor()
@@ -202,17 +202,6 @@ def fresh_states(stream: Stream, seed: int, slots: np.ndarray) -> StreamState:
     one = jax.device_get(jax.jit(stream.init)(jax.random.key(seed)))
     states = jax.tree.map(lambda leaf: leaf[None].repeat(len(slots), 0), one)
     return states._replace(slot=slots.astype(np.int32))
-
-
-def _rows(readings: Readings, covariates: Sequence[str]) -> np.ndarray:
-    """[meters, time, 1 + covariates] on the wall clock."""
-    columns, wall = (
-        [readings.load, *map(readings.covariates.get, covariates)],
-        WallClock.of(readings),
-    )
-    return np.stack(
-        [wall.place(np.asarray(column), readings.times) for column in columns], -1, dtype=np.float32
-    )
 
 
 def _pick(states: Any, rows: np.ndarray) -> Any:

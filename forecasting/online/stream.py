@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_choice
 from meterax.forecasting.online.adaptive import Adaptive, Recurrent
 from meterax.forecasting.online.learner import Learner, Record
 from meterax.forecasting.online.rivals import REGRESSORS, Tuned
@@ -61,10 +62,7 @@ class Stream:
     settings: OnlineSettings = dataclasses.field(default_factory=OnlineSettings)
 
     def __post_init__(self) -> None:
-        if self.method not in METHODS:
-            raise MeteraxError(
-                f"There is no method '{self.method}'. Choose from {', '.join(METHODS)}."
-            )
+        check_choice("method", self.method, METHODS)
         if self.horizon < 1:
             raise MeteraxError(f"The horizon is at least 1 step, not {self.horizon}.")
         if not self.settings.batch_size:

@@ -3,8 +3,7 @@
 import dataclasses
 from typing import Any
 
-from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_preset, setting
+from meterax.common.settings import check_choice, check_preset, setting
 from meterax.federated.forecasters.settings import NetworkSettings
 
 METHODS = ("tmaml", "federated_tmaml", "pretrained", "fedavg")
@@ -60,7 +59,6 @@ def coldstart_settings(
 ) -> ColdStartSettings:
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
-    if method not in METHODS:
-        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", method, METHODS)
     own = {} if method.endswith("tmaml") else _RIVALS
     return ColdStartSettings(**own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)

@@ -3,8 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_preset, check_settings, setting
+from meterax.common.settings import check_choice, check_preset, check_settings, setting
 
 
 class Method(NamedTuple):
@@ -108,6 +107,5 @@ def pooling_settings(
 
 
 def find_method(method: str) -> Method:
-    if method not in METHODS:
-        raise MeteraxError(f"There is no method '{method}'. Choose from {', '.join(METHODS)}.")
+    check_choice("method", method, METHODS)
     return METHODS[method]

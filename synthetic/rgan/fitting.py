@@ -85,9 +85,7 @@ def prepare(
 ) -> tuple[Game, Scaling, Windows, Windows]:
     """The game, the scaling of the columns, and the windows to learn and to hold out."""
     wall, count = WallClock.of(readings), 1 + len(readings.covariates)
-    columns = readings.load, *readings.covariates.values()
-    rows = np.stack([wall.place(column, readings.times) for column in columns], -1)
-    rows = with_features(rows, settings.features)
+    rows = with_features(wall.rows(readings, readings.covariates), settings.features)
     scaling = Scaling.measure(rows, settings.ranks)
     scaled = scaling.forward(rows, np.arange(len(rows)))
     filled = np.stack(
