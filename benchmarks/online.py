@@ -28,11 +28,11 @@ def main() -> None:
         )
         start_online(past, method="offline", monitor=monitor)
         retrain = (marks[-1][1] - marks[0][1]) / (1 - marks[0][0])
-        forecaster = start_online(past).learn(past).forecaster
+        forecaster = start_online(past).learn(past)
         for day in range(days, days + DAYS):
             if day == days + 1:  # A file of this length has been compiled for.
                 started = time.perf_counter()
-            forecaster = forecaster.learn(home.between(24 * day, 24 * day + 24)).forecaster
+            forecaster = forecaster.learn(home.between(24 * day, 24 * day + 24))
         update = (time.perf_counter() - started) / (DAYS - 1)
         size = sum(leaf.nbytes for leaf in jax.tree.leaves(forecaster.states))
         costs = f"{1e3 * update:>12.1f}{1e3 * retrain:>12.0f}{update / retrain:>9.4f}"

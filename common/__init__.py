@@ -4,7 +4,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.reading import from_pandas, read, read_with_notes
+from meterax.common.readers.reading import from_pandas, read
 
 __all__ = [
     "MeteraxError",
@@ -13,6 +13,5 @@ __all__ = [
     "Readings",
     "from_pandas",
     "read",
-    "read_with_notes",
     "resample",
 ]

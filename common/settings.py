@@ -41,3 +41,8 @@ def check_preset(preset: str) -> None:
 def check_choice(what: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
         raise MeteraxError(f"There is no {what} '{value}'. Choose from {', '.join(choices)}.")
+
+
+def check_horizon(horizon: int) -> None:
+    if horizon < 1:
+        raise MeteraxError(f"The horizon is at least 1 step, not {horizon}.")

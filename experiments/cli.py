@@ -12,6 +12,10 @@ from absl import flags
 
 Main = Callable[[flags.FlagValues], None]
 
+# The `module_name` of a flag puts it under one of these headings in the help.
+SETTINGS = "Settings of the methods (unless they are given, --preset decides)"
+READING = "Reading files (needed only where `meterax describe` is wrong or in doubt)"
+
 
 def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None) -> int:
     """Parses `argv` into `values`, calls `main` with them, and returns the exit status.
@@ -80,7 +84,7 @@ def model_folder(values: flags.FlagValues, made_by: str) -> str:
 
 def write_output(frames: Iterable[Any], out: Path | None, what: str) -> None:
     """To the file, or else to standard output as CSV."""
-    from meterax.common.store.tables import csv_text, write_table
+    from meterax.experiments.runs.tables import csv_text, write_table
 
     if out is None:
         for number, frame in enumerate(frames):
@@ -105,10 +109,12 @@ def output_file(values: flags.FlagValues) -> Path | None:
 
 
 def _help(summary: str, values: flags.FlagValues) -> str:
-    lines = [summary.strip(), "", "Flags (--flagfile=FILE reads them from a file):"]
+    usual = "Flags (--flagfile=FILE reads them from a file, and --noNAME turns a switch off)"
+    sections: dict[str, list[str]] = {usual: [], SETTINGS: [], READING: []}
     for name in values:
-        flag = values[name]
+        flag, group = values[name], values.find_module_defining_flag(name)
         default = "" if flag.default in (None, [], False) else f" Default: {flag.default_unparsed}."
-        lines.append(f"  --{name}")
-        lines.append(textwrap.indent(textwrap.fill(f"{flag.help}{default}", 90), " " * 6))
-    return "\n".join(lines)
+        meaning = textwrap.indent(textwrap.fill(f"{flag.help}{default}", 90), " " * 6)
+        sections.get(str(group), sections[usual]).append(f"  --{name}\n{meaning}")
+    shown = ("\n".join([f"{heading}:", *lines]) for heading, lines in sections.items() if lines)
+    return "\n\n".join([summary.strip(), *shown])

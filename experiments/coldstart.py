@@ -9,20 +9,18 @@ The meters are divided into sources, validation homes and targets. A target keep
 
 import dataclasses
 import sys
-from typing import Any
 
 from absl import flags
 
 from meterax.common import MeteraxError
-from meterax.common.data.splits import split_in_time
 from meterax.common.training import Monitor
 from meterax.experiments import cli
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import coldstart_report, forecast_report
-from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.comparison import Comparison
-from meterax.experiments.runs.folder import RunFolder, unless_finished
-from meterax.experiments.runs.trainings import trainings
-from meterax.federated import Fitted
+from meterax.experiments.runs import results, run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.trainings import setup_facts, trainings
+from meterax.federated import FittedForecaster
 from meterax.federated.forecasters.fitting import untrainable
 from meterax.forecasting import save_forecaster
 from meterax.forecasting.transfer import MOST_DAYS
@@ -32,8 +30,7 @@ from meterax.meta.coldstart.roles import as_newcomers, assign_roles
 from meterax.meta.coldstart.settings import DEFAULT_METHOD, METHODS
 from meterax.synthetic import Simulation
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "coldstart", METHODS, DEFAULT_METHOD)
+FLAGS = run_flags.define("coldstart", METHODS, DEFAULT_METHOD)
 del FLAGS.validation_days  # Homes validate here, not days.
 flags.DEFINE_integer("history_days", 1, "Days of readings that a target has.", 1, MOST_DAYS, FLAGS)
 flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
@@ -41,19 +38,13 @@ flags.DEFINE_float("holdout", 0.6, "Share of the homes to test as new ones.", 0,
 run_flags.define_settings(FLAGS, ColdStartSettings)
 
 
-def main(values: flags.FlagValues) -> None:
-    machines.use_every_core()
-    unless_finished(_compare, values)
-
-
-def _compare(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, ColdStartSettings)
-    settings = {v.label: coldstart_settings(v.method, values.preset, **v.changes) for v in variants}
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
+    variants = run_flags.variants(values, METHODS, ColdStartSettings, coldstart_settings)
     size = (12, 28) if values.preset == "quick" else (100, 84)
     readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h")).only_load()
-    dates = values.train_from, values.test_from, values.test_until
-    split, days = split_in_time(readings, *dates, validate=False), values.history_days
-    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    readings, split = run_flags.cut(values, readings, validate=False)
+    days = values.history_days
 
     past, newcomers = (
         readings.between(0, split.test_from),
@@ -74,10 +65,10 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     results.announce_left_out("Not used", not_used)
     results.announce_left_out("Not scored", forecast_report.unscored(comparison))
 
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Fitted:
+    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedForecaster:
         return fit_coldstart(
             *(past.select(roles.sources + roles.validation), days, variant.method),
-            settings[variant.label],
+            variant.settings,
             horizon=values.horizon,
             validation_meters=roles.validation,
             targets=targets.between(0, split.test_from) if variant.method == "fedavg" else None,
@@ -85,19 +76,14 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
             monitor=monitor,
         )
 
-    for training in trainings(values, run, variants, fit):
+    for training in trainings(values, run, variants, fit, save_forecaster):
         coldstart_report.add_trained(comparison, training, days)
-        if training.first:
-            save_forecaster(training.fitted.forecaster, run.result("model"), overwrite=True)
     rivals = [choose_inputs(name, past.select(roles.validation), days) for name in REGRESSIONS]
     for rival in rivals:
         comparison.add(rival.regression, rival)
-    extra: dict[str, Any] = {
-        "model": variants[0].label,
+    extra = setup_facts(variants, not_used) | {
         "history_days": days,
         "roles": roles._asdict(),
-        "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
-        "not_trained": not_used,
         "own_data": [dataclasses.asdict(rival) for rival in rivals],
     }
     coldstart_report.publish(run, comparison, extra)

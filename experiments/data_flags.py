@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 from absl import flags
 
-from meterax.common import MeteraxError, Readings, ReadOptions, read_with_notes, resample
+from meterax.common import MeteraxError, Readings, ReadOptions, resample
 from meterax.common.data import clock
 from meterax.common.readers.notes import Notes
-from meterax.common.readers.reading import warning_lines
+from meterax.common.readers.reading import read_with_notes, warning_lines
 from meterax.experiments import cli
 
 _DEFINERS: dict[object, Callable[..., object]] = {
@@ -31,7 +31,9 @@ def define(values: flags.FlagValues) -> None:
         meaning, choices = field.metadata["help"], field.metadata["choices"]
         meaning += f" One of {', '.join(choices)}." if choices else ""
         default = None if field.default == () else field.default
-        _DEFINERS[field.type](field.name, default, meaning, flag_values=values)
+        _DEFINERS[field.type](
+            field.name, default, meaning, flag_values=values, module_name=cli.READING
+        )
 
 
 def define_covariates(values: flags.FlagValues, default: str) -> None:

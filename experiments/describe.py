@@ -17,10 +17,11 @@ import pandas as pd
 from absl import flags
 
 from meterax.common import Readings
-from meterax.common.data import clock, quality
+from meterax.common.data import clock
 from meterax.common.readers.notes import Notes, counted, listing, quoted
-from meterax.common.store.tables import write_table
 from meterax.experiments import cli, data_flags
+from meterax.experiments.report import quality
+from meterax.experiments.runs.tables import write_table
 
 FLAGS = flags.FlagValues()
 data_flags.define(FLAGS)

@@ -7,7 +7,6 @@ Without --data it uses simulated households. Settings that are not given come fr
 """
 
 import collections
-import dataclasses
 import sys
 from typing import Any
 
@@ -17,27 +16,32 @@ from absl import flags
 
 from meterax.common import MeteraxError, processes
 from meterax.common.data import clock
-from meterax.common.data.shares import own_share
-from meterax.common.data.splits import hold_out, split_in_time
+from meterax.common.data.splits import hold_out
 from meterax.common.training import Monitor
 from meterax.experiments import cli
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.page import Chart
 from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.comparison import Comparison
-from meterax.experiments.runs.folder import RunFolder, unless_finished
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.shares import own_share
 from meterax.experiments.runs.terminal import ProgressBar
-from meterax.experiments.runs.trainings import trainings
-from meterax.federated import Engine, Fitted, Settings, fit_forecaster, preset_settings
+from meterax.experiments.runs.trainings import setup_facts, trainings
+from meterax.federated import (
+    Engine,
+    FittedForecaster,
+    ForecasterSettings,
+    fit_forecaster,
+    forecaster_settings,
+)
 from meterax.federated.forecasters.fitting import untrainable
 from meterax.federated.forecasters.methods import METHODS, PRIVATE_METHODS, find_method
 from meterax.federated.forecasters.settings import DEFAULT_METHOD
 from meterax.forecasting import save_forecaster
 from meterax.synthetic import Simulation
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "federated", METHODS, DEFAULT_METHOD)
-run_flags.define_settings(FLAGS, Settings)
+FLAGS = run_flags.define("federated", METHODS, DEFAULT_METHOD)
+run_flags.define_settings(FLAGS, ForecasterSettings)
 flags.DEFINE_integer(
     "horizon", None, "Steps to forecast; by default a day, or 1 for --preset=paper.", 1, None, FLAGS
 )
@@ -51,21 +55,16 @@ flags.DEFINE_bool(
 machines.define(FLAGS)
 
 
-def main(values: flags.FlagValues) -> None:
-    with machines.joined(values):
-        unless_finished(_compare, values)
-
-
-def _compare(values: flags.FlagValues, run: RunFolder) -> None:
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
     every = PRIVATE_METHODS if values.epsilon else ()
-    variants = run_flags.variants(values, METHODS, Settings, every)
-    settings = {v.label: preset_settings(v.method, values.preset, **v.changes) for v in variants}
+    variants = run_flags.variants(values, METHODS, ForecasterSettings, forecaster_settings, every)
     for variant in variants:
-        find_method(variant.method, settings[variant.label])
-    private = [chosen.private for chosen in settings.values()]
+        find_method(variant.method, variant.settings)
+    private = [variant.settings.private for variant in variants]
     if values.secret_seed and not all(private):
         raise MeteraxError("--secret_seed is for private training. Give --epsilon too.")
-    if len(networks := {chosen.architecture for chosen in settings.values()}) > 1:
+    if len(networks := {variant.settings.architecture for variant in variants}) > 1:
         cli.say(f"warning: the methods use different networks: {', '.join(sorted(networks))}.")
 
     size = {"households": 12, "days": 28} if values.preset == "quick" else {}
@@ -73,9 +72,7 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     readings = own_share(run_flags.load_or_simulate(values, simulation))
     per_day = clock.steps_per_day(readings.step)
     horizon = values.horizon or (1 if values.preset == "paper" else per_day)
-    dates = values.train_from, values.test_from, values.test_until
-    split = split_in_time(readings, *dates, values.validation_days, by_time=any(private))
-    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    readings, split = run_flags.cut(values, readings, by_time=any(private))
     new = hold_out(processes.all_names(readings.meters), values.holdout, values.seed)
     members = pd.Index(readings.meters).difference(new, sort=False)
     past = readings.between(0, split.test_from).select(members.tolist())
@@ -85,12 +82,12 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     results.announce_left_out("Not trained on", not_trained)
     results.announce_left_out("Not scored", forecast_report.unscored(comparison))
 
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Fitted:
+    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedForecaster:
         return fit_forecaster(
             past,
             horizon,
             variant.method,
-            settings[variant.label],
+            variant.settings,
             validation_from=readings.edges[split.validation_from],
             seed=None if values.secret_seed else seed,
             engine=Engine(values.block),
@@ -98,36 +95,30 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
         )
 
     charts: list[Chart] = []
-    for training in trainings(values, run, variants, fit):
+    for training in trainings(values, run, variants, fit, save_forecaster):
         fitted = training.fitted
         entry = comparison.add(training.label, fitted.forecaster)
         entry.facts.append(training.facts() | _facts(fitted, training.bar))
         entry.histories.append(fitted.history)
-        if training.first and processes.is_leader():
-            save_forecaster(fitted.forecaster, run.result("model"), overwrite=True)
         if fitted.clustering and not charts:
             centroids = np.asarray(fitted.clustering.clusters.centroids)
             sizes = entry.facts[-1]["clusters"]["sizes"]
             charts.append(forecast_charts.centroids(training.label, centroids, sizes))
-    if len({chosen.epsilon for chosen in settings.values()}) > 1:
+    if len({variant.settings.epsilon for variant in variants}) > 1:
         points = collections.defaultdict(list)
         for variant in variants:
             ratio = comparison.summary(comparison.entries[variant.label].households)["rmse_ratio"]
-            points[variant.method].append((settings[variant.label].epsilon, ratio))
+            points[variant.method].append((variant.settings.epsilon, ratio))
         charts.append(forecast_charts.privacy_cost(points))
-    extra = {
-        "model": variants[0].label,
-        "privacy": comparison.entries[variants[0].label].facts[0]["privacy"],
-        "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
-        "not_trained": not_trained,
-    }
+    privacy = comparison.entries[variants[0].label].facts[0]["privacy"]
+    extra = setup_facts(variants, not_trained) | {"privacy": privacy}
     charts = forecast_report.curves(comparison) + charts
     forecast_report.publish(run, "Federated forecasting", comparison, extra, charts)
-    if extra["privacy"] and not values.secret_seed:
+    if privacy and not values.secret_seed:
         cli.say("Whoever knows --seed can undo the noise. To share a model, give --secret_seed.")
 
 
-def _facts(fitted: Fitted, bar: ProgressBar) -> dict[str, Any]:
+def _facts(fitted: FittedForecaster, bar: ProgressBar) -> dict[str, Any]:
     per_round = fitted.traffic["updates"] / fitted.history[-1]["step"]
     facts: dict[str, Any] = fitted.traffic | {
         "updates_per_second": per_round * bar.steps_per_second,

@@ -9,24 +9,12 @@ For one of `meterax dayahead`, rows after the last load reading give the horizon
 """
 
 import sys
-from collections.abc import Callable
-from typing import Any
 
 from absl import flags
 
-from meterax.common.store import folders, models
 from meterax.experiments import cli, data_flags
 from meterax.experiments.runs.machines import use_every_core
 from meterax.forecasting import load_forecaster
-from meterax.forecasting.appliances import store as appliance_store
-from meterax.forecasting.dayahead import store as dayahead_store
-from meterax.forecasting.online import store as online_store
-
-_LOADERS: dict[str | None, Callable[[str], Any]] = {
-    appliance_store.KIND: appliance_store.load_appliance_forecaster,
-    dayahead_store.KIND: dayahead_store.load_dayahead,
-    online_store.KIND: online_store.load_online,
-}
 
 FLAGS = flags.FlagValues()
 cli.define_model(FLAGS)
@@ -37,9 +25,8 @@ cli.define_output_file(FLAGS, "The file for meter, time, kw, q10, q90")
 def main(values: flags.FlagValues) -> None:
     use_every_core()
     out = cli.output_file(values)
-    folder = cli.model_folder(values, "federated")
-    load = _LOADERS.get(folders.stored_kind(models.locate(folder)), load_forecaster)
-    forecast = load(folder).forecast(data_flags.load(values))
+    forecaster = load_forecaster(cli.model_folder(values, "federated"))
+    forecast = forecaster.forecast(data_flags.load(values))
     cli.write_output([forecast], out, f"forecasts for {forecast.meter.nunique()} meters")
 
 

@@ -9,22 +9,22 @@ model then makes any step. Without --data it uses simulated households.
 
 import dataclasses
 import sys
+from typing import Any
 
 import pandas as pd
 from absl import flags
 
 from meterax.common import MeteraxError, Readings
 from meterax.common.data import clock
-from meterax.common.data.splits import split_in_time
 from meterax.common.settings import setting
 from meterax.common.training import Monitor
 from meterax.experiments import cli
+from meterax.experiments.comparisons.upsampling import UpsampleComparison
 from meterax.experiments.report import upsample_report
-from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.folder import RunFolder, unless_finished
-from meterax.experiments.runs.run_flags import Variant, only_fields
-from meterax.experiments.runs.trainings import trainings
-from meterax.experiments.runs.upsample_comparison import UpsampleComparison
+from meterax.experiments.runs import results, run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.trainings import setup_facts, trainings
 from meterax.federated import UpsamplerFederation, fit_federated_upsampler
 from meterax.lsr import FittedUpsampler, UpsamplerSettings, fit_upsampler, save_upsampler
 from meterax.lsr.settings import DEFAULT_METHOD, METHODS, upsampler_settings
@@ -37,9 +37,11 @@ from meterax.synthetic import Simulation
 class _Flags(UpsamplerFederation, UpsamplerSettings):
     federated: bool = setting(False, "Train across the meters by FedAvg; each keeps its readings.")
 
+    def __post_init__(self) -> None:
+        UpsamplerSettings.__post_init__(self)
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "lsr", METHODS, DEFAULT_METHOD)
+
+FLAGS = run_flags.define("lsr", METHODS, DEFAULT_METHOD)
 flags.DEFINE_string("from_step", None, "The coarse step; by default the data's.", FLAGS)
 flags.DEFINE_string(
     "to_step", None, "The fine step; by default the data's if that is finer, or a third.", FLAGS
@@ -52,23 +54,16 @@ cli.define_keep_energy(FLAGS)
 run_flags.define_settings(FLAGS, _Flags)
 
 
-def main(values: flags.FlagValues) -> None:
-    machines.use_every_core()
-    unless_finished(_compare, values)
-
-
-def _compare(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, _Flags)
-    settings = {variant.label: _settings(variant, values.preset) for variant in variants}
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
+    variants = run_flags.variants(values, METHODS, _Flags, _settings)
     noise = _noise_levels(values.test_noise)
 
     size = (2, 8) if values.preset == "quick" else (8, 60)
     readings = run_flags.load_or_simulate(values, Simulation(*size, step="1min")).only_load()
     steps = _steps(values, readings)
     variants = _possible(variants, readings, steps, skip="all" in values.method)
-    dates = values.train_from, values.test_from, values.test_until
-    split = split_in_time(readings, *dates, values.validation_days)
-    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    readings, split = run_flags.cut(values, readings)
     comparison = UpsampleComparison(readings, split, *steps, noise, values.keep_energy)
     others = [
         UpsampleComparison(readings, split, steps[0], step, noise, values.keep_energy)
@@ -78,40 +73,37 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     results.announce_left_out("Not scored", comparison.not_scored)
 
     def fit(variant: Variant, seed: int, monitor: Monitor) -> FittedUpsampler:
-        own, federation = settings[variant.label]
+        own = _part(UpsamplerSettings, variant.settings)
         problem = readings.between(0, split.test_from), *steps, variant.method, own
         start = readings.edges[split.validation_from]
-        if federation is None:
+        if not variant.settings.federated:
             return fit_upsampler(*problem, validation_from=start, seed=seed, monitor=monitor)
+        federation = _part(UpsamplerFederation, variant.settings)
         return fit_federated_upsampler(
             *problem, federation, validation_from=start, seed=seed, monitor=monitor
         )
 
-    for training in trainings(values, run, variants, fit):
+    for training in trainings(values, run, variants, fit, save_upsampler):
         comparison.add_trained(training)
         for other in [] if training.fitted.upsampler.network.factor else others:
             other.add_trained(training)
         if training.first:
             not_trained = training.fitted.left_out
             results.announce_left_out("Not trained on", not_trained)
-            save_upsampler(training.fitted.upsampler, run.result("model"), overwrite=True)
-    chosen = {
-        v.label: {k: x for part in settings[v.label] if part for k, x in vars(part).items()}
-        for v in variants
-    }
-    extra = {"model": variants[0].label, "settings": chosen, "not_trained": not_trained}
-    upsample_report.publish(run, comparison, others, extra)
+    upsample_report.publish(run, comparison, others, setup_facts(variants, not_trained))
 
 
-def _settings(
-    variant: Variant, preset: str
-) -> tuple[UpsamplerSettings, UpsamplerFederation | None]:
-    changes = variant.changes
-    own = upsampler_settings(variant.method, preset, **only_fields(UpsamplerSettings, changes))
-    federation = only_fields(UpsamplerFederation, changes)
-    if federation and "federated" not in changes:
-        raise MeteraxError(f"--{next(iter(federation))} is for a federation. Give --federated too.")
-    return own, UpsamplerFederation(**federation) if changes.get("federated") else None
+def _settings(method: str, preset: str, **changes: Any) -> _Flags:
+    alone = [
+        field.name for field in dataclasses.fields(UpsamplerFederation) if field.name in changes
+    ]
+    if alone and "federated" not in changes:
+        raise MeteraxError(f"--{alone[0]} is for a federation. Give --federated too.")
+    return _Flags(**vars(upsampler_settings(method, preset)) | changes)
+
+
+def _part(kind: Any, settings: _Flags) -> Any:
+    return kind(**{field.name: getattr(settings, field.name) for field in dataclasses.fields(kind)})
 
 
 def _noise_levels(texts: list[str]) -> list[float]:

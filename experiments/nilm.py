@@ -6,7 +6,6 @@ The files hold the mains and a column for each appliance. By default the last ho
 A home that is on both sides is split in time. Without --data it uses simulated households.
 """
 
-import dataclasses
 import sys
 
 import numpy as np
@@ -16,11 +15,11 @@ from meterax.common import MeteraxError, Readings
 from meterax.common.data.splits import split_in_time
 from meterax.common.training import Monitor
 from meterax.experiments import cli
+from meterax.experiments.comparisons.disaggregation import NilmComparison
 from meterax.experiments.report import nilm_report
-from meterax.experiments.runs import machines, run_flags
-from meterax.experiments.runs.folder import RunFolder, unless_finished
-from meterax.experiments.runs.nilm_comparison import NilmComparison
-from meterax.experiments.runs.trainings import trainings
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.trainings import setup_facts, trainings
 from meterax.nilm import (
     DisaggregatorSettings,
     FittedDisaggregator,
@@ -32,24 +31,16 @@ from meterax.nilm.labels import appliance_names
 from meterax.nilm.settings import DEFAULT_METHOD, METHODS
 from meterax.synthetic import Simulation
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "nilm", METHODS, DEFAULT_METHOD)
+FLAGS = run_flags.define("nilm", METHODS, DEFAULT_METHOD)
 flags.DEFINE_list("train_meters", None, "The homes to learn; by default all others.", FLAGS)
 flags.DEFINE_list("test_meters", None, "The homes to test on; by default all others.", FLAGS)
 flags.DEFINE_list("appliances", None, "Those to learn; by default all. Others distract.", FLAGS)
 run_flags.define_settings(FLAGS, DisaggregatorSettings)
 
 
-def main(values: flags.FlagValues) -> None:
-    machines.use_every_core()
-    unless_finished(_compare, values)
-
-
-def _compare(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, DisaggregatorSettings)
-    settings = {
-        v.label: disaggregator_settings(v.method, values.preset, **v.changes) for v in variants
-    }
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
+    variants = run_flags.variants(values, METHODS, DisaggregatorSettings, disaggregator_settings)
     size = (4, 5) if values.preset == "quick" else (10, 30)
     readings = run_flags.load_or_simulate(values, Simulation(*size, step="1min", appliances=True))
     training, test = _split(values, readings)
@@ -58,19 +49,16 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedDisaggregator:
         return fit_disaggregator(
-            *(training, settings[variant.label]),
+            *(training, variant.settings),
             appliances=comparison.appliances,
             validation_days=values.validation_days,
             seed=seed,
             monitor=monitor,
         )
 
-    for trained in trainings(values, run, variants, fit):
+    for trained in trainings(values, run, variants, fit, save_disaggregator):
         comparison.add_trained(trained)
-        if trained.first:
-            save_disaggregator(trained.fitted.disaggregator, run.result("model"), overwrite=True)
-    chosen = {label: dataclasses.asdict(each) for label, each in settings.items()}
-    nilm_report.publish(run, comparison, {"model": variants[0].label, "settings": chosen})
+    nilm_report.publish(run, comparison, setup_facts(variants, {}))
 
 
 def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Readings]:
@@ -89,8 +77,7 @@ def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Read
     cut = (readings.length, 0)
     if values.test_from or set(train) & set(test):
         both = readings.select(list(dict.fromkeys(train + test))) if values.test_from else testing
-        dates = values.train_from, values.test_from, values.test_until
-        cut = (split_in_time(both, *dates, validate=False).test_from,) * 2
+        cut = (split_in_time(both, *run_flags.dates(values), validate=False).test_from,) * 2
     if first >= cut[0] or cut[1] >= stop:
         raise MeteraxError("--train_from and --test_until must lie within the readings.")
     return training.between(first, cut[0]), testing.between(cut[1], stop)

@@ -16,27 +16,27 @@ import numpy as np
 from absl import flags
 
 from meterax.common import MeteraxError, Readings
-from meterax.common.data.splits import Split, split_in_time
+from meterax.common.data.splits import Split
 from meterax.common.training import Monitor
 from meterax.experiments import cli, data_flags
+from meterax.experiments.comparisons.streams import StreamComparison, Streamed
 from meterax.experiments.report import forecast_report, online_report
-from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.folder import RunFolder, unless_finished
-from meterax.experiments.runs.stream_comparison import StreamComparison, Streamed
+from meterax.experiments.runs import results, run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.terminal import ProgressBar
-from meterax.experiments.runs.trainings import trainings
+from meterax.experiments.runs.trainings import setup_facts, trainings
 from meterax.forecasting import (
+    OnlineForecaster,
     OnlineSettings,
-    load_online,
+    load_forecaster,
     online_settings,
-    save_online,
+    save_forecaster,
     start_online,
 )
 from meterax.forecasting.online.settings import DEFAULT_METHOD, METHODS
 from meterax.synthetic import Simulation
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "online", METHODS, DEFAULT_METHOD)
+FLAGS = run_flags.define("online", METHODS, DEFAULT_METHOD)
 cli.define_model(FLAGS)
 flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
 flags.DEFINE_float(
@@ -46,20 +46,17 @@ data_flags.define_covariates(FLAGS, "all")
 run_flags.define_settings(FLAGS, OnlineSettings)
 
 
-def main(values: flags.FlagValues) -> None:
-    machines.use_every_core()
-    unless_finished(lambda *both: (_continue if values.model else _compare)(*both), values)
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
+    (_continue if values.model else _compare)(values, run)
 
 
 def _compare(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, OnlineSettings)
-    settings = {v.label: online_settings(values.preset, **v.changes) for v in variants}
+    variants = run_flags.variants(values, METHODS, OnlineSettings, online_settings)
     size = (2, 30) if values.preset == "quick" else (6, 365)
     readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h", drift=1))
     readings = data_flags.choose_covariates(values, readings)
-    dates = values.train_from, values.test_from, values.test_until
-    split = split_in_time(readings, *dates, values.validation_days)
-    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    readings, split = run_flags.cut(values, readings)
     factors = np.where(np.arange(readings.length) < split.test_from, 1, np.float32(values.shift))
     readings = dataclasses.replace(readings, kw=readings.kw * factors[:, None])
     comparison = StreamComparison(readings, split, values.horizon)
@@ -67,27 +64,28 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     results.announce_left_out("Not scored", forecast_report.unscored(comparison))
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Streamed:
+        offline, stream = (
+            Monitor(monitor.checkpoint and monitor.checkpoint / name, monitor.progress)
+            for name in ("offline", "stream")
+        )
         start = start_online(
             *(readings.between(0, split.test_from), values.horizon),
-            *(variant.method, settings[variant.label]),
+            *(variant.method, variant.settings),
             validation_from=readings.edges[split.validation_from],
             seed=seed,
-            monitor=Monitor(
-                monitor.checkpoint and monitor.checkpoint / "offline", monitor.progress
-            ),
+            monitor=offline,
         )
-        return Streamed(*start.learn(readings, comparison.stream_cases, monitor))
+        return Streamed(*start.test_then_learn(readings, comparison.stream_cases, stream))
 
-    for training in trainings(values, run, variants, fit):
+    for training in trainings(values, run, variants, fit, save_forecaster):
         comparison.add_streamed(training.label, training.fitted, training.facts())
-        if training.first:
-            save_online(training.fitted.forecaster, run.result("model"), overwrite=True)
-    chosen = {label: dataclasses.asdict(each) for label, each in settings.items()}
-    online_report.publish(run, comparison, _extra(variants[0].label, chosen))
+    online_report.publish(run, comparison, setup_facts(variants, {}))
 
 
 def _continue(values: flags.FlagValues, run: RunFolder) -> None:
-    saved = load_online(values.model)
+    saved = load_forecaster(values.model)
+    if not isinstance(saved, OnlineForecaster):
+        raise MeteraxError(f"{values.model} holds no stream. Give a model of `meterax online`.")
     stream = saved.stream
     _check_unchanged(
         values, {"horizon": stream.horizon, "method": [stream.method], **vars(stream.settings)}
@@ -96,16 +94,16 @@ def _continue(values: flags.FlagValues, run: RunFolder) -> None:
     if values.test_until:
         readings = readings.between(0, readings.index(values.test_until))
     first = saved.first_new(readings)
-    extra = _extra(stream.method, {stream.method: dataclasses.asdict(stream.settings)})
+    extra = setup_facts([run_flags.Variant(stream.method, stream.method, stream.settings)], {})
     run.start(readings)
     comparison = _new_span(readings, first, stream.horizon)
     with ProgressBar(stream.method) as bar:
         monitor = Monitor(run.checkpoint("stream"), bar)
         cases = comparison.stream_cases if comparison else None
         streamed = Streamed(
-            *saved.learn(comparison.readings if comparison else readings, cases, monitor)
+            *saved.test_then_learn(comparison.readings if comparison else readings, cases, monitor)
         )
-    save_online(streamed.forecaster, run.result("model"), overwrite=True)
+    run.save_model(save_forecaster, streamed.forecaster)
     if comparison:
         comparison.add_streamed(
             stream.method, streamed, {"seed": saved.seed, "seconds": bar.seconds}
@@ -137,10 +135,6 @@ def _new_span(readings: Readings, first: int, horizon: int) -> StreamComparison 
         )
     except MeteraxError:  # Too little history.
         return None
-
-
-def _extra(model: str, settings: dict[str, Any]) -> dict[str, Any]:
-    return {"model": model, "settings": settings, "not_trained": {}}
 
 
 if __name__ == "__main__":

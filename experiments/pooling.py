@@ -6,19 +6,18 @@
 All readings are in one place. Without --data it uses simulated households.
 """
 
-import dataclasses
 import sys
 
 from absl import flags
 
-from meterax.common.data.splits import hold_out, shuffled, split_in_time
+from meterax.common.data.splits import hold_out, shuffled
 from meterax.common.training import Monitor
 from meterax.experiments import cli
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_report, pooling_report
-from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.comparison import Comparison
-from meterax.experiments.runs.folder import RunFolder, unless_finished
-from meterax.experiments.runs.trainings import trainings
+from meterax.experiments.runs import results, run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.trainings import setup_facts, trainings
 from meterax.federated.forecasters.fitting import untrainable
 from meterax.forecasting import save_forecaster
 from meterax.meta import FittedPools, PoolingSettings, fit_pooling, pooling_settings
@@ -27,8 +26,7 @@ from meterax.synthetic import Simulation
 
 _HOLDOUT, _FEWEST_TO_HOLD_OUT = 0.1, 5
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "pooling", METHODS, DEFAULT_METHOD)
+FLAGS = run_flags.define("pooling", METHODS, DEFAULT_METHOD)
 flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
 flags.DEFINE_float(
     "holdout", None, "Share of the homes to test as new ones; a tenth of five or more.", 0, 1, FLAGS
@@ -37,23 +35,16 @@ flags.DEFINE_integer("households", None, "Use only this many, drawn at random.",
 run_flags.define_settings(FLAGS, PoolingSettings)
 
 
-def main(values: flags.FlagValues) -> None:
-    machines.use_every_core()
-    unless_finished(_compare, values)
-
-
-def _compare(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, PoolingSettings)
-    settings = {v.label: pooling_settings(v.method, values.preset, **v.changes) for v in variants}
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
+    variants = run_flags.variants(values, METHODS, PoolingSettings, pooling_settings)
     simulation = Simulation(8, 21, step="1h") if values.preset == "quick" else Simulation(50, 56)
     readings = run_flags.load_or_simulate(values, simulation).only_load()
     if values.households:
         readings = readings.select(
             sorted(shuffled(readings.meters, values.seed)[: values.households])
         )
-    dates = values.train_from, values.test_from, values.test_until
-    split = split_in_time(readings, *dates, values.validation_days)
-    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    readings, split = run_flags.cut(values, readings)
     usual = _HOLDOUT * (len(readings.meters) >= _FEWEST_TO_HOLD_OUT)
     new = hold_out(
         readings.meters, usual if values.holdout is None else values.holdout, values.seed
@@ -67,27 +58,20 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedPools:
         return fit_pooling(
-            *(past, values.horizon, variant.method, settings[variant.label]),
+            *(past, values.horizon, variant.method, variant.settings),
             validation_from=readings.edges[split.validation_from],
             seed=seed,
             monitor=monitor,
         )
 
     firsts: dict[str, FittedPools] = {}
-    for training in trainings(values, run, variants, fit):
+    for training in trainings(values, run, variants, fit, save_forecaster):
         fitted = training.fitted
         firsts.setdefault(training.label, fitted)
         entry = comparison.add(training.label, fitted.forecaster)
         entry.facts.append(training.facts() | {"pool_sizes": fitted.sizes, "bic": fitted.bic})
         entry.histories.append(fitted.history)
-        if training.first:
-            save_forecaster(fitted.forecaster, run.result("model"), overwrite=True)
-    extra = {
-        "model": variants[0].label,
-        "settings": {label: dataclasses.asdict(chosen) for label, chosen in settings.items()},
-        "not_trained": not_trained,
-    }
-    pooling_report.publish(run, comparison, firsts, extra)
+    pooling_report.publish(run, comparison, firsts, setup_facts(variants, not_trained))
 
 
 if __name__ == "__main__":

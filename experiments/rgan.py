@@ -7,22 +7,20 @@ By default the last 30% of the readings are the test span. Synthetic data is no 
 Without --data it uses simulated households.
 """
 
-import dataclasses
 import sys
 
 import numpy as np
 from absl import flags
 
 from meterax.common import MeteraxError, Readings
-from meterax.common.data.shares import reading_counts
-from meterax.common.data.splits import Split, split_in_time
+from meterax.common.data.splits import Split, reading_counts
 from meterax.common.training import Monitor
 from meterax.experiments import cli, data_flags
+from meterax.experiments.comparisons.samples import SampleComparison
 from meterax.experiments.report import rgan_report
-from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.folder import RunFolder, unless_finished
-from meterax.experiments.runs.sample_comparison import SampleComparison
-from meterax.experiments.runs.trainings import trainings
+from meterax.experiments.runs import results, run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.trainings import setup_facts, trainings
 from meterax.synthetic import (
     FittedGenerator,
     GeneratorSettings,
@@ -36,29 +34,22 @@ from meterax.synthetic.rgan.settings import DEFAULT_METHOD, METHODS
 
 _TRAINING_SHARE = 0.7
 
-FLAGS = flags.FlagValues()
-run_flags.define(FLAGS, "rgan", METHODS, DEFAULT_METHOD)
+FLAGS = run_flags.define("rgan", METHODS, DEFAULT_METHOD)
 del FLAGS.validation_days  # Blocks all through the training span validate.
 data_flags.define_covariates(FLAGS, "none")
 run_flags.define_settings(FLAGS, GeneratorSettings)
 
 
-def main(values: flags.FlagValues) -> None:
-    machines.use_every_core()
-    unless_finished(_compare, values)
-
-
-def _compare(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, GeneratorSettings)
-    settings = {v.label: generator_settings(v.method, values.preset, **v.changes) for v in variants}
-    if len({(each.window, each.forecaster_steps) for each in settings.values()}) > 1:
+@in_run_folder
+def main(values: flags.FlagValues, run: RunFolder) -> None:
+    variants = run_flags.variants(values, METHODS, GeneratorSettings, generator_settings)
+    if len({(v.settings.window, v.settings.forecaster_steps) for v in variants}) > 1:
         raise MeteraxError("The methods of a run must share --window and --forecaster_steps.")
-    first = settings[variants[0].label]
+    first = variants[0].settings
     size = (2, 30) if values.preset == "quick" else (4, 180)
     readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
     readings = data_flags.choose_covariates(values, readings)
-    split = _split(values, readings)
-    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    readings, split = _cut(values, readings)
     not_trained = unusable(readings.between(0, split.test_from), first.window)
     kept = readings.select([meter for meter in readings.meters if meter not in not_trained])
     comparison = SampleComparison(kept, split, first)
@@ -66,27 +57,20 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
     results.announce_left_out("Not trained on", not_trained)
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedGenerator:
-        return fit_generator(
-            comparison.training, settings[variant.label], seed=seed, monitor=monitor
-        )
+        return fit_generator(comparison.training, variant.settings, seed=seed, monitor=monitor)
 
-    for training in trainings(values, run, variants, fit):
+    for training in trainings(values, run, variants, fit, save_generator):
         comparison.add_trained(training)
-        if training.first:
-            save_generator(training.fitted.generator, run.result("model"), overwrite=True)
-    chosen = {label: dataclasses.asdict(each) for label, each in settings.items()}
-    extra = {"model": variants[0].label, "settings": chosen, "not_trained": not_trained}
-    rgan_report.publish(run, comparison, extra)
+    rgan_report.publish(run, comparison, setup_facts(variants, not_trained))
 
 
-def _split(values: flags.FlagValues, readings: Readings) -> Split:
-    dates = values.train_from, values.test_from, values.test_until
-    split = split_in_time(readings, *dates, validate=False)
+def _cut(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Split]:
+    readings, split = run_flags.cut(values, readings, validate=False)
     if values.test_from:
-        return split
-    counts = reading_counts(readings)[split.train_from : split.test_until].cumsum()
-    test = split.train_from + max(1, int(np.searchsorted(counts, _TRAINING_SHARE * counts[-1])))
-    return split._replace(validation_from=test, test_from=test)
+        return readings, split
+    counts = reading_counts(readings).cumsum()
+    test = max(1, int(np.searchsorted(counts, _TRAINING_SHARE * counts[-1])))
+    return readings, split._replace(validation_from=test, test_from=test)
 
 
 if __name__ == "__main__":

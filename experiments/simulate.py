@@ -11,7 +11,6 @@ from typing import Any
 
 from absl import flags
 
-from meterax.common.store.tables import csv_text, write_table
 from meterax.experiments import cli
 from meterax.synthetic.households import Simulation, simulate_batches
 
@@ -33,12 +32,7 @@ def main(values: flags.FlagValues) -> None:
         **{f.name: getattr(values, f.name) for f in dataclasses.fields(Simulation)}
     )
     frames = (batch.to_pandas() for batch in simulate_batches(simulation))
-    if out is None:
-        for number, frame in enumerate(frames):
-            print(csv_text(frame, header=number == 0), end="")
-    else:
-        write_table(frames, out)
-        cli.say(f"Wrote {simulation.households} simulated households to {out}.")
+    cli.write_output(frames, out, f"{simulation.households} simulated households")
 
 
 if __name__ == "__main__":

@@ -14,11 +14,12 @@ from meterax.federated.fedprox import fedprox
 from meterax.federated.fedsgd import fedsgd
 from meterax.federated.forecasters.appliances import (
     ApplianceSettings,
+    FittedAppliances,
     appliance_settings,
     fit_appliance_forecaster,
 )
-from meterax.federated.forecasters.fitting import Fitted, fit_forecaster
-from meterax.federated.forecasters.settings import Settings, preset_settings
+from meterax.federated.forecasters.fitting import FittedForecaster, fit_forecaster
+from meterax.federated.forecasters.settings import ForecasterSettings, forecaster_settings
 from meterax.federated.hierarchical import afl, hierarchical
 from meterax.federated.individual import individual
 from meterax.federated.local import LocalTraining
@@ -34,13 +35,14 @@ __all__ = [
     "Clients",
     "Engine",
     "Federation",
-    "Fitted",
+    "FittedAppliances",
+    "FittedForecaster",
+    "ForecasterSettings",
     "Info",
     "LocalTraining",
     "Network",
     "Pair",
     "Privacy",
-    "Settings",
     "UpsamplerFederation",
     "afl",
     "appliance_settings",
@@ -59,10 +61,10 @@ __all__ = [
     "fit_appliance_forecaster",
     "fit_federated_upsampler",
     "fit_forecaster",
+    "forecaster_settings",
     "hierarchical",
     "individual",
     "mutual",
-    "preset_settings",
     "sample_rows",
     "stack_clients",
 ]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.data.windows import Window, masked_mean
-from meterax.common.errors import MeteraxError
+from meterax.common.settings import check_horizon
 from meterax.forecasting.scales import Scale
 
 # A long horizon is learned and checked on this many of its steps in each window.
@@ -33,7 +33,7 @@ class Prediction(NamedTuple):
     features: jax.Array
 
 
-class ForecastModel(nn.Module):
+class ForecastNetwork(nn.Module):
     """A network for one window of one home; `vmap` batches it. It never reads `window.future`.
 
     Attributes:
@@ -45,8 +45,7 @@ class ForecastModel(nn.Module):
     horizon: int
 
     def __post_init__(self) -> None:
-        if self.horizon < 1:
-            raise MeteraxError(f"The horizon is at least 1 step, not {self.horizon}.")
+        check_horizon(self.horizon)
         super().__post_init__()
 
     @property
@@ -58,12 +57,12 @@ class ForecastModel(nn.Module):
         raise NotImplementedError
 
     @nn.nowrap
-    def with_units(self, units: int) -> "ForecastModel":
+    def with_units(self, units: int) -> "ForecastNetwork":
         """The same network, with a first layer of this width and the others in proportion."""
         raise NotImplementedError
 
     @nn.nowrap
-    def for_home(self, params: Any, identifier: jax.Array) -> tuple["ForecastModel", Any]:
+    def for_home(self, params: Any, identifier: jax.Array) -> tuple["ForecastNetwork", Any]:
         """The network and parameters for one of the homes that it tells apart; 0 is a stranger."""
         return self, params
 

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 
 from meterax.common.data.windows import Window, masked_mean
-from meterax.forecasting.base import ForecastModel, Prediction
+from meterax.forecasting.base import ForecastNetwork, Prediction
 from meterax.forecasting.scales import Scale
 
 
-class Baseline(ForecastModel):
+class Baseline(ForecastNetwork):
     """A rule on the past week."""
 
     @property

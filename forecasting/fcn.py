@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from meterax.common.data.calendar import clock_features
 from meterax.common.data.windows import Window
-from meterax.forecasting.base import ForecastModel, Prediction, point_prediction, scaled_past
+from meterax.forecasting.base import ForecastNetwork, Prediction, point_prediction, scaled_past
 from meterax.forecasting.scales import Scale
 
 
-class FCN(ForecastModel):
+class FCN(ForecastNetwork):
     """Rectified layers on min-max scaled readings, and with `clock` on the time of day too."""
 
     inputs: int = 12

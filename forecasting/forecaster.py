@@ -16,8 +16,9 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning, name_some
 from meterax.forecasting.backtests import Cases, Forecasts
-from meterax.forecasting.base import ForecastModel
+from meterax.forecasting.base import ForecastNetwork
 from meterax.forecasting.baselines import WeeklyMean
+from meterax.forecasting.batching import map_meters
 from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
 from meterax.forecasting.in_home import InHome
@@ -32,7 +33,7 @@ class Forecaster:
     """One model for everybody, one for each cluster, or one for each named meter.
 
     Attributes:
-        model: the network.
+        network: the Flax module.
         params: its parameters, with a first axis of models.
         ridge: strength of the penalty on a home's personal correction; None for no correction.
         clusters: with a model for each cluster, how a home finds its own.
@@ -44,7 +45,7 @@ class Forecaster:
         known: the meters that the model has learned identifiers for, which count from 1.
     """
 
-    model: ForecastModel
+    network: ForecastNetwork
     params: Any
     ridge: float | None = None
     clusters: Clusters | None = None
@@ -57,7 +58,7 @@ class Forecaster:
 
     @property
     def step(self) -> pd.Timedelta:
-        return clock.DAY / self.model.per_day
+        return clock.DAY / self.network.per_day
 
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
@@ -65,7 +66,7 @@ class Forecaster:
         Finer readings are resampled to the model's step, and a last interval that they do not
         complete is forecast. A meter that cannot be forecast is named in a `MeteraxWarning`.
         """
-        horizon = self.model.horizon
+        horizon = self.network.horizon
         readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
         names = np.array(readings.meters)
         if len(strangers := names[self._strangers(readings)]):
@@ -108,10 +109,10 @@ class Forecaster:
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
             homes = load[rows], chosen[rows], identifiers[rows], stops[rows], slots[targets[rows]]
-            parts.append(np.asarray(_forecast_homes(self.model, self.ridge, days, shared, homes)))
+            parts.append(np.asarray(_forecast_homes(self.network, self.ridge, days, shared, homes)))
         made = np.concatenate(parts)[: len(load)].swapaxes(0, 1)
         if (strangers := self._strangers(readings)).any():
-            rule = Forecaster(WeeklyMean(self.model.per_day, self.model.horizon), {})
+            rule = Forecaster(WeeklyMean(self.network.per_day, self.network.horizon), {})
             others = readings.select(np.array(readings.meters)[strangers].tolist())
             made[:, strangers] = rule._predict(others, times, targets[strangers], first[strangers])
         return Forecasts(*made)
@@ -132,7 +133,7 @@ class Forecaster:
 
 @functools.partial(jax.jit, static_argnames=("model", "ridge", "days"))
 def _forecast_homes(
-    model: ForecastModel, ridge: float | None, days: int, shared: Any, homes: Any
+    model: ForecastNetwork, ridge: float | None, days: int, shared: Any, homes: Any
 ) -> jax.Array:
     def forecast(shared: Any, home: tuple[jax.Array, ...]) -> jax.Array:
         series, chosen, identifier, stop, targets = home
@@ -146,10 +147,4 @@ def _forecast_homes(
         in_home = InHome(*model.for_home(params, identifier), series, scale, shared[2])
         return in_home.forecast(targets[:, 0], leads, stop, ridge)
 
-    return jax.shard_map(
-        lambda shared, homes: jax.lax.map(functools.partial(forecast, shared), homes),
-        mesh=jax.sharding.Mesh(jax.local_devices(), "homes"),
-        in_specs=(jax.P(), jax.P("homes")),
-        out_specs=jax.P("homes"),
-        check_vma=False,
-    )(shared, homes)
+    return map_meters(forecast, shared, homes)

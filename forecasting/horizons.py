@@ -1,6 +1,7 @@
 """What every forecaster does with new readings: find the next horizon, and lay out the result."""
 
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -54,6 +55,14 @@ def at_step(readings: Readings, step: pd.Timedelta) -> Readings:
             f"apart. Give finer readings, or train a model with --step={have}."
         )
     return resample(readings, step)
+
+
+def require_covariates(readings: Readings, names: Iterable[str]) -> None:
+    if missing := [name for name in names if name not in readings.covariates]:
+        raise MeteraxError(
+            f"The model needs the covariate {', '.join(missing)}, and the data has "
+            f"{', '.join(readings.covariates) or 'none'}. Add a column of that name."
+        )
 
 
 def require_step(readings: Readings, step: pd.Timedelta) -> None:

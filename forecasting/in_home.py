@@ -17,7 +17,8 @@ import numpy as np
 from jax.scipy.sparse.linalg import cg
 
 from meterax.common.data.windows import gather_window, masked_mean
-from meterax.forecasting.base import ForecastModel, Prediction
+from meterax.forecasting.base import ForecastNetwork, Prediction
+from meterax.forecasting.batching import over_windows
 from meterax.forecasting.scales import Scale
 
 _CALIBRATION_DAYS, _CALIBRATION_TARGETS, _FEWEST_TARGETS = 28, 1024, 20
@@ -47,14 +48,14 @@ class InHome:
     """A model with one home's data, for use inside `jit` and `vmap`.
 
     Attributes:
-        model: the network.
+        network: the Flax module.
         params: its parameters.
         series: [time], the load on the wall clock.
         scale: the home's scale.
         first_slot: the slot of index 0, as in `Window.slot`.
     """
 
-    model: ForecastModel
+    network: ForecastNetwork
     params: Any
     series: jax.Array
     scale: Scale
@@ -64,7 +65,7 @@ class InHome:
         self, origins: jax.Array, leads: jax.Array, stop: jax.Array, ridge: float | None
     ) -> jax.Array:
         """[3, windows, horizon]: mean, q10 and q90, adapted to the readings before `stop`."""
-        width = len(self.model.spread_leads())
+        width = len(self.network.spread_leads())
         padded = jnp.pad(leads, ((0, 0), (0, -leads.shape[1] % width)), "edge")
         asked = Request(origins.repeat(padded.shape[1] // width), padded.reshape(-1, width), 0)
         past = self._adaptation_windows(stop, personal=ridge is not None)
@@ -74,7 +75,7 @@ class InHome:
             mean += unit * (new.made.features @ self._personal_weights(old, jnp.array([ridge]))[0])
 
         recent = (
-            old.scored & (past.origins >= stop - _CALIBRATION_DAYS * self.model.per_day)[:, None]
+            old.scored & (past.origins >= stop - _CALIBRATION_DAYS * self.network.per_day)[:, None]
         )
         misses = jnp.stack([old.made.q10 - old.actual, old.actual - old.made.q90])
         below, above = jax.vmap(conformal_quantile, (0, None, None))(
@@ -102,19 +103,19 @@ class InHome:
             weights = self._personal_weights(old[0], ridges)
             corrections = jnp.einsum("wtf,w,rf->rwt", new.made.features, new.made.unit, weights)
             errors = jnp.concatenate([errors, errors + corrections])
-        squared = (errors / self.model.error_unit(self.scale)) ** 2
+        squared = (errors / self.network.error_unit(self.scale)) ** 2
         return jax.vmap(masked_mean, (0, None))(squared, new.scored), new.scored.any()
 
     def _adaptation_windows(self, stop: jax.Array | int, personal: bool) -> Request:
         days = _PERSONAL_DAYS if personal else _CALIBRATION_DAYS
         targets = _CALIBRATION_TARGETS * days // _CALIBRATION_DAYS
-        return self._windows_before(stop, days * self.model.per_day, targets)
+        return self._windows_before(stop, days * self.network.per_day, targets)
 
     def _windows_before(self, stop: jax.Array | int, steps: int, targets: int) -> Request:
         """About `targets` readings of the `steps` before `stop`, from all times of day."""
-        leads = self.model.spread_leads()
+        leads = self.network.spread_leads()
         stride = max(1, steps * len(leads) // targets)
-        while math.gcd(stride, self.model.per_day) > 1:
+        while math.gcd(stride, self.network.per_day) > 1:
             stride += 1
         origins = stop - jnp.arange(1, min(steps, len(self.series)) + 1, stride)
         if isinstance(stop, int):
@@ -125,22 +126,16 @@ class InHome:
         """All requests go through one loop of whole batches, so the model is compiled once."""
 
         def one(origin: jax.Array, leads: jax.Array, stop: jax.Array) -> Outcome:
-            lookback = self.model.lookback
+            lookback = self.network.lookback
             window = gather_window(self.series, origin, lookback, leads, None, self.first_slot)
-            made: Any = self.model.apply(self.params, window, self.scale)
-            scored = self.model.scored(window) & (origin + leads < stop)
+            made: Any = self.network.apply(self.params, window, self.scale)
+            scored = self.network.scored(window) & (origin + leads < stop)
             return Outcome(made, jnp.where(scored, window.future, 0), scored, window.past.min())
 
         columns = ((r.origins, r.leads, jnp.full(len(r.origins), r.stop)) for r in requests)
         inputs = [jnp.concatenate(column) for column in zip(*columns, strict=True)]
         ends = np.cumsum([0, *(len(request.origins) for request in requests)])
-        batches = min(ends[-1], math.ceil(ends[-1] * self.model.lookback / _PAST_VALUES_AT_ONCE))
-        rows = np.arange(batches * math.ceil(ends[-1] / batches)).clip(max=ends[-1] - 1)
-        found = jax.lax.map(
-            lambda batch: jax.vmap(one)(*(column[batch] for column in inputs)),
-            rows.reshape(batches, -1),
-        )
-        found = jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:]), found)
+        found = over_windows(one, inputs, max(1, _PAST_VALUES_AT_ONCE // self.network.lookback))
         return [jax.tree.map(itemgetter(slice(*span)), found) for span in pairwise(ends)]
 
     def _personal_weights(self, past: Outcome, ridges: jax.Array) -> jax.Array:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from meterax.common.data.calendar import calendar_features
 from meterax.common.data.windows import Window
 from meterax.common.layers.lstm import LSTM
-from meterax.forecasting.base import ForecastModel, Prediction, point_prediction, scaled_past
+from meterax.forecasting.base import ForecastNetwork, Prediction, point_prediction, scaled_past
 from meterax.forecasting.scales import Scale
 
 
-class CalendarLSTM(ForecastModel):
+class CalendarLSTM(ForecastNetwork):
     """Its last output gives the whole horizon through one linear layer."""
 
     inputs: int = 24

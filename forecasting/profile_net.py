@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from meterax.common.data.windows import Window
 from meterax.common.evaluation.metrics import pinball
 from meterax.forecasting import profile_features as features
-from meterax.forecasting.base import ForecastModel, Prediction
+from meterax.forecasting.base import ForecastNetwork, Prediction
 from meterax.forecasting.scales import Scale
 
 _QUANTILE_WEIGHT = 0.3
 _SHORTENED_SHARE = 0.3
 
 
-class ProfileNet(ForecastModel):
+class ProfileNet(ForecastNetwork):
     """Works at any step that divides a day, for any horizon, from 1 to 28 days of past.
 
     Attributes:

@@ -1,71 +1,43 @@
-"""Forecasters on disk."""
+"""Forecasters of every kind on disk."""
 
 from pathlib import Path
+from typing import Any
 
 from meterax.common.errors import MeteraxError
-from meterax.common.store import models
-from meterax.forecasting.base import ForecastModel
-from meterax.forecasting.clusters import Clusters
-from meterax.forecasting.cnn import CNN
-from meterax.forecasting.fcn import FCN
+from meterax.common.store import folders, models
+from meterax.forecasting import architectures
+from meterax.forecasting.appliances import store as appliances
+from meterax.forecasting.appliances.forecaster import ApplianceForecaster
+from meterax.forecasting.dayahead import store as dayahead
+from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.lstm import CalendarLSTM
-from meterax.forecasting.pools.pooled_lstm import PooledLSTM
-from meterax.forecasting.pools.stacked_lstm import StackedLSTM
-from meterax.forecasting.profile_net import ProfileNet
-from meterax.forecasting.scales import Scale
-from meterax.forecasting.transfer import Transfer
+from meterax.forecasting.online import store as online
+from meterax.forecasting.online.forecaster import OnlineForecaster
+
+AnyForecaster = Forecaster | ApplianceForecaster | DayAheadForecaster | OnlineForecaster
 
 # These names are stored in saved models.
-ARCHITECTURES: dict[str, type[ForecastModel]] = {
-    "profile": ProfileNet,
-    "fcn": FCN,
-    "cnn": CNN,
-    "lstm": CalendarLSTM,
+_KINDS: dict[str, tuple[type, Any]] = {
+    "forecaster": (Forecaster, architectures),
+    "appliance forecaster": (ApplianceForecaster, appliances),
+    "day-ahead forecaster": (DayAheadForecaster, dayahead),
+    "online forecaster": (OnlineForecaster, online),
 }
-_STORED = ARCHITECTURES | {"stacked_lstm": StackedLSTM, "pooled_lstm": PooledLSTM}
-
-_KIND = "forecaster"
 
 
-def save_forecaster(forecaster: Forecaster, folder: str | Path, overwrite: bool = False) -> None:
+def save_forecaster(forecaster: AnyForecaster, folder: str | Path, overwrite: bool = False) -> None:
     """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    model = forecaster.model
-    names = {architecture: name for name, architecture in _STORED.items()}
-    if type(model) not in names:
-        raise MeteraxError(f"Only {', '.join(_STORED)} models can be saved.")
-    description = {
-        "architecture": names[type(model)],
-        "settings": models.module_settings(model),
-        "ridge": forecaster.ridge,
-        "members": forecaster.members,
-        "meters": forecaster.meters,
-        "timezone": forecaster.timezone,
-        "transfer": forecaster.transfer and forecaster.transfer._asdict(),
-        "known": forecaster.known,
-    }
-    parts = {"clusters": forecaster.clusters, "scales": forecaster.scales}
-    arrays = {name: part._asdict() for name, part in parts.items() if part is not None}
-    models.save(folder, _KIND, description, arrays | {"params": forecaster.params}, overwrite)
-
-
-def load_forecaster(folder: str | Path) -> Forecaster:
-    """Reads a saved forecaster, or the one in a run folder."""
-    description, arrays = models.load(folder, _KIND)
-    if description["architecture"] not in _STORED:
-        raise MeteraxError(
-            f"{folder} holds a '{description['architecture']}' model, which this meterax does not "
-            "know. Upgrade meterax."
-        )
-    return Forecaster(
-        models.build_module(_STORED[description["architecture"]], description["settings"]),
-        arrays["params"],
-        description["ridge"],
-        Clusters(**arrays["clusters"]) if "clusters" in arrays else None,
-        description["members"],
-        tuple(description["meters"]) if description["meters"] else None,
-        Scale(**arrays["scales"]) if "scales" in arrays else None,
-        description["timezone"],
-        Transfer(**description["transfer"]) if description.get("transfer") else None,
-        tuple(description.get("known", ())),
+    for kind, (of_type, form) in _KINDS.items():
+        if isinstance(forecaster, of_type):
+            description, arrays = form.pack(forecaster)
+            return models.save(folder, kind, description, arrays, overwrite)
+    raise MeteraxError(
+        f"A {type(forecaster).__name__} is no forecaster. Of a training's result, give .forecaster."
     )
+
+
+def load_forecaster(folder: str | Path) -> AnyForecaster:
+    """Reads a saved forecaster of any kind, or the one in a run folder."""
+    stored = folders.stored_kind(models.locate(folder))
+    kind = stored if stored in _KINDS else "forecaster"
+    return _KINDS[kind][1].unpack(*models.load(folder, kind))

@@ -9,7 +9,7 @@ import numpy as np
 
 from meterax.common.data.windows import Window, gather_window
 from meterax.common.training.draws import quick_uniform
-from meterax.forecasting.base import ForecastModel
+from meterax.forecasting.base import ForecastNetwork
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.scales import Scale, measure_scale
 
@@ -39,17 +39,17 @@ class Task:
     """A model to be trained on homes.
 
     Attributes:
-        model: the network.
+        network: the Flax module.
         first_slot: the slot of index 0, as in `Window.slot`.
     """
 
-    model: ForecastModel
+    network: ForecastNetwork
     first_slot: int
 
     def homes(self, load: np.ndarray, stop: int) -> tuple[Home, np.ndarray]:
         """Homes that train on their load [homes, time] before `stop`, and their reading counts."""
         parts = np.array_split(load, 1 + load.size // _READINGS_AT_ONCE)
-        found = [jax.device_get(_survey(part, stop, self.model.per_day)) for part in parts]
+        found = [jax.device_get(_survey(part, stop, self.network.per_day)) for part in parts]
         scale, days, day_count, sizes = jax.tree.map(lambda *rows: np.concatenate(rows), *found)
         return Home(load, scale, days, day_count, np.full(len(load), stop, np.int32)), sizes
 
@@ -57,7 +57,7 @@ class Task:
         self, batch_size: int, key: jax.Array, home: Home, size: jax.Array
     ) -> tuple[Window, Scale]:
         """Windows at random times of the home's days with readings; nothing from `stop` on."""
-        model, count = self.model, len(self.model.spread_leads())
+        model, count = self.network, len(self.network.spread_leads())
         day, time, lead = quick_uniform(key, (3, batch_size))
         origins = home.days[(day * home.day_count).astype(int)] * model.per_day
         origins += (time * model.per_day).astype(int)
@@ -75,10 +75,10 @@ class Task:
         return model.augment(jax.random.fold_in(key, 1), windows), home.scale
 
     def loss(self, params: Any, batch: tuple[Window, Scale], key: jax.Array) -> jax.Array:
-        return self.model.loss(params, *batch)
+        return self.network.loss(params, *batch)
 
     def in_home(self, params: Any, home: Home) -> InHome:
-        return InHome(self.model, params, home.series, home.scale, self.first_slot)
+        return InHome(self.network, params, home.series, home.scale, self.first_slot)
 
 
 @jax.jit(static_argnames="per_day")

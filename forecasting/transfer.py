@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from meterax.common.data.windows import Window, gather_window
 from meterax.common.training.descent import descend
-from meterax.forecasting.base import ForecastModel
+from meterax.forecasting.base import ForecastNetwork
 from meterax.forecasting.scales import Scale, measure_scale
 
 MOST_DAYS = 28
@@ -40,7 +40,7 @@ class Transfer(NamedTuple):
     clip: Any = 0.0
     summed: Any = False
 
-    def adapt(self, model: ForecastModel, params: Any, pairs: Pairs) -> Any:
+    def adapt(self, model: ForecastNetwork, params: Any, pairs: Pairs) -> Any:
         """The home's own parameters; the shared ones if fine-tuning diverges."""
         loss = functools.partial(pairs_loss, model, pairs=pairs)
         tuned = descend(loss, params, learned_rates(self.rate, params), self.steps, self.clip)
@@ -56,7 +56,7 @@ def learned_rates(rate: Any, params: Any) -> Any:
     return {"params": rates, "rates": 0.0}
 
 
-def pairs_loss(model: ForecastModel, params: Any, pairs: Pairs) -> jax.Array:
+def pairs_loss(model: ForecastNetwork, params: Any, pairs: Pairs) -> jax.Array:
     made: Any = jax.vmap(lambda window: model.apply(params, window, pairs.scale))(pairs.windows)
     return jnp.sum(pairs.weights * model.target_losses(made, pairs.windows.future, pairs.scale))
 
@@ -68,7 +68,7 @@ def weigh(windows: Window, scale: Scale, summed: Any) -> Pairs:
 
 
 def windows_at(
-    model: ForecastModel, series: jax.Array, origins: jax.Array, first_slot: jax.Array | int
+    model: ForecastNetwork, series: jax.Array, origins: jax.Array, first_slot: jax.Array | int
 ) -> Window:
     leads = jnp.arange(model.horizon)
     return jax.vmap(
@@ -77,7 +77,7 @@ def windows_at(
 
 
 def history_pairs(
-    model: ForecastModel,
+    model: ForecastNetwork,
     series: jax.Array,
     stop: jax.Array | int,
     days: int,

@@ -28,7 +28,7 @@ DEFAULT_METHOD = "unsupervised"
 class UpsamplerSettings:
     """Each field is a flag of `meterax lsr`. `upsampler_settings` gives a method's own values."""
 
-    width: int = setting(32, "Channels of the network.", positive=True)
+    units: int = setting(32, "Channels of the network.", positive=True)
     depth: int = setting(4, "Its residual blocks, layers or fusion groups.", positive=True)
     blocks: int = setting(1, "Fusion blocks in a group.", positive=True)
     modules: int = setting(2, "Fusion modules in a block.", positive=True)
@@ -69,14 +69,14 @@ class UpsamplerSettings:
 
 
 _INTERNAL = {"depth": 2, "stretch": True, "sharpen": 0.6, "jitter": 0.0, "gain": 1.0, "mix": 0.0}
-_SUPERVISED = {"width": 48, "steps": 40_000}
+_SUPERVISED = {"units": 48, "steps": 40_000}
 _DEFAULT: dict[type, dict[str, Any]] = {
     FusionNet: _INTERNAL,
-    BPANN: _SUPERVISED | {"width": 128, "depth": 3},
+    BPANN: _SUPERVISED | {"units": 128, "depth": 3},
     SRPCNN: _SUPERVISED | {"depth": 3},
 }
 _QUICK = {
-    "width": 16,
+    "units": 16,
     "depth": 1,
     "embedding": 8,
     "window": 24,
@@ -98,7 +98,7 @@ _CHAPTER_4 = _UNAIDED | {
     "noise": 0.0,
 }
 _CHAPTER_5 = _UNAIDED | {
-    "width": 256,
+    "units": 256,
     "depth": 32,
     "steps": 8100,
     "batch_size": 64,
@@ -112,10 +112,10 @@ _CHAPTER_5 = _UNAIDED | {
 }
 _PAPER: dict[type, dict[str, Any]] = {
     FusionNet: _CHAPTER_4
-    | {"width": 64, "depth": 5, "blocks": 5, "embedding": 256, "window": 90, "noise": 0.3}
+    | {"units": 64, "depth": 5, "blocks": 5, "embedding": 256, "window": 90, "noise": 0.3}
     | {"encoder_steps": 2900, "queue": 8192, "momentum": 0.999},
-    SRPCNN: _CHAPTER_4 | {"width": 256, "depth": 5},
-    SRPILA: _CHAPTER_4 | {"width": 64, "depth": 15},
+    SRPCNN: _CHAPTER_4 | {"units": 256, "depth": 5},
+    SRPILA: _CHAPTER_4 | {"units": 64, "depth": 15},
     BPANN: _CHAPTER_5 | {"depth": 3},
 }
 

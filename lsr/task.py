@@ -149,5 +149,5 @@ def _network(method: str, sampler: Sampler, mean: float, std: float) -> Network:
     elif kind is ArbitraryNet:
         finest = settings.cell_widths / sampler.most_factor
         own = {"local_regression": method != "no_local_regression", "finest": finest}
-    shape = sampler.factor, settings.width, settings.depth
+    shape = sampler.factor, settings.units, settings.depth
     return kind(*shape, mean, std, settings.relative, **own)

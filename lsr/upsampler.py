@@ -23,6 +23,7 @@ from meterax.lsr.steps import check_finer
 
 KIND = "upsampler"
 
+# These names are stored in saved models.
 _NETWORKS = {network.__name__: network for network in METHODS.values()}
 
 
@@ -96,9 +97,7 @@ class Upsampler:
 
 def save_upsampler(upsampler: Upsampler, folder: str | Path, overwrite: bool = False) -> None:
     """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    description = {
-        "network": type(upsampler.network).__name__,
-        "settings": models.module_settings(upsampler.network),
+    description = models.describe_network(_NETWORKS, upsampler.network) | {
         "from_step": clock.format_step(upsampler.from_step),
         "to_step": clock.format_step(upsampler.to_step),
     }
@@ -108,7 +107,7 @@ def save_upsampler(upsampler: Upsampler, folder: str | Path, overwrite: bool = F
 def load_upsampler(folder: str | Path) -> Upsampler:
     """Reads a saved upsampler, or the one in a run folder."""
     description, variables = models.load(folder, KIND)
-    network = models.build_module(_NETWORKS[description["network"]], description["settings"])
+    network = models.build_network(_NETWORKS, description)
     from_step, to_step = (clock.parse_step(description[key]) for key in ("from_step", "to_step"))
     return Upsampler(network, variables, from_step, to_step)
 

@@ -146,16 +146,20 @@ def _apply(network: Network, params: Any, odds: jax.Array, mains: jax.Array) -> 
     return jnp.stack([made.power, jax.nn.sigmoid(made.logit + odds[None, None])])
 
 
-def save_disaggregator(model: Disaggregator, folder: str | Path, overwrite: bool = False) -> None:
+def save_disaggregator(
+    disaggregator: Disaggregator, folder: str | Path, overwrite: bool = False
+) -> None:
     """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    description = {
-        "architecture": {kind: name for name, kind in _NETWORKS.items()}[type(model.network)],
-        "settings": models.module_settings(model.network),
-        "appliances": model.appliances,
-        "step": clock.format_step(model.step),
-        "decides": model.decides,
+    description = models.describe_network(_NETWORKS, disaggregator.network) | {
+        "appliances": disaggregator.appliances,
+        "step": clock.format_step(disaggregator.step),
+        "decides": disaggregator.decides,
     }
-    arrays = {"params": model.params, "levels": model.levels._asdict(), "odds": model.odds}
+    arrays = {
+        "params": disaggregator.params,
+        "levels": disaggregator.levels._asdict(),
+        "odds": disaggregator.odds,
+    }
     models.save(folder, _KIND, description, arrays, overwrite)
 
 
@@ -163,7 +167,7 @@ def load_disaggregator(folder: str | Path) -> Disaggregator:
     """Reads a saved disaggregator, or the one in a run folder."""
     description, arrays = models.load(folder, _KIND)
     return Disaggregator(
-        models.build_module(_NETWORKS[description["architecture"]], description["settings"]),
+        models.build_network(_NETWORKS, description),
         arrays["params"],
         tuple(description["appliances"]),
         Levels(**arrays["levels"]),

@@ -64,7 +64,7 @@ def fit_disaggregator(
         supervised.replicate(data, settings.batch_size),
         key,
         settings.steps,
-        settings.every,
+        settings.validate_every,
         functools.partial(_validate, network, settings),
         monitor,
         settings.patience,

@@ -41,7 +41,7 @@ class DisaggregatorSettings:
     batch_size: int = setting(16, "Windows in a step.", positive=True)
     rate: float = setting(0.005, "Adam's learning rate.", positive=True)
     anneal: bool = setting(True, "A cosine schedule; else a constant rate.")
-    every: int = setting(500, "Steps between validations.", positive=True)
+    validate_every: int = setting(500, "Steps between validations.", positive=True)
     patience: int = setting(30, "Validations without a gain that end training.", positive=True)
 
     def __post_init__(self) -> None:
@@ -60,7 +60,14 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "quick": {"units": 8, "window": 16, "context": 4, "steps": 500, "every": 100, "rate": 0.01},
+    "quick": {
+        "units": 8,
+        "window": 16,
+        "context": 4,
+        "steps": 500,
+        "validate_every": 100,
+        "rate": 0.01,
+    },
     # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
     "paper": {"units": 32, "layers": 5, "blocks": 3, "patch": 1, "context": 400, "edges": False}
     | {
@@ -71,7 +78,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "steps": 100_000,
         "batch_size": 32,
     }
-    | {"rate": 0.001, "anneal": False, "every": 100},
+    | {"rate": 0.001, "anneal": False, "validate_every": 100},
 }
 
 

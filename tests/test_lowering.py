@@ -24,7 +24,7 @@ def of_dayahead():
 
 
 def of_online():
-    stream = forecasting.Stream(4, settings=forecasting.online_settings("quick"))
+    stream = forecasting.Stream(4, settings=forecasting.online_settings(preset="quick"))
     return stream.step, jax.eval_shape(stream.init, KEY), 1.0
 
 

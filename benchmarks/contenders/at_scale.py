@@ -7,7 +7,7 @@ import numpy as np
 from with_meterax import rounds_of
 
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import Settings
+from meterax.federated import ForecasterSettings
 from meterax.synthetic import Simulation, simulate
 
 # Speed does not depend on the values, so a thousand homes are simulated and then repeated.
@@ -17,4 +17,4 @@ if __name__ == "__main__":
     use_every_core()
     homes, cohort, days = map(int, sys.argv[1:])
     load = np.tile(simulate(Simulation(DISTINCT, days, "1h")).load, (homes // DISTINCT, 1))
-    job.serve(rounds_of("fedavg", Settings(cohort=cohort), load, max(1, 1000 // cohort)))
+    job.serve(rounds_of("fedavg", ForecasterSettings(cohort=cohort), load, max(1, 1000 // cohort)))

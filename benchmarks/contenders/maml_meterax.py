@@ -18,7 +18,7 @@ def main() -> None:
     task, key = Task(build_model(settings, 24, 1), 0), jax.random.key(0)
     clients = jax.device_put(Clients(*task.homes(job.loads(), job.HOURS)))
     algorithm = build_algorithm("tmaml", Episodes(task, settings, 1), job.CLIENTS, Engine())
-    state = algorithm.init(task.model.initial_params(key), clients)
+    state = algorithm.init(task.network.initial_params(key), clients)
     steps = compile_steps(algorithm.step)
     job.serve(lambda: int(steps(key, state, clients, 0, STEPS)[1].updates))
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from meterax.common.training.loop import compile_steps
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import Clients, Federation, Settings
+from meterax.federated import Clients, Federation, ForecasterSettings
 from meterax.federated.forecasters.methods import METHODS, build_algorithm
-from meterax.forecasting.store import ARCHITECTURES
+from meterax.forecasting.architectures import ARCHITECTURES
 from meterax.forecasting.task import Task
 
 ROUNDS = 10
 
 
-def rounds_of(method: str, settings: Settings, load: np.ndarray, rounds: int = ROUNDS):
+def rounds_of(method: str, settings: ForecasterSettings, load: np.ndarray, rounds: int = ROUNDS):
     """A function that runs `rounds` more rounds and returns the client updates that they made."""
     task = Task(ARCHITECTURES[settings.architecture](per_day=24, horizon=1), first_slot=0)
     federation = Federation(settings.cohort, settings.network)
@@ -24,7 +24,7 @@ def rounds_of(method: str, settings: Settings, load: np.ndarray, rounds: int = R
     groups = np.arange(len(load)) % settings.clusters * METHODS[method].clusters
     algorithm = build_algorithm(METHODS[method], task, settings, federation, groups)
     key, steps, done = jax.random.key(0), compile_steps(algorithm.step), 0
-    state = jax.jit(algorithm.init)(task.model.initial_params(key), clients)
+    state = jax.jit(algorithm.init)(task.network.initial_params(key), clients)
     state = federation.engine.replicate(jax.device_get(state))
 
     def run() -> int:
@@ -39,7 +39,7 @@ def rounds_of(method: str, settings: Settings, load: np.ndarray, rounds: int = R
 if __name__ == "__main__":
     use_every_core()
     method, architecture, *delay = sys.argv[1:]
-    settings = Settings(
+    settings = ForecasterSettings(
         architecture=architecture,
         cohort=job.CLIENTS,
         local_steps=job.STEPS,

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
-from meterax.common.data.shares import reading_counts
 from meterax.common.errors import MeteraxError
 
 _TEST_SHARE, _MOST_TEST_DAYS = 0.2, 91
@@ -136,3 +136,8 @@ def _last_days(
     at, nearly_all = start + total.searchsorted(np.array([1 - share, 0.99]) * total[-1])
     stamp = max(readings.times[at], readings.edges[nearly_all + 1] - most_days * clock.DAY)
     return readings.index(pd.Timestamp(stamp.tz_localize(None)).round("D"))
+
+
+def reading_counts(readings: Readings) -> np.ndarray:
+    """[time], how many meters of all processes have a reading."""
+    return processes.total(np.isfinite(readings.load).sum(0))

@@ -12,6 +12,9 @@ from meterax.common.store import folders
 
 Module = TypeVar("Module")
 
+# A description for JSON, and nested arrays.
+Packed = tuple[Any, dict[str, Any]]
+
 
 def save(
     folder: str | Path, kind: str, description: Any, arrays: dict[str, Any], overwrite: bool
@@ -22,7 +25,7 @@ def save(
     folders.save(folder, kind, description, traverse_util.flatten_dict(arrays, sep="/"))
 
 
-def load(folder: str | Path, kind: str) -> tuple[Any, dict[str, Any]]:
+def load(folder: str | Path, kind: str) -> Packed:
     description, flat = folders.load(locate(folder), kind)
     return description, traverse_util.unflatten_dict(flat, sep="/")
 
@@ -33,11 +36,25 @@ def locate(folder: str | Path) -> Path:
     return folder / "model" if (folder / "model").is_dir() else folder
 
 
-def module_settings(module: Any) -> dict[str, Any]:
-    names = (field.name for field in dataclasses.fields(module))
-    return {name: getattr(module, name) for name in names if name not in ("parent", "name")}
+def describe_network(known: Mapping[str, type], network: Any) -> dict[str, Any]:
+    """Its name among the `known` ones, and its fields."""
+    names = {kind: name for name, kind in known.items()}
+    if type(network) not in names:
+        raise MeteraxError(f"Only {', '.join(known)} models can be saved.")
+    return {"architecture": names[type(network)], "settings": network_fields(network)}
 
 
-def build_module(kind: Callable[..., Module], settings: Mapping[str, Any]) -> Module:
-    """JSON has lists where a module has tuples."""
-    return kind(**{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})
+def network_fields(network: Any) -> dict[str, Any]:
+    names = (field.name for field in dataclasses.fields(network))
+    return {name: getattr(network, name) for name in names if name not in ("parent", "name")}
+
+
+def build_network(known: Mapping[str, Callable[..., Module]], description: Any) -> Module:
+    """The inverse of `describe_network`."""
+    name, settings = description["architecture"], description["settings"]
+    if name not in known:
+        raise MeteraxError(
+            f"The saved model is a '{name}', which this meterax does not know. Upgrade meterax."
+        )
+    # JSON has lists where a module has tuples.
+    return known[name](**{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from meterax.experiments.comparisons.appliances import NAIVE, ApplianceComparison
 from meterax.experiments.report.forecast_charts import (
     draw_forecast,
     label_forecasts,
@@ -12,7 +13,6 @@ from meterax.experiments.report.forecast_charts import (
 )
 from meterax.experiments.report.forecast_tables import Metrics, number, traffic_table
 from meterax.experiments.report.page import Chart, Table
-from meterax.experiments.runs.appliance_comparison import NAIVE, ApplianceComparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.results import conclude, subject
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from meterax.common.data.wall_clock import WallClock
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_report
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Table
-from meterax.experiments.runs.comparison import Comparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.trainings import Training
 from meterax.federated.engine import take
@@ -117,7 +117,7 @@ def _cost_table(facts: Mapping[str, list[dict[str, Any]]]) -> Table:
 
 
 def _transfer_seconds(comparison: Comparison, forecaster: Forecaster, days: int) -> float:
-    readings, model, transfer = comparison.readings, forecaster.model, forecaster.transfer
+    readings, model, transfer = comparison.readings, forecaster.network, forecaster.transfer
     assert transfer is not None
     wall = WallClock.of(readings)
     stop = wall.index(readings.times[[comparison.split.test_from]])[0]

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
-from meterax.experiments.runs.comparison import Comparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.forecasting import DayAheadForecaster
 from meterax.forecasting.baselines import YARDSTICK

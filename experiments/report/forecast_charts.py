@@ -8,8 +8,8 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.training.loop import Record
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report.page import Chart
-from meterax.experiments.runs.comparison import Comparison
 from meterax.forecasting.baselines import YARDSTICK
 
 _EXAMPLE_DAYS, _MOST_EXAMPLE_POINTS = 5, 2000

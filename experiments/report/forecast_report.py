@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from meterax.common import processes
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_charts as charts
 from meterax.experiments.report import forecast_tables as tables
 from meterax.experiments.report.page import Chart, Table
-from meterax.experiments.runs.comparison import Comparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.results import conclude, subject, tested
 

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.errors import name_some
+from meterax.experiments.comparisons.disaggregation import BASELINE, NilmComparison
 from meterax.experiments.report import forecast_charts
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs import results
 from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.nilm_comparison import BASELINE, NilmComparison
 from meterax.nilm.scoring import SAE_READINGS
 
 _TABLES = {

@@ -10,11 +10,11 @@ from meterax.common import MeteraxError
 from meterax.common.data import clock
 from meterax.common.evaluation.metrics import row_means
 from meterax.experiments import cli
+from meterax.experiments.comparisons.streams import StreamComparison
 from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.stream_comparison import StreamComparison
 from meterax.forecasting.baselines import YARDSTICK
 from meterax.forecasting.online.diagnostics import drift_markers, stationarity
 

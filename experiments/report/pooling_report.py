@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.evaluation.metrics import row_means
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.embeddings import flatten
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
-from meterax.experiments.runs.comparison import Comparison
 from meterax.experiments.runs.folder import RunFolder
 from meterax.federated.engine import take
 from meterax.forecasting import PooledLSTM, VaRDE
@@ -108,7 +108,7 @@ def _table(
 
 
 def _router_charts(label: str, fitted: FittedPools) -> list[Chart]:
-    model = fitted.forecaster.model
+    model = fitted.forecaster.network
     assert isinstance(model, PooledLSTM) and fitted.sample is not None
     router, x = model.router(), fitted.sample[:_PLOTTED_WINDOWS]
     variables = {"params": take(fitted.forecaster.params["params"]["router"], 0)}

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.experiments.comparisons.samples import TESTS, SampleComparison
 from meterax.experiments.report import forecast_charts
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs import results
 from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.sample_comparison import TESTS, SampleComparison
 
 _EXAMPLE_POINTS, _EXAMPLE_METERS = 500, 2
 _CURVES_NOTE = "The generator's loss, and its energy score on held-out windows. Means over seeds."

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from meterax.experiments.comparisons.upsampling import UpsampleComparison
 from meterax.experiments.report.embeddings import flatten, neighbour_agreement
 from meterax.experiments.report.forecast_charts import learning_curves
 from meterax.experiments.report.forecast_tables import Metrics, number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.results import conclude, subject, tested
-from meterax.experiments.runs.upsample_comparison import UpsampleComparison
 from meterax.lsr import FittedUpsampler, FusionNet
 from meterax.lsr.gaps import fill_nearest
 from meterax.lsr.interpolation import INTERPOLATIONS, YARDSTICK

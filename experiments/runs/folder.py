@@ -4,6 +4,7 @@ Work in progress lives in its `unfinished/` folder, and results move up only whe
 A run that stops at any moment therefore leaves what it needs to resume, and earlier results whole.
 """
 
+import functools
 import importlib.metadata
 import json
 import math
@@ -109,6 +110,10 @@ class RunFolder:
         """Where to write a result, which `finish` then moves into the run folder."""
         return self._work / name
 
+    def save_model(self, save: Callable[..., None], model: Any) -> None:
+        if processes.is_leader():
+            save(model, self.result("model"), overwrite=True)
+
     def write_text(self, name: str, text: str) -> None:
         with atomic(self.result(name)) as draft:
             draft.write_text(text, encoding="utf-8")
@@ -159,15 +164,19 @@ class RunFolder:
                 )
 
 
-def unless_finished(
-    command: Callable[[flags.FlagValues, RunFolder], None], values: flags.FlagValues
-) -> None:
-    """Runs a command in the folder of `--out`; a `--resume` may find nothing left to do."""
-    run = RunFolder(values)
-    if run.finished:
-        cli.say(f"The run in {values.out} has finished already.")
-    else:
-        command(values, run)
+def in_run_folder(command: Callable[[flags.FlagValues, RunFolder], None]) -> cli.Main:
+    """Makes a `main` of a training command. A `--resume` may find nothing left to do."""
+
+    @functools.wraps(command)
+    def main(values: flags.FlagValues) -> None:
+        with machines.joined(values):
+            run = RunFolder(values)
+            if run.finished:
+                cli.say(f"The run in {values.out} has finished already.")
+            else:
+                command(values, run)
+
+    return main
 
 
 def _read(path: Path) -> dict[str, Any] | None:

@@ -38,7 +38,9 @@ def use_every_core() -> None:
 def joined(values: flags.FlagValues) -> Iterator[None]:
     """Runs the body in step with the other processes. If it fails in one, all stop."""
     use_every_core()
-    if values.processes == 1 and not values.coordinator and not values.process_id:
+    if not any(
+        name in values and values[name].value != values[name].default for name in FLAG_NAMES
+    ):
         yield
         return
     _connect(values.coordinator, values.processes, values.process_id)

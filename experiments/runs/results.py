@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 from meterax.common.errors import name_some
-from meterax.common.store.tables import write_table
 from meterax.experiments import cli
 from meterax.experiments.report.page import Chart, Table, render
 from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.tables import write_table
 from meterax.experiments.runs.terminal import print_table
 
 

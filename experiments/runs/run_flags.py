@@ -1,12 +1,13 @@
 """The flags that every training command has, and what they lead to."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 from absl import flags
 
 from meterax.common import MeteraxError, Readings
+from meterax.common.data.splits import Split, split_in_time
 from meterax.common.settings import PRESETS
 from meterax.experiments import cli, data_flags
 from meterax.synthetic import Simulation, simulate
@@ -20,14 +21,15 @@ _DEFINERS = {
 
 
 class Variant(NamedTuple):
-    """An entry of `--method`, such as `hierarchical:clusters=2`, and the settings it changes."""
+    """An entry of `--method`, such as `hierarchical:clusters=2`, and the settings that it has."""
 
     label: str
     method: str
-    changes: dict[str, Any]
+    settings: Any
 
 
-def define(values: flags.FlagValues, command: str, methods: Collection[str], default: str) -> None:
+def define(command: str, methods: Collection[str], default: str) -> flags.FlagValues:
+    values = flags.FlagValues()
     data_flags.define(values)
     here: dict[str, Any] = {"flag_values": values}
     flags.DEFINE_string("out", f"runs/{command}", "The run folder.", **here)
@@ -64,19 +66,28 @@ def define(values: flags.FlagValues, command: str, methods: Collection[str], def
     flags.DEFINE_integer("seeds", 1, "Repeats with this many seeds, from --seed on.", 1, **here)
     flags.DEFINE_bool("resume", False, "Continue the run in --out.", **here)
     flags.DEFINE_bool("overwrite", False, "Replace the run in --out.", **here)
+    return values
 
 
 def define_settings(values: flags.FlagValues, settings: Any) -> None:
     """A flag for each field of a dataclass of settings. Unless it is given, the preset decides."""
     for field in dataclasses.fields(settings):
-        _DEFINERS[field.type](field.name, None, field.metadata["help"], flag_values=values)  # type: ignore
+        define_flag: Any = _DEFINERS[field.type]  # type: ignore[index]
+        define_flag(
+            field.name, None, field.metadata["help"], flag_values=values, module_name=cli.SETTINGS
+        )
 
 
 def variants(
-    values: flags.FlagValues, methods: Collection[str], settings: Any, every: Collection[str] = ()
+    values: flags.FlagValues,
+    methods: Collection[str],
+    settings: Any,
+    make: Callable[..., Any],
+    every: Collection[str] = (),
 ) -> list[Variant]:
-    """The entries of `--method`, each with the settings flags and then its own changes.
+    """The entries of `--method`, each with `make(method, preset, **changes)`.
 
+    The changes are the flags of the dataclass `settings`, and then the entry's own.
     `all` stands for the entries in `every`, or else for each of the methods.
     """
     parsers = {field.name: values[field.name].parser for field in dataclasses.fields(settings)}
@@ -102,14 +113,8 @@ def variants(
                 f"Cannot read --method={label}. Write NAME:setting=value, with a setting out of "
                 f"{', '.join(parsers)}."
             ) from None
-        found.append(Variant(label, method, given | own))
+        found.append(Variant(label, method, make(method, values.preset, **given | own)))
     return found
-
-
-def only_fields(kind: Any, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The changes that belong to one dataclass of settings, where a command has several."""
-    names = {field.name for field in dataclasses.fields(kind)}
-    return {name: value for name, value in changes.items() if name in names}
 
 
 def load_or_simulate(values: flags.FlagValues, simulation: Simulation) -> Readings:
@@ -118,3 +123,14 @@ def load_or_simulate(values: flags.FlagValues, simulation: Simulation) -> Readin
         return data_flags.load(values)
     cli.say(f"No --data: using {simulation.households} simulated households.")
     return simulate(dataclasses.replace(simulation, step=values.step or simulation.step))
+
+
+def dates(values: flags.FlagValues) -> tuple[str | None, str | None, str | None]:
+    return values.train_from, values.test_from, values.test_until
+
+
+def cut(values: flags.FlagValues, readings: Readings, **how: Any) -> tuple[Readings, Split]:
+    """The readings from `--train_from` to `--test_until`, and their `split_in_time`."""
+    days = {"validation_days": values.validation_days} if "validation_days" in values else {}
+    split = split_in_time(readings, *dates(values), **days | how)
+    return readings.between(split.train_from, split.test_until), split.from_zero()

@@ -1,6 +1,7 @@
 """Every method with every seed, each with a progress bar and checkpoints of its own."""
 
-from collections.abc import Callable, Iterator, Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from absl import flags
@@ -12,7 +13,7 @@ from meterax.experiments.runs.terminal import ProgressBar
 
 
 class Training(NamedTuple):
-    """One that has ended. The `first` of a run is the one to save."""
+    """One that has ended. The `first` of a run is the one that is saved."""
 
     label: str
     seed: int
@@ -32,12 +33,24 @@ def trainings(
     run: RunFolder,
     variants: Sequence[Variant],
     fit: Callable[[Variant, int, Monitor], Any],
+    save: Callable[..., None],
 ) -> Iterator[Training]:
-    """Calls `fit(variant, seed, monitor)` for each in turn."""
+    """Calls `fit(variant, seed, monitor)` for each in turn, and saves the first one's model.
+
+    That is the first field of what `fit` returns.
+    """
     for number, variant in enumerate(variants):
         for seed in range(values.seed, values.seed + values.seeds):
             with ProgressBar(variant.label + f", seed {seed}" * (values.seeds > 1)) as bar:
                 fitted = fit(
                     variant, seed, Monitor(run.checkpoint(f"method{number}-seed{seed}"), bar)
                 )
-            yield Training(variant.label, seed, fitted, bar, (number, seed) == (0, values.seed))
+            if first := (number, seed) == (0, values.seed):
+                run.save_model(save, fitted[0])
+            yield Training(variant.label, seed, fitted, bar, first)
+
+
+def setup_facts(variants: Sequence[Variant], not_trained: Mapping[str, str]) -> dict[str, Any]:
+    """What metrics.json says of the methods, and of the meters that they did not learn from."""
+    settings = {variant.label: dataclasses.asdict(variant.settings) for variant in variants}
+    return {"model": variants[0].label, "settings": settings, "not_trained": not_trained}

@@ -13,8 +13,8 @@ import optax
 from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
 from meterax.common.data.windows import masked_mean
-from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.common.settings import check_choice, check_preset, setting
+from meterax.common.errors import MeteraxWarning, name_some
+from meterax.common.settings import check_choice, check_horizon, check_preset, setting
 from meterax.common.training.loop import Monitor, Record, train
 from meterax.federated.clients import Clients
 from meterax.federated.engine import Engine, take
@@ -32,7 +32,7 @@ from meterax.forecasting.appliances.task import ApplianceTask, Home, Ranges
 
 METHODS = ("mutual", "local", "fedavg")
 
-_MODEL_SETTINGS = ("observed", "units", "decoder", "split_heads")
+_MODEL_SETTINGS = ("lookback", "units", "decoder", "split_heads")
 _PAPER_EPOCHS = 5
 _VALIDATION_WINDOWS = 8192
 
@@ -41,7 +41,7 @@ _VALIDATION_WINDOWS = 8192
 class ApplianceSettings(NetworkSettings):
     """Each field is a flag of `meterax mutual`. The defaults are Zhu's (3.1.4, 3.3)."""
 
-    observed: int = setting(99, "Steps of past that a model reads.", positive=True)
+    lookback: int = setting(99, "Steps of past that a model reads.", positive=True)
     units: int = setting(128, "Width of each LSTM.", positive=True)
     decoder: bool = setting(True, "Give the model a decoder of its own.")
     split_heads: bool = setting(True, "Give each appliance output layers of its own.")
@@ -54,7 +54,7 @@ class ApplianceSettings(NetworkSettings):
 
 
 class FittedAppliances(NamedTuple):
-    """As `Fitted`, for an appliance forecaster."""
+    """As `FittedForecaster`, for an appliance forecaster."""
 
     forecaster: ApplianceForecaster
     history: list[Record]
@@ -65,7 +65,7 @@ class FittedAppliances(NamedTuple):
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {"units": 32, "local_steps": 300, "batch_size": 64},
     "paper": {},
-    "quick": {"observed": 12, "units": 8, "local_steps": 50, "client_rate": 0.01},
+    "quick": {"lookback": 12, "units": 8, "local_steps": 50, "client_rate": 0.01},
 }
 
 
@@ -74,6 +74,7 @@ def appliance_settings(
 ) -> ApplianceSettings:
     """A method's settings under a preset. The paper's baselines are one LSTM with one head."""
     check_preset(preset)
+    check_choice("method", method, METHODS)
     plain: dict[str, Any] = {"decoder": False, "split_heads": False} if preset == "paper" else {}
     return ApplianceSettings(**_PRESETS[preset] | ({} if method == "mutual" else plain) | changes)
 
@@ -84,20 +85,35 @@ def fit_appliance_forecaster(
     method: str = "mutual",
     settings: ApplianceSettings | None = None,
     *,
-    spans: home_spans.Spans | None = None,
+    validation_days: int | None = None,
     seed: int = 0,
     engine: Engine | None = None,
     monitor: Monitor | None = None,
 ) -> FittedAppliances:
     """Trains on every channel but load and export, with each meter as a client.
 
-    A home owns the appliances that have readings in its training span. Without `spans`, the last
-    quarter of each home's readings chooses its best round and sets its bands.
+    A home owns the appliances that have readings in its training span. The last
+    `validation_days`, or the last quarter of each home's readings, choose its best round and set
+    its bands.
     """
+    readings = home_spans.select_appliances(readings)
+    spans = home_spans.split_each_home(readings, None, readings.edges[-1], None, validation_days)
+    return fit_on_spans(readings, spans, horizon, method, settings, seed, engine, monitor)
+
+
+def fit_on_spans(
+    readings: Readings,
+    spans: home_spans.Spans,
+    horizon: int,
+    method: str,
+    settings: ApplianceSettings | None,
+    seed: int = 0,
+    engine: Engine | None = None,
+    monitor: Monitor | None = None,
+) -> FittedAppliances:
+    """On readings of appliances alone, of which each home may have a test span of its own."""
     check_choice("method", method, METHODS)
     settings, engine = settings or appliance_settings(method), engine or Engine()
-    readings = home_spans.select_appliances(readings)
-    spans = spans or home_spans.split_each_home(readings, test_from=readings.edges[-1])
     left_out = untrainable_homes(readings, spans, horizon)
     kept = ~np.isin(readings.meters, list(left_out))
     readings, spans = readings.select(np.array(readings.meters)[kept].tolist()), take(spans, kept)
@@ -130,7 +146,7 @@ def fit_appliance_forecaster(
         warnings.warn(f"No round reached {idle}. Raise --rounds or --cohort.", MeteraxWarning, 2)
     errors, examples = jax.device_get(jax.jit(errors_in_homes)(models, clients))
     forecaster = ApplianceForecaster(
-        task.model,
+        task.network,
         jax.device_get(models),
         readings.step,
         readings.channels,
@@ -143,8 +159,7 @@ def fit_appliance_forecaster(
 
 def untrainable_homes(readings: Readings, spans: home_spans.Spans, horizon: int) -> dict[str, str]:
     """The reason for each home that cannot take part; an error if that is all of them."""
-    if horizon < 1:
-        raise MeteraxError(f"The horizon is at least 1 step, not {horizon}.")
+    check_horizon(horizon)
     reasons: dict[str, str] = {}
     for name, edges in (("validate", spans[1:3]), ("train", spans[0:2])):
         counts = home_spans.usable_origins(readings.kw, *edges, horizon)[1]
@@ -184,7 +199,7 @@ def _algorithm(
     federation = Federation(
         min(settings.cohort or population, population), settings.network, engine
     )
-    meme, personal = map(task.model.initial_params, jax.random.split(key))
+    meme, personal = map(task.network.initial_params, jax.random.split(key))
     if method == "mutual":
         both = dataclasses.replace(local, loss=functools.partial(task.mutual_loss, settings.target))
         return mutual(both, federation), Pair(meme, personal), meme["encoder"]

@@ -18,21 +18,25 @@ from meterax.federated import kmeans
 from meterax.federated.clients import Clients
 from meterax.federated.engine import Engine, take
 from meterax.federated.forecasters.methods import Method, build_algorithm, find_method
-from meterax.federated.forecasters.settings import DEFAULT_METHOD, Settings, preset_settings
+from meterax.federated.forecasters.settings import (
+    DEFAULT_METHOD,
+    ForecasterSettings,
+    forecaster_settings,
+)
 from meterax.federated.forecasters.traffic import count_traffic
 from meterax.federated.forecasters.validation import Validation
 from meterax.federated.privacy import Guarantee, Privacy
 from meterax.federated.rounds import Federation
+from meterax.forecasting.architectures import ARCHITECTURES
 from meterax.forecasting.clusters import weekday_profiles
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.store import ARCHITECTURES
 from meterax.forecasting.task import Task
 
 # Of the rounds, for a method that ends by learning the validation days too.
 _REFINING_SHARE = 0.3
 
 
-class Fitted(NamedTuple):
+class FittedForecaster(NamedTuple):
     """A forecaster, and how it came about.
 
     Attributes:
@@ -57,13 +61,13 @@ def fit_forecaster(
     readings: Readings,
     horizon: int = 24,
     method: str = DEFAULT_METHOD,
-    settings: Settings | None = None,
+    settings: ForecasterSettings | None = None,
     *,
     validation_from: clock.Stamp | None = None,
     seed: int | None = 0,
     engine: Engine | None = None,
     monitor: Monitor | None = None,
-) -> Fitted:
+) -> FittedForecaster:
     """Trains on all of `readings`, with each meter as a client. Cut off any test span first.
 
     Under `jax.distributed`, each process passes its own meters, on one grid, and gets the result.
@@ -78,7 +82,7 @@ def fit_forecaster(
         engine: the hardware.
         monitor: checkpoints and progress.
     """
-    settings = settings or preset_settings(method)
+    settings = settings or forecaster_settings(method)
     recipe = find_method(method, settings)
     engine, monitor = engine or Engine(), monitor or Monitor()
     wall = WallClock.of(readings)
@@ -114,7 +118,7 @@ def fit_forecaster(
 
     refining = int(settings.rounds * _REFINING_SHARE * recipe.refines)
     rounds, every = settings.rounds - refining, settings.validate_every
-    state = jax.jit(algorithm.init)(task.model.initial_params(init_key), clients)
+    state = jax.jit(algorithm.init)(task.network.initial_params(init_key), clients)
     watch = monitor.stage("training", 0, settings.rounds)
     _, models, history = train(
         algorithm.step, state, clients, train_key, rounds, every, validate, watch
@@ -132,7 +136,7 @@ def fit_forecaster(
         models = algorithm.models(state)
         history += [record | {"step": rounds + record["step"]} for record in more]
 
-    forecaster = Forecaster(task.model, jax.device_get(models), ridge, timezone=readings.timezone)
+    forecaster = Forecaster(task.network, jax.device_get(models), ridge, timezone=readings.timezone)
     if recipe.models == "home":
         scales = jax.tree.map(processes.concatenate, homes.scale)
         forecaster = dataclasses.replace(forecaster, meters=meters, scales=scales)
@@ -143,18 +147,18 @@ def fit_forecaster(
     if clustering:
         traffic["messages"] += int(clustering.messages)
         traffic["bytes"] += int(clustering.messages) * clustering.clusters.first_centroids.nbytes
-    return Fitted(forecaster, history, traffic, left_out, clustering)
+    return FittedForecaster(forecaster, history, traffic, left_out, clustering)
 
 
 def _fit_privately(
     readings: Readings,
     task: Task,
     recipe: Method,
-    settings: Settings,
+    settings: ForecasterSettings,
     seed: int | None,
     engine: Engine,
     monitor: Monitor,
-) -> Fitted:
+) -> FittedForecaster:
     """The model depends on noisy sums alone: no home is screened, and no round is chosen."""
     wall = WallClock.of(readings)
     end = int(wall.index(readings.edges[-1:])[0])
@@ -166,20 +170,22 @@ def _fit_privately(
     federation = Federation(cohort, settings.network, engine, privacy)
     algorithm = build_algorithm(recipe, task, settings, federation, np.zeros(population, np.int32))
     init_key, train_key = jax.random.split(_key(seed))
-    state = jax.jit(algorithm.init)(task.model.initial_params(init_key), clients)
+    state = jax.jit(algorithm.init)(task.network.initial_params(init_key), clients)
     state, _, history = train(
         algorithm.step, state, clients, train_key, rounds, settings.validate_every, None, monitor
     )
     params = jax.device_get(algorithm.models(state))
-    forecaster = Forecaster(task.model, params, timezone=readings.timezone)
+    forecaster = Forecaster(task.network, params, timezone=readings.timezone)
     spent = privacy.epsilon(delta, share, rounds)
     guarantee = Guarantee(
         spent, delta, privacy.clip, privacy.noise_multiplier, share, rounds, seed is None
     )
-    return Fitted(forecaster, history, count_traffic(history, take(params, 0)), {}, None, guarantee)
+    return FittedForecaster(
+        forecaster, history, count_traffic(history, take(params, 0)), {}, None, guarantee
+    )
 
 
-def _cohort(settings: Settings, population: int) -> int:
+def _cohort(settings: ForecasterSettings, population: int) -> int:
     return min(population, settings.cohort or max(1, round(population / 10)))
 
 
@@ -214,7 +220,7 @@ def _cluster(
     load: np.ndarray,
     stop: int,
     wall: WallClock,
-    settings: Settings,
+    settings: ForecasterSettings,
     federation: Federation,
 ) -> tuple[kmeans.Clustering, np.ndarray]:
     """Clusters with every home in every iteration, and keeps the clusters that have members."""

@@ -20,7 +20,7 @@ from meterax.federated.fednorm import fednorm
 from meterax.federated.fedopt import fedadagrad, fedadam, fedyogi
 from meterax.federated.fedprox import fedprox
 from meterax.federated.fedsgd import fedsgd
-from meterax.federated.forecasters.settings import Settings
+from meterax.federated.forecasters.settings import ForecasterSettings
 from meterax.federated.hierarchical import afl, hierarchical
 from meterax.federated.individual import individual
 from meterax.federated.local import LocalTraining
@@ -32,7 +32,7 @@ from meterax.forecasting.task import Task
 class Parts(NamedTuple):
     """What an algorithm is built from. `groups` is each home's cluster, or all zero."""
 
-    settings: Settings
+    settings: ForecasterSettings
     local: LocalTraining
     federation: Federation
     groups: np.ndarray
@@ -107,7 +107,7 @@ METHODS = {
 PRIVATE_METHODS = tuple(name for name, method in METHODS.items() if method.private)
 
 
-def find_method(name: str, settings: Settings) -> Method:
+def find_method(name: str, settings: ForecasterSettings) -> Method:
     """The method, if it can honour the settings."""
     check_choice("method", name, METHODS)
     if settings.private and not METHODS[name].private:
@@ -122,10 +122,16 @@ def find_method(name: str, settings: Settings) -> Method:
 
 
 def build_algorithm(
-    method: Method, task: Task, settings: Settings, federation: Federation, groups: np.ndarray
+    method: Method,
+    task: Task,
+    settings: ForecasterSettings,
+    federation: Federation,
+    groups: np.ndarray,
 ) -> Algorithm:
     # About as many targets in a batch for a short horizon as a CPU can afford windows.
-    batch_size = settings.batch_size or int(np.clip(384 // len(task.model.spread_leads()), 16, 64))
+    batch_size = settings.batch_size or int(
+        np.clip(384 // len(task.network.spread_leads()), 16, 64)
+    )
     optimizer = {"sgd": optax.sgd, "adam": optax.adam}[settings.client_optimizer]
     local = LocalTraining(
         task.loss,
@@ -138,7 +144,7 @@ def build_algorithm(
 
 
 def _clipped(
-    optimizer: optax.GradientTransformation, settings: Settings
+    optimizer: optax.GradientTransformation, settings: ForecasterSettings
 ) -> optax.GradientTransformation:
     if not settings.gradient_clip:
         return optimizer

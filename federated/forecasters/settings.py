@@ -8,7 +8,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_preset, check_settings, setting
 from meterax.federated.kmeans import KMeans
 from meterax.federated.network import Network
-from meterax.forecasting.store import ARCHITECTURES
+from meterax.forecasting.architectures import ARCHITECTURES
 
 DEFAULT_METHOD = "profile"
 
@@ -31,7 +31,7 @@ class NetworkSettings:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Settings(NetworkSettings):
+class ForecasterSettings(NetworkSettings):
     """Each field is a flag of `meterax federated`. The defaults follow He, 3.5."""
 
     architecture: str = setting("fcn", "The network.", choices=ARCHITECTURES)
@@ -77,7 +77,7 @@ class Settings(NetworkSettings):
         return self.epsilon < math.inf
 
 
-_OURS = Settings(
+_OURS = ForecasterSettings(
     architecture="profile",
     rounds=400,
     cohort=16,
@@ -98,7 +98,7 @@ _OUR_CHANGES: dict[str, dict[str, Any]] = {
 _PRIVATE: dict[str, Any] = {"units": 32, "rounds": 300, "cohort": 100, "averaging": 0.4}
 
 # Fekri, 6.2.4: five rounds of six homes, each for five epochs of 80 batches.
-_FEKRI = Settings(
+_FEKRI = ForecasterSettings(
     architecture="lstm",
     rounds=5,
     cohort=6,
@@ -130,9 +130,9 @@ _FEKRI_METHODS = [
 _QUICK: dict[str, Any] = {"rounds": 40, "cohort": 4, "local_steps": 1, "validate_every": 10}
 
 
-def preset_settings(
+def forecaster_settings(
     method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
-) -> Settings:
+) -> ForecasterSettings:
     """A method's settings under a preset, with any `changes`.
 
     `paper` gives a method of both theses He's settings, or Fekri's if the architecture is `lstm`.
@@ -141,7 +141,9 @@ def preset_settings(
     settings, own = _OURS, _OUR_CHANGES.get(method, {})
     if preset == "paper" and method != DEFAULT_METHOD:
         fekri = method in _FEKRI_METHODS or changes.get("architecture") == "lstm"
-        settings, own = (_FEKRI, _FEKRI_CHANGES.get(method, {})) if fekri else (Settings(), {})
+        settings, own = (
+            (_FEKRI, _FEKRI_CHANGES.get(method, {})) if fekri else (ForecasterSettings(), {})
+        )
     elif changes.get("epsilon", math.inf) < math.inf:
         own = own | _PRIVATE | ({"server_rate": 0.01} if method == DEFAULT_METHOD else {})
     return dataclasses.replace(settings, **own | (_QUICK if preset == "quick" else {}) | changes)

@@ -27,7 +27,7 @@ class ApplianceForecaster:
     """A model for each named meter, or one for all of them. Any other meter gets persistence.
 
     Attributes:
-        model: the network.
+        network: the Flax module.
         params: its parameters, with a first axis of one model, or of one for each meter.
         step: of the readings.
         appliances: the channels that it reads and forecasts.
@@ -36,7 +36,7 @@ class ApplianceForecaster:
         bands: as `error_bands` gives them.
     """
 
-    model: Seq2Seq
+    network: Seq2Seq
     params: Any
     step: pd.Timedelta
     appliances: tuple[str, ...]
@@ -56,8 +56,8 @@ class ApplianceForecaster:
             message = f"Persistence stands in for {name_some(strangers)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 2)
         origins = readings.length - read[:, ::-1].argmax(1)[:, None]
-        times = clock.grid(readings.start, self.step, readings.length + self.model.horizon)
-        kw = _with_latest_before(readings.kw, origins, self.model.observed)
+        times = clock.grid(readings.start, self.step, readings.length + self.network.horizon)
+        kw = _with_latest_before(readings.kw, origins, self.network.lookback)
         made = self.backtest(dataclasses.replace(readings, kw=kw), origins)
         if (stale := np.isfinite(kw).any(1) & np.isnan(made.kw[:, 0, 0])).any():
             which = (f"{self.appliances[j]} of {names[i]}" for i, j in np.argwhere(stale))
@@ -73,9 +73,9 @@ class ApplianceForecaster:
         rows = pd.Index(self.meters).get_indexer(list(readings.meters))
         ranges = Ranges(*(np.where(rows[:, None] < 0, np.nan, x[rows]) for x in self.ranges))
         chosen = rows.clip(0, len(jax.tree.leaves(self.params)[0]) - 1)
-        scaled = _predict(self.model, self.params, chosen, ranges.scale(readings.kw), origins)
+        scaled = _predict(self.network, self.params, chosen, ranges.scale(readings.kw), origins)
         low, span = (x[:, None, None] for x in ranges)
-        naive = persistence(readings.kw, origins, self.model.horizon)
+        naive = persistence(readings.kw, origins, self.network.horizon)
         kw = np.where(np.isnan(span + naive), naive, low + span * np.asarray(scaled))
         running = (naive - low > _RUNNING * span)[None]
         bands = np.moveaxis(self.bands[rows], (1, 2), (0, 1))[:, :, :, None]

@@ -41,12 +41,12 @@ class Unrolled(NamedTuple):
 
 
 class Seq2Seq(nn.Module):
-    """Maps one window [observed, appliances], scaled from 0 to 1, to the horizon after it.
+    """Maps one window [lookback, appliances], scaled from 0 to 1, to the horizon after it.
 
     Attributes:
         appliances: how many.
         horizon: steps to forecast.
-        observed: steps to read.
+        lookback: steps to read.
         units: of each LSTM.
         head_units: of the first of the two output layers.
         decoder: whether a second LSTM takes over from the encoder (3.4.2).
@@ -55,7 +55,7 @@ class Seq2Seq(nn.Module):
 
     appliances: int
     horizon: int = 6
-    observed: int = 99
+    lookback: int = 99
     units: int = 128
     head_units: int = 32
     decoder: bool = True
@@ -84,4 +84,4 @@ class Seq2Seq(nn.Module):
 
     @nn.nowrap
     def initial_params(self, key: jax.Array) -> dict:
-        return jax.jit(self.init)(key, jnp.zeros((self.observed, self.appliances)))["params"]
+        return jax.jit(self.init)(key, jnp.zeros((self.lookback, self.appliances)))["params"]

@@ -1,6 +1,6 @@
 """Appliance forecasters on disk."""
 
-from pathlib import Path
+from typing import Any
 
 from meterax.common.data import clock
 from meterax.common.store import models
@@ -8,15 +8,11 @@ from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.appliances.seq2seq import Seq2Seq
 from meterax.forecasting.appliances.task import Ranges
 
-KIND = "appliance forecaster"
+_NETWORKS = {"seq2seq": Seq2Seq}
 
 
-def save_appliance_forecaster(
-    forecaster: ApplianceForecaster, folder: str | Path, overwrite: bool = False
-) -> None:
-    """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    description = {
-        "settings": models.module_settings(forecaster.model),
+def pack(forecaster: ApplianceForecaster) -> models.Packed:
+    description = models.describe_network(_NETWORKS, forecaster.network) | {
         "step": clock.format_step(forecaster.step),
         "appliances": forecaster.appliances,
         "meters": forecaster.meters,
@@ -26,14 +22,12 @@ def save_appliance_forecaster(
         "ranges": forecaster.ranges._asdict(),
         "bands": forecaster.bands,
     }
-    models.save(folder, KIND, description, arrays, overwrite)
+    return description, arrays
 
 
-def load_appliance_forecaster(folder: str | Path) -> ApplianceForecaster:
-    """Reads a saved appliance forecaster, or the one in a run folder."""
-    description, arrays = models.load(folder, KIND)
+def unpack(description: Any, arrays: dict[str, Any]) -> ApplianceForecaster:
     return ApplianceForecaster(
-        models.build_module(Seq2Seq, description["settings"]),
+        models.build_network(_NETWORKS, description),
         arrays["params"],
         clock.parse_step(description["step"]),
         tuple(description["appliances"]),

@@ -51,7 +51,7 @@ class Home(NamedTuple):
 
 
 class Example(NamedTuple):
-    """[observed, appliances] before an origin, and [horizon, appliances] after it."""
+    """[lookback, appliances] before an origin, and [horizon, appliances] after it."""
 
     past: jax.Array
     future: jax.Array
@@ -60,13 +60,13 @@ class Example(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ApplianceTask:
-    model: Seq2Seq
+    network: Seq2Seq
 
     def example(self, series: jax.Array, origin: jax.Array) -> Example:
         """A gap in the past holds the reading before it, or else zero, like a missing appliance."""
-        observed, leads = self.model.observed, jnp.arange(self.model.horizon)
-        window = jax.vmap(lambda one: gather_window(one, origin, observed, leads), 1, 0)(series)
-        latest = jax.lax.cummax(jnp.arange(observed)[None] * window.past_mask, axis=1)
+        lookback, leads = self.network.lookback, jnp.arange(self.network.horizon)
+        window = jax.vmap(lambda one: gather_window(one, origin, lookback, leads), 1, 0)(series)
+        latest = jax.lax.cummax(jnp.arange(lookback)[None] * window.past_mask, axis=1)
         past = jnp.take_along_axis(window.past, latest, 1)
         return Example(past.T, window.future.T, (window.future_mask & window.past_mask[:, -1:]).T)
 
@@ -105,5 +105,5 @@ class ApplianceTask:
         return examples.future - ahead, examples._replace(scored=examples.scored & real)
 
     def _run(self, params: Any, batch: Example) -> Unrolled:
-        made: Any = jax.vmap(lambda past: self.model.apply({"params": params}, past))(batch.past)
+        made: Any = jax.vmap(lambda past: self.network.apply({"params": params}, past))(batch.past)
         return made

@@ -14,9 +14,10 @@ import optax
 from meterax.common.data.windows import masked_mean
 from meterax.common.training import Monitor, supervised, train
 from meterax.common.training.schedules import annealed_adam
+from meterax.forecasting.batching import over_windows
 from meterax.forecasting.dayahead.inputs import Example, Series
 from meterax.forecasting.dayahead.spans import Spans
-from meterax.forecasting.dayahead.task import Places, Task, over_windows
+from meterax.forecasting.dayahead.task import Places, Task
 
 _HELD_OUT = 0.2
 _LONGEST_SEASON, _MOST_ARIMA_ERRORS = 48, 4000

@@ -13,9 +13,11 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index, validation_start
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
+from meterax.common.settings import check_horizon
 from meterax.common.training import Monitor, supervised, train
 from meterax.common.training.loop import Record, Step
 from meterax.common.training.schedules import annealed
+from meterax.forecasting.batching import over_windows
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
 from meterax.forecasting.dayahead.importance import fixed_weights
@@ -25,7 +27,7 @@ from meterax.forecasting.dayahead.networks.classical import fit_classical
 from meterax.forecasting.dayahead.networks.weighting import entropy
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
 from meterax.forecasting.dayahead.spans import Spans, require_windows, usual_validation_days
-from meterax.forecasting.dayahead.task import Places, Task, over_windows
+from meterax.forecasting.dayahead.task import Places, Task
 
 _CHECKS, _PATIENCE, _DECAY_PASSES = 20, 30, 30
 _FEWEST_STEPS = 100
@@ -56,7 +58,6 @@ def fit_dayahead(
     validation_from: clock.Stamp | None = None,
     seed: int = 0,
     monitor: Monitor | None = None,
-    uncorrected: FittedDayAhead | None = None,
 ) -> FittedDayAhead:
     """Trains one forecaster on all the meters, with all their covariates.
 
@@ -68,9 +69,22 @@ def fit_dayahead(
         validation_from: by default the last quarter validates, up to a year.
         seed: fixes the result.
         monitor: checkpoints and progress.
-        uncorrected: a result for the same arguments but `settings.correction`, to build on.
     """
-    settings, monitor = settings or dayahead_settings(), monitor or Monitor()
+    problem = readings, horizon, settings or dayahead_settings(), country, validation_from
+    return fit_or_correct(None, *problem, seed, monitor or Monitor())
+
+
+def fit_or_correct(
+    uncorrected: FittedDayAhead | None,
+    readings: Readings,
+    horizon: int | None,
+    settings: DayAheadSettings,
+    country: str | None,
+    validation_from: clock.Stamp | None,
+    seed: int,
+    monitor: Monitor,
+) -> FittedDayAhead:
+    """Builds on `uncorrected`, a result for the same arguments but `settings.correction`."""
     task, spans = prepare(readings, horizon, settings, country, validation_from, seed)
     folds = [member if settings.interleave else None for member in range(settings.members)]
     datasets = _datasets(spans, folds, readings)
@@ -99,8 +113,7 @@ def prepare(
     seed: int = 0,
 ) -> tuple[Task, Spans]:
     horizon = clock.steps_per_day(readings.step) if horizon is None else horizon
-    if horizon < 1:
-        raise MeteraxError(f"The horizon is at least 1 step, not {horizon}.")
+    check_horizon(horizon)
     if validation_from is None:
         days = usual_validation_days(readings.edges[-1] - readings.start)
         validation_from = readings.edges[validation_start(readings, days)]
@@ -173,7 +186,7 @@ def _per_pass(settings: DayAheadSettings, data: Data) -> int:
 
 
 def _steps(settings: DayAheadSettings, data: Data) -> int:
-    return min(settings.steps, max(_FEWEST_STEPS, settings.passes * _per_pass(settings, data)))
+    return min(settings.steps, max(_FEWEST_STEPS, settings.epochs * _per_pass(settings, data)))
 
 
 def _fit_members(

@@ -14,9 +14,10 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.forecasting.backtests import Cases, Forecasts
+from meterax.forecasting.batching import over_windows
 from meterax.forecasting.dayahead.correction import correct
 from meterax.forecasting.dayahead.inputs import Series
-from meterax.forecasting.dayahead.task import Places, Task, over_windows
+from meterax.forecasting.dayahead.task import Places, Task
 from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
 
 _MOST_EXPLAINED = 400

@@ -13,9 +13,9 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.data.windows import masked_mean
-from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
 from meterax.forecasting.dayahead import calendar
+from meterax.forecasting.horizons import require_covariates
 from meterax.forecasting.scales import TINY_KW
 
 DAYS = 7
@@ -127,11 +127,7 @@ class Inputs:
 
     def series(self, readings: Readings, known: int) -> Series:
         """A meter that was not trained on is scaled by its first `known` intervals."""
-        if missing := [name for name in self.covariates if name not in readings.covariates]:
-            raise MeteraxError(
-                f"The model needs the covariate {', '.join(missing)}, and the data has "
-                f"{', '.join(readings.covariates) or 'none'}. Add a column of that name."
-            )
+        require_covariates(readings, self.covariates)
         wall = WallClock.of(readings)
 
         def place(values: np.ndarray) -> np.ndarray:

@@ -43,7 +43,7 @@ class DayAheadSettings:
         False, "Each member learns from all days but its own eleventh, which validates it."
     )
     steps: int = setting(2000, "Training steps of a member, at most.", positive=True)
-    passes: int = setting(60, "Passes over the windows, at most.", positive=True)
+    epochs: int = setting(60, "Passes over the windows, at most.", positive=True)
     batch_size: int = setting(32, "Windows in a step.", positive=True)
     rate: float = setting(0.01, "Adam's learning rate.", positive=True)
     weight_decay: float = setting(0.0, "AdamW's decay.")
@@ -96,16 +96,16 @@ METHODS: dict[str, dict[str, Any]] = {
 }
 
 _QUICK = {"units": 8, "steps": 120, "batch_size": 16, "rate": 0.02, "trees": 20, "rows": 2000}
-_PAPER = {"steps": 10**9, "passes": 150, "rate": 0.001, "anneal": False, "batch_size": 128}
+_PAPER = {"steps": 10**9, "epochs": 150, "rate": 0.001, "anneal": False, "batch_size": 128}
 _PAPER_CLASSICAL = {"trees": 1000, "relative": False, "smooth_calendar": False, "interleave": False}
 _PAPER_SIZES: dict[str, dict[str, Any]] = {
     "pm_gru": {"units": 512, "sparsity": 0.0},
-    "anlf": {"units": 256, "passes": 5},
-    "eattention": {"batch_size": 256, "passes": 20},
-    "dattention": {"batch_size": 256, "passes": 5},
-    "rfattention": {"units": 256, "passes": 15},
-    "edbilstm": {"units": 1024, "batch_size": 64, "passes": 5},
-    "edlstm": {"units": 1024, "batch_size": 64, "passes": 5},
+    "anlf": {"units": 256, "epochs": 5},
+    "eattention": {"batch_size": 256, "epochs": 20},
+    "dattention": {"batch_size": 256, "epochs": 5},
+    "rfattention": {"units": 256, "epochs": 15},
+    "edbilstm": {"units": 1024, "batch_size": 64, "epochs": 5},
+    "edlstm": {"units": 1024, "batch_size": 64, "epochs": 5},
     "informer": {"units": 64, "batch_size": 64},
     "cnn_lstm": {"units": 512, "batch_size": 64},
     **dict.fromkeys(classical.KINDS, _PAPER_CLASSICAL),

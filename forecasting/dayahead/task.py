@@ -8,12 +8,9 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from meterax.forecasting.dayahead.inputs import Example, Inputs, Series
 from meterax.forecasting.dayahead.settings import DayAheadSettings, build_network
-
-_WINDOWS_AT_ONCE = 64
 
 
 class Places(NamedTuple):
@@ -86,13 +83,3 @@ class Task:
         # The absolute error leads for the smooth load of a region, and the square for a home.
         share = jnp.minimum(deviation / (jnp.abs(mean) + 1e-9), 1) ** 2
         return (1 - share) * jnp.abs(errors) + share * errors**2
-
-
-def over_windows(function: Callable[..., Any], places: Any) -> Any:
-    """`function(*place)` of each, a batch at a time, with the function traced once."""
-    count = len(places[0])
-    width = min(count, _WINDOWS_AT_ONCE)
-    rows = np.arange(-(-count // width) * width).clip(max=count - 1).reshape(-1, width)
-    batches = jax.tree.map(lambda column: jnp.asarray(column)[rows], tuple(places))
-    found = jax.lax.map(lambda batch: jax.vmap(function)(*batch), batches)
-    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], found)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.data.windows import masked_mean
+from meterax.common.training import supervised
 from meterax.forecasting.online import tpe
 from meterax.forecasting.online.buffer import Buffer
 from meterax.forecasting.online.learner import Record
@@ -25,13 +26,6 @@ from meterax.forecasting.online.settings import OnlineSettings
 _STATISTICS_STEP = 0.005
 # Unclipped, the first readings after a vacancy would stall Adam for months.
 ADAM = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam())
-
-
-class Weights(NamedTuple):
-    """All that training changes, and that a tuning must leave as it was."""
-
-    params: Any
-    opt_state: optax.OptState
 
 
 class AdaptiveState(NamedTuple):
@@ -47,7 +41,7 @@ class AdaptiveState(NamedTuple):
         counts: of hard batches, tunings and epochs so far.
     """
 
-    weights: Weights
+    weights: supervised.State
     statistics: Any
     variables: Any
     rate: jax.Array
@@ -112,7 +106,7 @@ class Adaptive:
         blank = self.recurrent.windows.blank()
         batch = jax.tree.map(lambda leaf: leaf[None].repeat(settings.batch_size, 0), blank)
         return AdaptiveState(
-            Weights(variables["params"], ADAM.init(variables["params"])),
+            supervised.State(variables["params"], ADAM.init(variables["params"])),
             variables["batch_stats"],
             variables,
             jnp.float32(settings.rate),
@@ -135,7 +129,9 @@ class Adaptive:
         # In units of the usual error, the early stop means the same for every home.
         unit = (record.yardstick / bounds.span[0]) ** 2 + 1e-8
 
-        def trained(first: Sample, kept: Any, rate: jax.Array) -> tuple[Weights, jax.Array]:
+        def trained(
+            first: Sample, kept: Any, rate: jax.Array
+        ) -> tuple[supervised.State, jax.Array]:
             samples, weights = self._merged(first, kept, buffer)
             scaled = scale(samples)
             return self.train(
@@ -162,7 +158,7 @@ class Adaptive:
                 tunes, lambda: self._tune(trial, key, state.rate), lambda: state.rate
             )
         weights, epochs = trained(batch, hard & (settings.buffer_size > 0), rate)
-        step = jnp.maximum(settings.averaging, 5 / (record.batches + 4))
+        step = jnp.maximum(settings.ema_step, 5 / (record.batches + 4))
         latest = {"params": weights.params, "batch_stats": statistics}
         added = {"hard_batches": hard, "tunings": tunes, "epochs": epochs}
         return AdaptiveState(
@@ -177,22 +173,24 @@ class Adaptive:
             jax.tree.map(jnp.add, state.counts, added),
         )
 
-    def train(self, loss: Any, weights: Weights, rate: jax.Array) -> tuple[Weights, jax.Array]:
+    def train(
+        self, loss: Any, weights: supervised.State, rate: jax.Array
+    ) -> tuple[supervised.State, jax.Array]:
         """Lines 17 to 21: the weights after the last epoch, and the number of epochs."""
         settings = self.recurrent.settings
 
         def epoch(
-            carry: tuple[Weights, jax.Array, jax.Array],
-        ) -> tuple[Weights, jax.Array, jax.Array]:
+            carry: tuple[supervised.State, jax.Array, jax.Array],
+        ) -> tuple[supervised.State, jax.Array, jax.Array]:
             (params, opt_state), losses, count = carry
             value, grads = jax.value_and_grad(loss)(params)
             direction, opt_state = ADAM.update(grads, opt_state)
             direction = optax.tree.add_scale(direction, settings.weight_decay, params)
-            moved = Weights(optax.tree.add_scale(params, -rate, direction), opt_state)
+            moved = supervised.State(optax.tree.add_scale(params, -rate, direction), opt_state)
             moved = optax.tree.where(jnp.isfinite(value + optax.tree.norm(grads)), moved, carry[0])
             return moved, jnp.append(losses[1:], value), count + 1
 
-        def goes_on(carry: tuple[Weights, jax.Array, jax.Array]) -> jax.Array:
+        def goes_on(carry: tuple[supervised.State, jax.Array, jax.Array]) -> jax.Array:
             _, losses, count = carry
             stalled = jnp.exp(losses[-1] - losses[0]) > settings.least_gain
             return (count < settings.epochs) & ~(stalled & (count > settings.lag))

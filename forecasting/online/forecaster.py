@@ -16,7 +16,7 @@ from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.training import Monitor
 from meterax.forecasting.backtests import Cases, Forecasts
-from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon
+from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon, require_covariates
 from meterax.forecasting.online.offline import fit_offline
 from meterax.forecasting.online.replay import Feed, replay
 from meterax.forecasting.online.settings import DEFAULT_METHOD, OnlineSettings
@@ -56,13 +56,14 @@ class OnlineForecaster:
     def step(self) -> pd.Timedelta:
         return clock.DAY / self.stream.per_day
 
-    def learn(
-        self, readings: Readings, cases: Cases | None = None, monitor: Monitor | None = None
-    ) -> Learned:
-        """Continues each meter's stream after its last reading; a new meter starts one.
+    def learn(self, readings: Readings, *, monitor: Monitor | None = None) -> "OnlineForecaster":
+        """Continues each meter's stream after its last reading; a new meter starts one."""
+        return self.test_then_learn(readings, None, monitor).forecaster
 
-        Each of the `cases` is forecast before its first reading is learned.
-        """
+    def test_then_learn(
+        self, readings: Readings, cases: Cases | None, monitor: Monitor | None = None
+    ) -> Learned:
+        """As `learn`, and forecasts each of the `cases` before its first reading is learned."""
         readings = self._conform(readings)
         wall = WallClock.of(readings)
         rows = wall.rows(readings, self.covariates).astype(np.float32, copy=False)
@@ -96,7 +97,7 @@ class OnlineForecaster:
         It learns from the new readings first, but keeps none of that; `learn` does.
         """
         readings = self.recall(readings)
-        learned, horizon = self.learn(readings).forecaster, self.stream.horizon
+        learned, horizon = self.learn(readings), self.stream.horizon
         readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
         wall = WallClock.of(readings)
         states = _pick(learned.states, pd.Index(learned.meters).get_indexer(list(readings.meters)))
@@ -138,10 +139,7 @@ class OnlineForecaster:
 
     def _conform(self, readings: Readings) -> Readings:
         """At its step, on its clock, with its covariates."""
-        if missing := [name for name in self.covariates if name not in readings.covariates]:
-            raise MeteraxError(
-                f"The model needs the covariate {', '.join(missing)}. Add a column of that name."
-            )
+        require_covariates(readings, self.covariates)
         if self.timezone and readings.timezone not in (None, self.timezone):
             readings = dataclasses.replace(readings, start=readings.start.tz_convert(self.timezone))
         if len(readings.meters) == len(self.meters) == 1 and readings.meters != self.meters:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.meters import map_meters, spread_meters
 from meterax.common.training.schedules import annealed_adam
+from meterax.forecasting.batching import map_meters, spread_meters
 from meterax.forecasting.online.adaptive import Recurrent
 from meterax.forecasting.online.samples import Bounds, Scaled
 from meterax.forecasting.online.stream import Stream

@@ -9,7 +9,7 @@ import numpy as np
 
 from meterax.common.training import Monitor, train
 from meterax.common.training.loop import Step
-from meterax.common.training.meters import map_meters, spread_meters
+from meterax.forecasting.batching import map_meters, spread_meters
 from meterax.forecasting.online.stream import Stream, StreamState
 
 _READINGS_AT_ONCE, _REPORTS = 256, 20

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_preset, check_settings, setting
+from meterax.common.settings import check_choice, check_preset, check_settings, setting
 
 DEFAULT_METHOD = "adaptive"
 METHODS = ("adaptive", "offline", "linear", "mlp", "passive_aggressive", "bagging", "knn")
@@ -14,7 +14,7 @@ METHODS = ("adaptive", "offline", "linear", "mlp", "passive_aggressive", "baggin
 class OnlineSettings:
     """Fekri sets both thresholds by hand for each home. Here they are relative, and suit any."""
 
-    window: int = setting(12, "Readings that a sample holds.", positive=True)
+    lookback: int = setting(12, "Readings that a sample holds.", positive=True)
     profile: bool = setting(True, "Forecast a correction to the usual load at that time of day.")
     units: int = setting(16, "Of the LSTM.", positive=True)
     batch_size: int = setting(
@@ -25,7 +25,7 @@ class OnlineSettings:
     least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
     rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
     weight_decay: float = setting(0.5, "AdamW's decay.")
-    averaging: float = setting(0.1, "Step of the weights' moving average; 1 for none.", True, 1)
+    ema_step: float = setting(0.1, "Step of the weights' moving average; 1 for none.", True, 1)
     buffer_size: int = setting(5, "Hard batches that are kept; 0 for no buffer.")
     buffer_threshold: float = setting(1.5, "A batch is hard above this multiple of the mean MAE.")
     spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
@@ -47,10 +47,17 @@ class OnlineSettings:
 
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "quick": {"units": 4, "window": 4, "batch_size": 6, "buffer_size": 2, "trials": 3, "steps": 60},
-    "paper": {"window": 24, "profile": False, "units": 64, "epochs": 10, "lag": 2, "trials": 10}
+    "quick": {
+        "units": 4,
+        "lookback": 4,
+        "batch_size": 6,
+        "buffer_size": 2,
+        "trials": 3,
+        "steps": 60,
+    },
+    "paper": {"lookback": 24, "profile": False, "units": 64, "epochs": 10, "lag": 2, "trials": 10}
     | {
-        "averaging": 1.0,
+        "ema_step": 1.0,
         "batch_size": 5,
         "buffer_size": 10,
         "lifespan": 50,
@@ -64,7 +71,10 @@ _PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
-def online_settings(preset: str = "default", **changes: Any) -> OnlineSettings:
-    """The settings of a preset, with `changes`. All the methods share them."""
+def online_settings(
+    method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
+) -> OnlineSettings:
+    """A method's settings under a preset, with `changes`. All the methods start from the same."""
     check_preset(preset)
+    check_choice("method", method, METHODS)
     return OnlineSettings(**_PRESETS[preset] | changes)

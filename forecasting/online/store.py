@@ -1,7 +1,7 @@
 """Online forecasters on disk. They hold each meter's last four weeks of readings."""
 
 import dataclasses
-from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -10,21 +10,16 @@ from meterax.forecasting.online.forecaster import OnlineForecaster
 from meterax.forecasting.online.settings import OnlineSettings
 from meterax.forecasting.online.stream import Stream
 
-KIND = "online forecaster"
 
-
-def save_online(forecaster: OnlineForecaster, folder: str | Path, overwrite: bool = False) -> None:
-    """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
+def pack(forecaster: OnlineForecaster) -> models.Packed:
     names = "covariates", "seed", "timezone", "meters"
     description = {name: getattr(forecaster, name) for name in names}
     description["stream"] = dataclasses.asdict(forecaster.stream)
     arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(forecaster.states)}
-    models.save(folder, KIND, description, arrays, overwrite)
+    return description, arrays
 
 
-def load_online(folder: str | Path) -> OnlineForecaster:
-    """Reads a saved online forecaster, or the one in a run folder."""
-    description, arrays = models.load(folder, KIND)
+def unpack(description: Any, arrays: dict[str, Any]) -> OnlineForecaster:
     settings = OnlineSettings(**description["stream"]["settings"])
     stream = Stream(**description["stream"] | {"settings": settings})
     shapes = jax.eval_shape(stream.init, jax.random.key(0))

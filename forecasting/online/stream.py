@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from meterax.common.data.windows import masked_mean
-from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_choice
+from meterax.common.settings import check_choice, check_horizon
 from meterax.forecasting.online.adaptive import Adaptive, Recurrent
 from meterax.forecasting.online.learner import Learner, Record
 from meterax.forecasting.online.rivals import REGRESSORS, Tuned
@@ -63,8 +62,7 @@ class Stream:
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)
-        if self.horizon < 1:
-            raise MeteraxError(f"The horizon is at least 1 step, not {self.horizon}.")
+        check_horizon(self.horizon)
         if not self.settings.batch_size:
             size = 1 if self.method in REGRESSORS else min(self.per_day, _LARGEST_USUAL_BATCH)
             object.__setattr__(
@@ -108,7 +106,7 @@ class Stream:
 
     @property
     def windows(self) -> Windows:
-        shape = self.per_day, self.horizon, self.settings.window, 1 + self.covariates
+        shape = self.per_day, self.horizon, self.settings.lookback, 1 + self.covariates
         return Windows(*shape, self.settings.profile)
 
     @property
@@ -145,7 +143,7 @@ class Stream:
         pending = jnp.concatenate([state.pending[size:], self._candidates(state, ago)])
         state, batch = state._replace(pending=pending), self._samples(state, ago + self.horizon - 1)
         mean = functools.partial(masked_mean, mask=batch.scored)
-        yardstick = mean(jnp.abs(batch.usual[:, 0, self.settings.window :] - batch.actual))
+        yardstick = mean(jnp.abs(batch.usual[:, 0, self.settings.lookback :] - batch.actual))
 
         def learn() -> StreamState:
             kw = pending[:size, state.losses.argmin()]

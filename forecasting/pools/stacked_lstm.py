@@ -15,14 +15,14 @@ from meterax.common.data.calendar import clock_features
 from meterax.common.data.windows import Window, masked_mean
 from meterax.common.layers.lstm import LSTM
 from meterax.common.training.draws import quick_uniform
-from meterax.forecasting.base import ForecastModel, Prediction, point_prediction, scaled_past
+from meterax.forecasting.base import ForecastNetwork, Prediction, point_prediction, scaled_past
 from meterax.forecasting.scales import Scale
 
 _LAYERS, _IDENTITY_FEATURES = 2, 8
 _DEVIATIONS_TO_Q90 = 1.2816
 
 
-class StackedLSTM(ForecastModel):
+class StackedLSTM(ForecastNetwork):
     """With `mc_dropout`, a forecast is the mean of `samples` thinned networks, always the same.
 
     Attributes:
@@ -74,7 +74,7 @@ class StackedLSTM(ForecastModel):
         return kept / (1 - self.mc_dropout)
 
     @nn.nowrap
-    def for_home(self, params: Any, identifier: jax.Array) -> tuple[ForecastModel, Any]:
+    def for_home(self, params: Any, identifier: jax.Array) -> tuple[ForecastNetwork, Any]:
         def own(path: Any, leaf: jax.Array) -> jax.Array:
             return jnp.take(leaf, identifier[None], -2) if path[-1].key == "homes" else leaf
 

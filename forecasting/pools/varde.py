@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.layers.gru import GRU
+from meterax.forecasting.gru import GRU
 
 # The logit of a pool that is not in use.
 UNUSED = -1e4

@@ -3,7 +3,7 @@
 Eq. 5.11 is built with its weights the other way round, so that the nearer neighbour weighs more.
 With `finest`, the decoder is also told how wide a cell is, which the paper's is not: the mean of a
 quarter of an hour differs from that of the minute at its centre. The coordinate encoder gives
-`width` channels where eq. 5.10 has one, and uses GELU.
+`units` channels where eq. 5.10 has one, and uses GELU.
 """
 
 import flax.linen as nn
@@ -30,12 +30,12 @@ class ArbitraryNet(Network):
     finest: float = 0.0
 
     def setup(self) -> None:
-        self.encoder = ResidualEncoder(self.width, self.depth)
-        self.coordinate_encoder = [nn.Dense(self.width) for _ in range(_LAYERS)]
+        self.encoder = ResidualEncoder(self.units, self.depth)
+        self.coordinate_encoder = [nn.Dense(self.units) for _ in range(_LAYERS)]
         # The decoder's first layer, in two halves: each is worked out once and not for every pair.
-        self.from_load = nn.Dense(self.width, use_bias=False)
-        self.from_coordinate = nn.Dense(self.width)
-        self.decoder = [nn.Dense(self.width) for _ in range(_LAYERS - 1)]
+        self.from_load = nn.Dense(self.units, use_bias=False)
+        self.from_coordinate = nn.Dense(self.units)
+        self.decoder = [nn.Dense(self.units) for _ in range(_LAYERS - 1)]
         self.readout = nn.Dense(1, kernel_init=nn.initializers.zeros)
 
     @property
@@ -66,7 +66,7 @@ class ArbitraryNet(Network):
         for layer in self.coordinate_encoder:
             place = nn.gelu(layer(2 * place))
         x = nn.relu(load + self.from_coordinate(place))
-        rows = x.reshape(-1, self.width)
+        rows = x.reshape(-1, self.units)
         for layer in self.decoder:
             rows = nn.relu(layer(rows))
         return self.readout(rows).reshape(x.shape[:-1])

@@ -32,7 +32,7 @@ class Network(nn.Module):
 
     Attributes:
         factor: the equal cells that it makes of an interval; 0 if it takes any `cells`.
-        width: channels.
+        units: channels.
         depth: blocks or layers.
         mean: of the training readings, in kW.
         std: their standard deviation.
@@ -40,7 +40,7 @@ class Network(nn.Module):
     """
 
     factor: int = 2
-    width: int = 32
+    units: int = 32
     depth: int = 4
     mean: float = 0.0
     std: float = 1.0

@@ -12,17 +12,17 @@ class ResidualEncoder(nn.Module):
     A block's second kernel starts at zero, which does the job of EDSR's residual scaling.
     """
 
-    width: int
+    units: int
     depth: int
     taps: tuple[int, ...] = centred(3)
 
     @nn.compact
     def __call__(self, features: jax.Array) -> jax.Array:
-        x = first = Conv(self.width, self.taps)(features)
+        x = first = Conv(self.units, self.taps)(features)
         for _ in range(self.depth):
-            inner = nn.relu(Conv(self.width, self.taps)(x))
-            x = x + Conv(self.width, self.taps, nn.initializers.zeros)(inner)
-        return first + Conv(self.width, self.taps)(x)
+            inner = nn.relu(Conv(self.units, self.taps)(x))
+            x = x + Conv(self.units, self.taps, nn.initializers.zeros)(inner)
+        return first + Conv(self.units, self.taps)(x)
 
 
 def encoder_reach(depth: int, taps: tuple[int, ...] = centred(3)) -> int:

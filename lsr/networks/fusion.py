@@ -40,30 +40,30 @@ class FusionModule(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, embedding: jax.Array | None) -> jax.Array:
-        width = x.shape[-1]
-        change = nn.relu(Conv(width)(x))
+        units = x.shape[-1]
+        change = nn.relu(Conv(units)(x))
         if embedding is not None:
-            change *= nn.sigmoid(nn.Dense(width)(nn.Dense(width)(embedding)))
-        return nn.relu(Conv(width, kernel_init=_near_identity)(x + change))
+            change *= nn.sigmoid(nn.Dense(units)(nn.Dense(units)(embedding)))
+        return nn.relu(Conv(units, kernel_init=_near_identity)(x + change))
 
 
 class Generator(nn.Module):
     """Eqs. 4.4 to 4.7: groups of blocks of modules in a row, a skip over them, and a shuffle."""
 
     factor: int
-    width: int
+    units: int
     groups: int
     blocks: int
     modules: int
 
     @nn.compact
     def __call__(self, features: jax.Array, embedding: jax.Array | None) -> jax.Array:
-        x = first = nn.relu(Conv(self.width)(features))
+        x = first = nn.relu(Conv(self.units)(features))
         for group in range(self.groups):
             for block in range(self.blocks):
                 for module in range(self.modules):
                     x = FusionModule(name=f"group{group}_block{block}_module{module}")(x, embedding)
-        return Shuffle(self.factor, -(-self.width // self.factor))(first + x)
+        return Shuffle(self.factor, -(-self.units // self.factor))(first + x)
 
 
 class FusionNet(Network):
@@ -84,7 +84,7 @@ class FusionNet(Network):
 
     def setup(self) -> None:
         self.encoder = Encoder(self.embedding)
-        self.generator = Generator(self.factor, self.width, self.depth, self.blocks, self.modules)
+        self.generator = Generator(self.factor, self.units, self.depth, self.blocks, self.modules)
 
     @property
     def layer_reach(self) -> int:
@@ -112,6 +112,6 @@ class FusionNet(Network):
 
 def _near_identity(key: jax.Array, shape: tuple[int, ...], dtype: type = jnp.float32) -> jax.Array:
     """A little below it, to make up for what a module adds."""
-    width = shape[1]
+    units = shape[1]
     noise = 0.1 * nn.initializers.lecun_normal()(key, shape, dtype)
-    return noise + 0.85 * jnp.eye(3 * width, width, -width, dtype)
+    return noise + 0.85 * jnp.eye(3 * units, units, -units, dtype)

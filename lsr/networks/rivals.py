@@ -27,9 +27,9 @@ class BPANN(Network):
 
     @nn.compact
     def detail(self, features: jax.Array, cells: Cells | None, margin: int) -> jax.Array:
-        x = nn.relu(crop(Conv(self.width, _ANN_TAPS)(features), margin))
+        x = nn.relu(crop(Conv(self.units, _ANN_TAPS)(features), margin))
         for _ in range(self.depth - 1):
-            x = nn.relu(nn.Dense(self.width)(x))
+            x = nn.relu(nn.Dense(self.units)(x))
         return nn.Dense(self.factor, kernel_init=nn.initializers.zeros)(x)
 
 
@@ -44,7 +44,7 @@ class SRPCNN(Network):
     def detail(self, features: jax.Array, cells: Cells | None, margin: int) -> jax.Array:
         x = features
         for _ in range(self.depth + 1):
-            x = nn.relu(Conv(self.width, _SRPCNN_TAPS, nn.initializers.he_normal())(x))
+            x = nn.relu(Conv(self.units, _SRPCNN_TAPS, nn.initializers.he_normal())(x))
         return crop(Conv(self.factor, _SRPCNN_TAPS, nn.initializers.zeros)(x), margin)
 
 
@@ -57,7 +57,7 @@ class SRPILA(Network):
 
     @nn.compact
     def detail(self, features: jax.Array, cells: Cells | None, margin: int) -> jax.Array:
-        x = ResidualEncoder(self.width, self.depth, _ILA_TAPS)(features)
+        x = ResidualEncoder(self.units, self.depth, _ILA_TAPS)(features)
         return crop(Conv(self.factor, kernel_init=nn.initializers.zeros)(x), margin)
 
 
@@ -74,8 +74,8 @@ class EDSR1D(Network):
 
     @nn.compact
     def detail(self, features: jax.Array, cells: Cells | None, margin: int) -> jax.Array:
-        x = ResidualEncoder(self.width, self.depth, self.taps)(features)
-        return crop(Shuffle(self.factor, -(-self.width // self.factor))(x), margin)
+        x = ResidualEncoder(self.units, self.depth, self.taps)(features)
+        return crop(Shuffle(self.factor, -(-self.units // self.factor))(x), margin)
 
 
 class EDSR2D(EDSR1D):

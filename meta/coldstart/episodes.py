@@ -37,7 +37,7 @@ class Episodes:
         return Episode(*(self.pairs(part, home, size) for part in jax.random.split(key)))
 
     def rehearsal(self, key: jax.Array, home: Home, most_support: int | None = None) -> Episode:
-        model, first_slot, summed = self.task.model, self.task.first_slot, self.settings.summed
+        model, first_slot, summed = self.task.network, self.task.first_slot, self.settings.summed
         per_day, length = model.per_day, self.history_days * model.per_day
         draws = quick_uniform(key, (3, max(2, self.settings.batch_size)))
         # The places, in the list of days with readings, of the support's first day and the query's.

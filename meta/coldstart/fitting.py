@@ -23,7 +23,7 @@ from meterax.federated.clients import Clients
 from meterax.federated.cohorts import sample_cohort
 from meterax.federated.engine import Engine, take
 from meterax.federated.fedavg import fedavg
-from meterax.federated.forecasters.fitting import Fitted, untrainable
+from meterax.federated.forecasters.fitting import FittedForecaster, untrainable
 from meterax.federated.forecasters.traffic import count_traffic
 from meterax.federated.local import LocalTraining
 from meterax.federated.rounds import Algorithm, Federation, Info, as_models
@@ -54,7 +54,7 @@ def fit_coldstart(
     seed: int = 0,
     engine: Engine | None = None,
     monitor: Monitor | None = None,
-) -> Fitted:
+) -> FittedForecaster:
     """A forecaster that adapts to any home that it is given. Cut off any test span first.
 
     Args:
@@ -120,7 +120,7 @@ def fit_coldstart(
         if method.startswith("fed")
         else jax.device_put((clients, judges))
     )
-    start = task.model.initial_params(init_key)
+    start = task.network.initial_params(init_key)
     if settings.learn_rates and method.endswith("tmaml"):
         start["rates"] = optax.tree.zeros_like(start["params"])
     state = jax.jit(algorithm.init)(start, data[0])
@@ -133,8 +133,8 @@ def fit_coldstart(
     traffic = count_traffic(history, params, "--rate or --inner_rate")
     found = jax.jit(functools.partial(losses, rates=rates))(params, judges)
     transfer = transfer._replace(rate=float(rates[np.nan_to_num(found, nan=np.inf).argmin()]))
-    forecaster = Forecaster(task.model, models, timezone=readings.timezone, transfer=transfer)
-    return Fitted(forecaster, history, traffic, left_out)
+    forecaster = Forecaster(task.network, models, timezone=readings.timezone, transfer=transfer)
+    return FittedForecaster(forecaster, history, traffic, left_out)
 
 
 def build_model(settings: ColdStartSettings, per_day: int, horizon: int) -> FCN:
@@ -144,7 +144,7 @@ def build_model(settings: ColdStartSettings, per_day: int, horizon: int) -> FCN:
 
 
 def build_algorithm(method: str, episodes: Episodes, population: int, engine: Engine) -> Algorithm:
-    settings, loss = episodes.settings, functools.partial(pairs_loss, episodes.task.model)
+    settings, loss = episodes.settings, functools.partial(pairs_loss, episodes.task.network)
     federation = Federation(min(settings.cohort, population), settings.network, engine)
     limit = settings.gradient_clip
     clip = optax.clip_by_global_norm(limit) if limit else optax.identity()
@@ -182,7 +182,7 @@ def build_algorithm(method: str, episodes: Episodes, population: int, engine: En
 
 def _validation_loss(episodes: Episodes, params: Any, homes: Home, transfer: Transfer) -> jax.Array:
     """The mean query loss after transfer, always on the same rehearsals."""
-    model = episodes.task.model
+    model = episodes.task.network
 
     def loss(number: jax.Array) -> jax.Array:
         key = jax.random.fold_in(jax.random.key(0), number)

@@ -14,7 +14,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
-from meterax.common.store.models import module_settings
+from meterax.common.store.models import network_fields
 from meterax.common.training.loop import Monitor, Record
 from meterax.federated.engine import Engine, take
 from meterax.federated.forecasters.fitting import untrainable
@@ -103,14 +103,14 @@ def fit_pooling(
     if recipe.temporal:
         sizes: Any = {"pools": routers.pool_counts(settings)[-1], "latent": settings.latent}
         sizes["router_units"] = settings.router_units * (recipe.pooling == "varde")
-        pooled = PooledLSTM(**module_settings(model), **sizes)
+        pooled = PooledLSTM(**network_fields(model), **sizes)
         placed = jax.device_put(windows)
         router, sample = _fit_router(router_key, pooled, placed, spans[0], settings, monitor)
         pooled = pooled.clone(pools=routers.count_pools(router.params))
         labels = [_route(pooled, router.params, placed, numbers, engine) for numbers in spans]
         params, history, sizes = train_pools(model, labels, pooled.pools, identifiers)
         params = take({"params": {"router": router.params, "forecasters": params["params"]}}, None)
-        forecaster = dataclasses.replace(forecaster, model=pooled, params=params)
+        forecaster = dataclasses.replace(forecaster, network=pooled, params=params)
         return found(forecaster, history, sizes=sizes, bic=router.bic, sample=sample)
 
     count, clusters = min(settings.pools or _USUAL_POOLS, len(load)), None
@@ -144,7 +144,7 @@ def fit_pooling(
 
 def pools_over_time(forecaster: Forecaster, readings: Readings, start: int) -> np.ndarray:
     """The pool of one meter's window at each interval from `start`, as in a backtest from there."""
-    model, wall = forecaster.model, WallClock.of(readings)
+    model, wall = forecaster.network, WallClock.of(readings)
     assert isinstance(model, PooledLSTM)
     slots = wall.index(readings.times)
     windows = Windows.of(Task(model, wall.first_slot), wall.load(readings), slots[start])

@@ -51,7 +51,7 @@ class PoolTraining:
     A share of the windows is `anonymous`: they get identifier 0, the one for unseen homes.
     """
 
-    model: StackedLSTM
+    network: StackedLSTM
     settings: PoolingSettings
     pools: int
     meta: bool
@@ -75,7 +75,7 @@ class PoolTraining:
     def run(self, key: jax.Array, data: Data, monitor: Monitor) -> tuple[Any, list[Record]]:
         """Each pool's parameters at its lowest validation loss, and the history of that stage."""
         init_key, warm_key, meta_key, train_key = jax.random.split(key, 4)
-        settings, start = self.settings, self.model.initial_params(init_key)
+        settings, start = self.settings, self.network.initial_params(init_key)
         before = self.warm_steps + 2 * self.tasks * self.meta_steps
         steps = max((settings.steps - before) // self.pools, settings.least_steps)
         total, rate = before + self.pools * steps, settings.rate
@@ -129,16 +129,16 @@ class PoolTraining:
     def loss(self, params: Any, batch: Batch, most: float | None = None) -> jax.Array:
         def losses(example: Example, mask: jax.Array) -> jax.Array:
             window, scale, home = example
-            made: Any = self.model.apply(params, window, scale, mask, home, method="sample")
-            return self.model.target_losses(made, window.future, scale).clip(max=most)
+            made: Any = self.network.apply(params, window, scale, mask, home, method="sample")
+            return self.network.target_losses(made, window.future, scale).clip(max=most)
 
         return masked_mean(jax.vmap(losses)(*batch), batch[0].window.future_mask)
 
     def _batch(self, key: jax.Array, data: Data, numbers: jax.Array) -> Batch:
-        examples = data.windows.examples(self.model, numbers)
+        examples = data.windows.examples(self.network, numbers)
         hidden = quick_uniform(jax.random.fold_in(key, 1), numbers.shape) < self.anonymous
         named = examples._replace(home=jnp.where(hidden, 0, data.identifiers[examples.home]))
-        return named, self.model.masks(key, len(numbers))
+        return named, self.network.masks(key, len(numbers))
 
     def _sample(
         self, key: jax.Array, data: Data, pool: jax.Array, part: tuple[float, float] = (0, 1)

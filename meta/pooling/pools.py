@@ -8,7 +8,7 @@ import numpy as np
 
 from meterax.common.data.windows import Window, gather_window
 from meterax.common.training.draws import quick_uniform
-from meterax.forecasting.base import ForecastModel
+from meterax.forecasting.base import ForecastNetwork
 from meterax.forecasting.scales import Scale
 from meterax.forecasting.task import Task
 
@@ -44,7 +44,7 @@ class Windows(NamedTuple):
 
     @classmethod
     def of(cls, task: Task, load: np.ndarray, stop: int) -> "Windows":
-        gap = max(task.model.lookback, task.model.horizon)
+        gap = max(task.network.lookback, task.network.horizon)
         series = np.pad(load, ((0, 0), (gap, 0)), constant_values=np.nan)
         return cls(series, task.homes(load, stop)[0].scale, stop + gap, task.first_slot - gap)
 
@@ -57,7 +57,7 @@ class Windows(NamedTuple):
     def home(self, numbers: Any) -> Any:
         return numbers // self.series.shape[1]
 
-    def example(self, model: ForecastModel, number: jax.Array) -> Example:
+    def example(self, model: ForecastNetwork, number: jax.Array) -> Example:
         """A training window sees nothing of the validation days."""
         home, length = self.home(number), self.series.shape[1]
         start = home * length
@@ -67,7 +67,7 @@ class Windows(NamedTuple):
         window = gather_window(series, number, model.lookback, leads, stop, self.first_slot - start)
         return Example(window, Scale(*(jnp.asarray(part)[home] for part in self.scale)), home)
 
-    def examples(self, model: ForecastModel, numbers: jax.Array) -> Example:
+    def examples(self, model: ForecastNetwork, numbers: jax.Array) -> Example:
         return jax.vmap(lambda number: self.example(model, number))(numbers)
 
 

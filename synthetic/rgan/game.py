@@ -99,7 +99,7 @@ class Game:
             keys[1:],
         )
         generator, info = update(self.generator_loss, state.generator, critic.params, keys[0])
-        average = optax.incremental_update(generator.params, state.average, settings.averaging)
+        average = optax.incremental_update(generator.params, state.average, settings.ema_step)
         return GameState(generator, critic, average), info
 
     def real(self, key: jax.Array, data: Windows) -> Real:

@@ -12,7 +12,7 @@ METHODS = ("core", "arima", "fourier", "arima_fourier")
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GeneratorSettings:
-    """`ranks`, `energy` and `averaging` go beyond the thesis."""
+    """`ranks`, `energy` and `ema_step` go beyond the thesis."""
 
     features: str = setting(DEFAULT_METHOD, "What is learned beside the columns.", choices=METHODS)
     window: int = setting(60, "Readings in a sample.", positive=True)
@@ -26,7 +26,7 @@ class GeneratorSettings:
     anneal: bool = setting(True, "A cosine schedule; else a constant rate.")
     penalty: float = setting(10.0, "Weight of the critic's gradient penalty.")
     energy: float = setting(10.0, "Weight of the energy score in the generator's loss.")
-    averaging: float = setting(0.02, "Step of the generator's moving average; 1 for none.", True, 1)
+    ema_step: float = setting(0.02, "Step of the generator's moving average; 1 for none.", True, 1)
     proposals: int = setting(8, "Of a Metropolis-Hastings chain; 1 for no chain.", positive=True)
     forecaster_steps: int = setting(1500, "Training steps of TRTR's forecaster.", positive=True)
 
@@ -39,10 +39,10 @@ class GeneratorSettings:
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "quick": {"window": 12, "units": 8, "layers": 1, "steps": 150, "batch_size": 16}
-    | {"rate": 0.01, "averaging": 0.1, "proposals": 3, "forecaster_steps": 100},
+    | {"rate": 0.01, "ema_step": 0.1, "proposals": 3, "forecaster_steps": 100},
     # 1,500 passes over the UCI home's 460 windows.
     "paper": {"units": 128, "ranks": False, "steps": 7000, "critic_steps": 5, "batch_size": 100}
-    | {"rate": 2e-6, "anneal": False, "energy": 0.0, "averaging": 1.0},
+    | {"rate": 2e-6, "anneal": False, "energy": 0.0, "ema_step": 1.0},
 }
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from meterax.common.store.tables import write_table
 from meterax.experiments.main import main
+from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
 SMALL = ("--preset=quick", "--architecture=fcn", "--units=8", "--horizon=3")

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import Readings, resample
 from meterax.common.data.splits import split_in_time
-from meterax.common.store.tables import write_table
+from meterax.experiments.comparisons.upsampling import UpsampleComparison
 from meterax.experiments.main import main
-from meterax.experiments.runs.upsample_comparison import UpsampleComparison
+from meterax.experiments.runs.tables import write_table
 from meterax.lsr import load_upsampler
 
 TEST_FROM = 8 * 288

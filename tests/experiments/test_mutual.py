@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from meterax.common import Readings
-from meterax.common.store.tables import write_table
 from meterax.experiments.main import main
+from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
 FLAGS = ("--preset=quick", "--horizon=3", "--local_steps=40", "--client_rate=0.02")

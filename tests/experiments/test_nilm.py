@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from meterax.common import Readings
-from meterax.common.store.tables import write_table
 from meterax.experiments.main import main
+from meterax.experiments.runs.tables import write_table
 from meterax.nilm import load_disaggregator
 
 

@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import Readings
-from meterax.common.store.tables import write_table
 from meterax.experiments.main import main
-from meterax.forecasting import load_online
+from meterax.experiments.runs.tables import write_table
+from meterax.forecasting import load_forecaster
 
 DAY, FLAGS = 24, ("--preset=quick", "--method=linear", "--horizon=3", "--test_from=2024-03-25")
 
@@ -43,7 +43,7 @@ def test_tomorrows_file_continues_the_stream_in_place_and_only_once(meterax, fol
     assert_array_equal(both.kw_x, both.kw_y)
     again = meterax("online", f"--model={tmp_path / 'run'}", write(tmp_path, 3, 25), *out)
     assert "no new readings" in again.err
-    states = (load_online(run).states for run in (folder / "25", tmp_path / "run"))
+    states = (load_forecaster(run).states for run in (folder / "25", tmp_path / "run"))
     jax.tree.map(assert_array_equal, *states)
 
 

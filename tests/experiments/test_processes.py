@@ -9,7 +9,7 @@ import time
 import pandas as pd
 import pytest
 
-from meterax.common.store.tables import write_table
+from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
 FLAGS = (

@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, Readings, read
-from meterax.common.store.tables import write_table
 from meterax.experiments.main import main
+from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import fit_generator, generator_settings, load_generator
 
 SHAPE = np.array([0, 1, 3, 1, 2, 0])
@@ -64,6 +64,6 @@ def test_generate_writes_real_units_that_owe_nothing_to_the_test_span(meterax, r
 
 
 def test_a_diverged_gan_gets_a_clear_message():
-    settings = generator_settings(preset="quick", rate=1e4, steps=5, anneal=False, averaging=1.0)
+    settings = generator_settings(preset="quick", rate=1e4, steps=5, anneal=False, ema_step=1.0)
     with pytest.raises(MeteraxError, match=r"diverged.*lower --rate"):
         fit_generator(buildings(), settings)

@@ -6,11 +6,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from meterax.common import MeteraxError, MeteraxWarning
-from meterax.federated import Clients, Engine, Federation, fit_forecaster, preset_settings
+from meterax.federated import Clients, Engine, Federation, fit_forecaster, forecaster_settings
 from meterax.federated.forecasters.methods import METHODS, build_algorithm
 from meterax.federated.forecasters.traffic import count_traffic
 from meterax.forecasting import load_forecaster, save_forecaster
-from meterax.forecasting.store import ARCHITECTURES
+from meterax.forecasting.architectures import ARCHITECTURES
 from meterax.forecasting.task import Task
 from meterax.synthetic import Simulation, simulate
 
@@ -19,7 +19,7 @@ HOMES = simulate(Simulation(households=6, days=14, step="2h"))
 
 def fit(readings, method, **changes):
     small = {"architecture": "fcn", "units": 8, "rounds": 20} | changes
-    settings = preset_settings(method, "quick", **small)
+    settings = forecaster_settings(method, "quick", **small)
     return fit_forecaster(readings, 3, method, settings, engine=Engine(1, jax.devices()[:1]))
 
 
@@ -34,8 +34,8 @@ def test_a_round_of_each_architecture_lowers_for_cuda_and_tpu(architecture):
     task = Task(ARCHITECTURES[architecture](12, 3), first_slot=0)
     clients = Clients(*task.homes(HOMES.load, 100))
     federation = Federation(4, engine=Engine(block=2, devices=jax.devices()[:2]))
-    algorithm = build_algorithm(METHODS["profile"], task, preset_settings(), federation, None)
-    params = jax.eval_shape(task.model.initial_params, jax.random.key(0))
+    algorithm = build_algorithm(METHODS["profile"], task, forecaster_settings(), federation, None)
+    params = jax.eval_shape(task.network.initial_params, jax.random.key(0))
     state = jax.eval_shape(algorithm.init, params, clients)
     lower = jax.export.export(jax.jit(algorithm.step), platforms=("cuda", "tpu"))
     assert lower(jax.random.key(0), state, clients).platforms == ("cuda", "tpu")

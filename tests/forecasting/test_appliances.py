@@ -16,7 +16,7 @@ NAN = np.nan
 
 
 def small(**changes):
-    return Seq2Seq(2, horizon=2, observed=4, units=3, head_units=5, **changes)
+    return Seq2Seq(2, horizon=2, lookback=4, units=3, head_units=5, **changes)
 
 
 def test_a_gap_holds_the_reading_before_it_and_is_not_scored():

@@ -14,8 +14,8 @@ from meterax.forecasting import (
     Weighted,
     dayahead_settings,
     fit_dayahead,
-    load_dayahead,
-    save_dayahead,
+    load_forecaster,
+    save_forecaster,
 )
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.dayahead.calendar import holidays_on
@@ -164,10 +164,10 @@ def test_future_load_changes_no_earlier_forecast_and_past_errors_do_count(unifie
 
 
 def test_a_saved_model_forecasts_from_tomorrows_weather_as_the_backtest_did(unified, tmp_path):
-    save_dayahead(unified, tmp_path / "model")
+    save_forecaster(unified, tmp_path / "model")
     latest = dataclasses.replace(region().between(0, TEST_FROM + PER_DAY), meters=("latest",))
     latest.kw[:, TEST_FROM:] = np.nan
-    frame = load_dayahead(tmp_path / "model").forecast(latest)
+    frame = load_forecaster(tmp_path / "model").forecast(latest)
     assert_array_equal(frame.time, latest.times[TEST_FROM:])
     assert_allclose(frame[["kw", "q10", "q90"]].T, backtest(unified, region())[0][:, 0], 1e-4)
     latest.covariates["noise"][0, -1] = np.nan

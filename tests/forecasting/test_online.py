@@ -10,9 +10,9 @@ from meterax.common import Readings
 from meterax.forecasting import (
     NormalizedLSTM,
     Stream,
-    load_online,
+    load_forecaster,
     online_settings,
-    save_online,
+    save_forecaster,
     start_online,
 )
 from meterax.forecasting.backtests import rolling_cases
@@ -24,7 +24,7 @@ from meterax.forecasting.online.learner import Record
 from meterax.forecasting.online.samples import Bounds, Scaled
 
 KEY, HORIZON, LENGTH = jax.random.key(0), 2, 1500
-SETTINGS = online_settings("quick", tuning_threshold=0.0, rate=0.01)
+SETTINGS = online_settings(preset="quick", tuning_threshold=0.0, rate=0.01)
 
 
 def homes():
@@ -39,7 +39,9 @@ def homes():
 
 def learn(readings):
     cases = rolling_cases(readings, 1000, LENGTH, HORIZON)
-    return start_online(readings, HORIZON, settings=SETTINGS).learn(readings, cases), cases
+    return start_online(readings, HORIZON, settings=SETTINGS).test_then_learn(
+        readings, cases
+    ), cases
 
 
 @pytest.fixture(scope="module")
@@ -63,16 +65,16 @@ def test_it_learns_with_its_buffer_and_its_tuning_and_calibrates(whole):
 @pytest.mark.parametrize(("cut", "overlap"), [(901, 0), (720, 0), (1203, 500)])
 def test_a_stream_cut_in_two_and_resumed_ends_in_the_same_state(whole, tmp_path, cut, overlap):
     first = start_online(homes(), HORIZON, settings=SETTINGS).learn(homes().between(0, cut))
-    save_online(first.forecaster, tmp_path / "model")
-    rest, resumed = homes().between(cut - overlap, LENGTH), load_online(tmp_path / "model")
-    assert_same_states(resumed.learn(rest).forecaster, whole[0].forecaster)
+    save_forecaster(first, tmp_path / "model")
+    rest, resumed = homes().between(cut - overlap, LENGTH), load_forecaster(tmp_path / "model")
+    assert_same_states(resumed.learn(rest), whole[0].forecaster)
     if overlap:
         assert resumed.forecast(rest).equals(whole[0].forecaster.forecast(rest))
 
 
 def test_seen_readings_are_not_learned_again_and_the_state_does_not_grow(whole):
     forecaster = whole[0].forecaster
-    assert_same_states(forecaster.learn(homes()).forecaster, forecaster)
+    assert_same_states(forecaster.learn(homes()), forecaster)
     fresh = jax.eval_shape(forecaster.stream.init, KEY)
     sizes = jax.tree.map(lambda new, old: (2, *new.shape) == old.shape, fresh, forecaster.states)
     assert all(jax.tree.leaves(sizes))
@@ -87,7 +89,7 @@ def test_future_load_changes_no_earlier_forecast(whole):
 
 def test_the_step_function_learns_a_window_only_once_its_horizon_has_arrived():
     stream = Stream(
-        4, 5, method="knn", settings=online_settings(window=2, batch_size=1, profile=False)
+        4, 5, method="knn", settings=online_settings(lookback=2, batch_size=1, profile=False)
     )
     state, step = stream.init(KEY), jax.jit(stream.step)
     for load in [0, 100, *range(2, 20)]:
@@ -98,7 +100,7 @@ def test_the_step_function_learns_a_window_only_once_its_horizon_has_arrived():
 
 
 def test_a_learner_is_scored_on_what_it_forecast_before_it_met_the_targets():
-    settings = online_settings(window=2, batch_size=3, profile=False)
+    settings = online_settings(lookback=2, batch_size=3, profile=False)
     stream = Stream(4, 5, method="knn", settings=settings)
     loads = np.r_[0, 2, np.random.default_rng(0).uniform(0.5, 1.5, 28)]
 
@@ -205,7 +207,7 @@ def test_the_other_rivals_learn(method):
     start = start_online(
         readings.between(0, 1200), 1, method, dataclasses.replace(SETTINGS, steps=300)
     )
-    learned = start.learn(readings, cases)
+    learned = start.test_then_learn(readings, cases)
     assert np.sqrt(np.mean((learned.forecasts.kw - cases.actual(readings)) ** 2)) < 0.33
     if method == "offline":
         frozen = [(f.states.learner, f.states.bounds) for f in (start, learned.forecaster)]

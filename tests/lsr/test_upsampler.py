@@ -12,7 +12,7 @@ from meterax.lsr.chunks import Estimate, fine_chunks, join
 from meterax.lsr.interpolation import INTERPOLATIONS
 from meterax.lsr.networks.rivals import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
 
-SMALL = {"width": 4, "depth": 1}
+SMALL = {"units": 4, "depth": 1}
 NETWORKS = [
     ArbitraryNet(**SMALL, finest=0.1),
     FusionNet(3, **SMALL, embedding=8, window=8),

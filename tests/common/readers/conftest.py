@@ -4,7 +4,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from meterax.common import ReadOptions, read_with_notes
+from meterax.common import ReadOptions
+from meterax.common.readers.reading import read_with_notes
 
 
 @pytest.fixture

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from meterax.common import MeteraxError, Readings, ReadOptions, from_pandas, read_with_notes
+from meterax.common import MeteraxError, Readings, ReadOptions, from_pandas
 from meterax.common.readers.files import text
+from meterax.common.readers.reading import read_with_notes
 
 HEADERS = [
     ("Meter ID", "Date", "Time", "Consumption"),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from meterax.common import MeteraxError, Readings
 from meterax.common.evaluation.metrics import interval_scores, point_scores
-from meterax.experiments.runs.comparison import Entry
+from meterax.experiments.comparisons.forecasts import Entry
 from meterax.forecasting.appliances.forecaster import appliance_frame, persistence
 from meterax.forecasting.appliances.spans import Spans, usable_origins
 from meterax.forecasting.appliances.task import Ranges

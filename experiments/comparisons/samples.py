@@ -11,7 +11,7 @@ from meterax.common.data import clock
 from meterax.common.data.splits import Split
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.evaluation.metrics import point_scores, row_means
-from meterax.experiments.runs.comparison import Entry
+from meterax.experiments.comparisons.forecasts import Entry
 from meterax.experiments.runs.trainings import Training
 from meterax.synthetic import GeneratorSettings
 from meterax.synthetic.rgan import likeness

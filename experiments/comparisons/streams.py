@@ -8,7 +8,7 @@ from meterax.common import Readings
 from meterax.common.data import clock
 from meterax.common.data.splits import Split
 from meterax.common.training.loop import Record
-from meterax.experiments.runs.comparison import Comparison
+from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.forecasting import Forecaster, OnlineForecaster
 from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
 from meterax.forecasting.baselines import YARDSTICK, WeeklyMean

@@ -8,7 +8,7 @@ import pandas as pd
 
 from meterax.common import MeteraxError, Readings
 from meterax.common.errors import name_some
-from meterax.experiments.runs.comparison import Entry
+from meterax.experiments.comparisons.forecasts import Entry
 from meterax.experiments.runs.trainings import Training
 from meterax.nilm import Disaggregator
 from meterax.nilm.disaggregator import Chunk

@@ -11,7 +11,7 @@ from meterax.common import MeteraxError, Readings, resample
 from meterax.common.data import clock
 from meterax.common.data.resampling import area_means
 from meterax.common.data.splits import Split
-from meterax.experiments.runs.comparison import Entry
+from meterax.experiments.comparisons.forecasts import Entry
 from meterax.experiments.runs.trainings import Training
 from meterax.lsr import FittedUpsampler, FusionNet
 from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame, positions

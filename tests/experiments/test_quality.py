@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common import Readings
-from meterax.common.data import quality
+from meterax.experiments.report import quality
 
 START = pd.Timestamp("2024-05-13")
 

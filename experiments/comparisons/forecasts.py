@@ -10,9 +10,9 @@ import pandas as pd
 from meterax.common import MeteraxError, Readings, processes
 from meterax.common.data import clock
 from meterax.common.data.splits import Split
-from meterax.common.evaluation.significance import CRITICAL_VALUE, diebold_mariano
-from meterax.common.evaluation.summaries import summarize
 from meterax.common.training.loop import Record
+from meterax.experiments.comparisons.significance import CRITICAL_VALUE, diebold_mariano
+from meterax.experiments.comparisons.summaries import summarize
 from meterax.forecasting import Forecaster
 from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
 from meterax.forecasting.baselines import BASELINES, YARDSTICK

@@ -33,11 +33,6 @@ def own_share(readings: Readings) -> Readings:
     return _on_common_grid(readings)
 
 
-def reading_counts(readings: Readings) -> np.ndarray:
-    """[time], how many meters of all processes have a reading."""
-    return processes.total(np.isfinite(readings.load).sum(0))
-
-
 def _on_common_grid(readings: Readings) -> Readings:
     kinds = processes.gather(f"{clock.format_step(readings.step)} in zone {readings.start.tz}")
     if len(set(kinds)) > 1:

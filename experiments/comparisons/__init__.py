@@ -1,0 +1,1 @@
+"""Methods and baselines, scored side by side on a test span."""
