@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
 
-.PHONY: install demo test lint types benchmark clean
+.PHONY: install demo test lint types wheel benchmark clean
 
 install: $(VENV)/installed
 
@@ -28,6 +28,19 @@ types: install
 	@mkdir -p build/types/meterax
 	@for folder in $(FOLDERS); do ln -sfn ../../../$$folder build/types/meterax/$$folder; done
 	MYPYPATH=build/types $(BIN)/mypy -p meterax
+
+# Installs a wheel, or with FROM=git the last commit, in a new environment outside the checkout.
+wheel:
+	@set -e; scratch=$$(mktemp -d); trap 'rm -rf "$$scratch"' EXIT; \
+	$(PYTHON) -m venv "$$scratch/env"; python="$$scratch/env/bin/python"; \
+	source="git+file://$(CURDIR)"; \
+	if [ "$(FROM)" != git ]; then \
+		rm -rf build/lib; "$$python" -m pip wheel --quiet --no-deps --wheel-dir="$$scratch" .; \
+		source=$$(echo "$$scratch"/*.whl); \
+	fi; \
+	"$$python" -m pip install --quiet "$$source" pytest pytest-xdist; \
+	cd "$$scratch"; "$$python" -m pytest -q --noconftest --numprocesses=auto --maxprocesses=4 \
+		"$(CURDIR)/tests/installed/check_installed.py" $(FLAGS)
 
 # The rivals live in environments of their own; FedJAX needs an old JAX, and Python 3.11 or 3.12.
 benchmark: install build/torch/installed build/fedjax/installed

@@ -80,7 +80,10 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
         },
         **{name: beside_torch("lsr", name) for name in ("unsupervised", "arbitrary")},
         **{name: beside_torch("dayahead", name) for name in ("ensemble", "anlf", "pm_lstm")},
-        **{name: beside_torch("nilm", name) for name in ("matnilm", "mat_conv", "mat_lstm")},
+        **{
+            name: beside_torch("nilm", name)
+            for name in ("matnilm", "mat_conv", "mat_lstm", "sgn_conv", "sgn_lstm")
+        },
         "rgan": beside_torch("rgan", "core"),
     }
 

@@ -25,7 +25,7 @@ from meterax.experiments.runs import results, run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated import UpsamplerFederation, fit_federated_upsampler
+from meterax.federated import FederatedUpsamplerSettings, fit_federated_upsampler
 from meterax.lsr import FittedUpsampler, UpsamplerSettings, fit_upsampler, save_upsampler
 from meterax.lsr.settings import DEFAULT_METHOD, METHODS, upsampler_settings
 from meterax.lsr.steps import check_finer
@@ -34,7 +34,7 @@ from meterax.synthetic import Simulation
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Flags(UpsamplerFederation, UpsamplerSettings):
+class _Flags(FederatedUpsamplerSettings, UpsamplerSettings):
     federated: bool = setting(False, "Train across the meters by FedAvg; each keeps its readings.")
 
     def __post_init__(self) -> None:
@@ -78,7 +78,7 @@ def main(values: flags.FlagValues, run: RunFolder) -> None:
         start = readings.edges[split.validation_from]
         if not variant.settings.federated:
             return fit_upsampler(*problem, validation_from=start, seed=seed, monitor=monitor)
-        federation = _part(UpsamplerFederation, variant.settings)
+        federation = _part(FederatedUpsamplerSettings, variant.settings)
         return fit_federated_upsampler(
             *problem, federation, validation_from=start, seed=seed, monitor=monitor
         )
@@ -95,7 +95,9 @@ def main(values: flags.FlagValues, run: RunFolder) -> None:
 
 def _settings(method: str, preset: str, **changes: Any) -> _Flags:
     alone = [
-        field.name for field in dataclasses.fields(UpsamplerFederation) if field.name in changes
+        field.name
+        for field in dataclasses.fields(FederatedUpsamplerSettings)
+        if field.name in changes
     ]
     if alone and "federated" not in changes:
         raise MeteraxError(f"--{alone[0]} is for a federation. Give --federated too.")

@@ -6,6 +6,7 @@ The files hold the mains and a column for each appliance. By default the last ho
 A home that is on both sides is split in time. Without --data it uses simulated households.
 """
 
+import dataclasses
 import sys
 
 import numpy as np
@@ -74,13 +75,23 @@ def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Read
     training, testing = readings.select(train), readings.select(test)
     first = readings.index(values.train_from) if values.train_from else 0
     stop = readings.index(values.test_until) if values.test_until else readings.length
-    cut = (readings.length, 0)
-    if values.test_from or set(train) & set(test):
-        both = readings.select(list(dict.fromkeys(train + test))) if values.test_from else testing
-        cut = (split_in_time(both, *run_flags.dates(values), validate=False).test_from,) * 2
-    if first >= cut[0] or cut[1] >= stop:
+    if values.test_from:
+        both = readings.select(list(dict.fromkeys(train + test)))
+        cut = split_in_time(both, *run_flags.dates(values), validate=False).test_from
+        return training.between(first, cut), testing.between(cut, stop)
+    if first >= stop:
         raise MeteraxError("--train_from and --test_until must lie within the readings.")
-    return training.between(first, cut[0]), testing.between(cut[1], stop)
+    before, after = training.kw.copy(), testing.kw.copy()
+    for home in set(train) & set(test):
+        cut = split_in_time(
+            readings.select([home]), *run_flags.dates(values), validate=False
+        ).test_from
+        before[training.meters.index(home), cut:] = np.nan
+        after[testing.meters.index(home), :cut] = np.nan
+    return (
+        dataclasses.replace(training, kw=before).between(first, readings.length),
+        dataclasses.replace(testing, kw=after).between(0, stop),
+    )
 
 
 if __name__ == "__main__":

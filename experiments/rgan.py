@@ -55,6 +55,7 @@ def main(values: flags.FlagValues, run: RunFolder) -> None:
     comparison = SampleComparison(kept, split, first)
     run.start(readings)
     results.announce_left_out("Not trained on", not_trained)
+    results.announce_left_out("Not scored", comparison.not_scored)
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedGenerator:
         return fit_generator(comparison.training, variant.settings, seed=seed, monitor=monitor)

@@ -27,13 +27,14 @@ from meterax.federated.mutual import Pair, mutual
 from meterax.federated.network import Network
 from meterax.federated.privacy import Privacy
 from meterax.federated.rounds import Algorithm, Federation, Info
-from meterax.federated.upsamplers import UpsamplerFederation, fit_federated_upsampler
+from meterax.federated.upsamplers import FederatedUpsamplerSettings, fit_federated_upsampler
 
 __all__ = [
     "Algorithm",
     "ApplianceSettings",
     "Clients",
     "Engine",
+    "FederatedUpsamplerSettings",
     "Federation",
     "FittedAppliances",
     "FittedForecaster",
@@ -43,7 +44,6 @@ __all__ = [
     "Network",
     "Pair",
     "Privacy",
-    "UpsamplerFederation",
     "afl",
     "appliance_settings",
     "averaged",

@@ -33,7 +33,7 @@ _VALIDATION_WINDOWS, _MOST_VALIDATION_HOMES = 32, 64
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class UpsamplerFederation(NetworkSettings):
+class FederatedUpsamplerSettings(NetworkSettings):
     """Each field is a flag of `meterax lsr`, for use with `--federated`."""
 
     cohort: int = setting(4, "Homes that train at once.", positive=True)
@@ -47,7 +47,7 @@ def fit_federated_upsampler(
     to_step: clock.Step,
     method: str = DEFAULT_METHOD,
     settings: UpsamplerSettings | None = None,
-    federation: UpsamplerFederation | None = None,
+    federation: FederatedUpsamplerSettings | None = None,
     *,
     validation_from: clock.Stamp | None = None,
     seed: int = 0,
@@ -56,7 +56,7 @@ def fit_federated_upsampler(
 ) -> FittedUpsampler:
     """As `meterax.lsr.fit_upsampler`, with each meter as a client."""
     settings, engine = settings or upsampler_settings(method), engine or Engine()
-    federation = federation or UpsamplerFederation()
+    federation = federation or FederatedUpsamplerSettings()
     task, homes, held_out, left_out = prepare(
         readings, from_step, to_step, method, settings, validation_from
     )

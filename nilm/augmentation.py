@@ -17,7 +17,7 @@ from meterax.nilm.settings import DisaggregatorSettings
 from meterax.nilm.stretches import Spans, draw_reading
 
 _LEAST_FACTOR = 0.3
-_MOST_MIXED_FACTOR, _PULSE_KW = 2.5, (0.03, 3.0)
+_MOST_MIXED_FACTOR, _PULSE_KW = 2.5, (0.03, 6.0)
 
 
 class Window(NamedTuple):
@@ -84,6 +84,7 @@ def unlabelled_load(key: jax.Array, data: Labelled, appliances: int, length: int
     """[length], the mains less its appliances in a training window, scaled at random."""
     where, factor = jax.random.split(key)
     other = cut_window(data, appliances, length, *draw_reading(where, data.training))[0]
+    # Zero for a home that lacks a meter: its rest may hold that appliance, with no label.
     rest = jnp.nan_to_num(other.mains - other.appliances.sum(0))
     return rest * _MOST_MIXED_FACTOR ** jax.random.uniform(factor, minval=-1, maxval=1)
 

@@ -98,6 +98,8 @@ class Disaggregator:
         hop = self.network.steps // np.gcd(self.network.steps, _OVERLAP)
         for meter, mains in enumerate(readings.load):
             low, high = runs(np.isfinite(mains))
+            # Mains that is ever below zero is net of generation, and so no limit to what is drawn.
+            headroom = np.inf if (mains < 0).any() else 0.0
             counts = -(-(high - low) // hop)
             ends, per_chunk = counts.cumsum(), max(1, size // hop)
             for first in range(0, counts.sum(), per_chunk):
@@ -107,7 +109,8 @@ class Disaggregator:
                 index = starts[:, None] + np.arange(hop)
                 inside = index < high[run, None]
                 power, chance = self._estimate(mains, starts, low[run], high[run], hop)[:, inside]
-                yield Chunk(meter, index[inside], *self._gate(power, chance, mains[index[inside]]))
+                most = mains[index[inside]] + headroom
+                yield Chunk(meter, index[inside], *self._gate(power, chance, most))
 
     def _estimate(
         self, mains: np.ndarray, starts: np.ndarray, low: np.ndarray, high: np.ndarray, hop: int
@@ -132,12 +135,11 @@ class Disaggregator:
         return np.stack([self.levels.usual * (1 + power), chance.mean(1)])
 
     def _gate(
-        self, power: np.ndarray, chance: np.ndarray, mains: np.ndarray
+        self, power: np.ndarray, chance: np.ndarray, most: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         on = chance > 0.5
         kw = np.where(on, power, self.levels.standby) if self.decides else power * chance
-        # Mains below zero is net of generation, and then says nothing of the most that is drawn.
-        return kw.clip(0, np.where(mains < 0, np.inf, mains)[:, None]).astype(np.float32), on
+        return kw.clip(0, most[:, None]).astype(np.float32), on
 
 
 @functools.partial(jax.jit, static_argnums=0)

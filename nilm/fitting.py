@@ -13,10 +13,11 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.windows import masked_mean
 from meterax.common.training import Monitor, supervised, train
 from meterax.common.training.loop import Record, Step
-from meterax.common.training.schedules import annealed_adam
+from meterax.common.training.schedules import annealed
 from meterax.nilm.augmentation import Window, draw_window
 from meterax.nilm.disaggregator import Disaggregator
 from meterax.nilm.labels import Labelled, Levels, appliance_names, label
+from meterax.nilm.muon import muon
 from meterax.nilm.networks import UNIT_KW, Network
 from meterax.nilm.settings import DisaggregatorSettings, build_network, disaggregator_settings
 from meterax.nilm.stretches import Spans
@@ -51,11 +52,7 @@ def fit_disaggregator(
     settings, names = settings or disaggregator_settings(), appliance_names(readings, appliances)
     data = label(readings, names, settings.on_watts, settings.labelled_days, validation_days)
     network = build_network(settings, len(names), readings.step)
-    optimizer = (
-        annealed_adam(settings.rate, settings.steps)
-        if settings.anneal
-        else optax.adam(settings.rate)
-    )
+    optimizer = build_optimizer(settings)
     start, key = jax.random.split(jax.random.key(seed))
     params = jax.jit(network.init)(start, jnp.zeros(network.length))["params"]
     trained = train(
@@ -74,6 +71,15 @@ def fit_disaggregator(
     parts = network, supervised.only_model(trained.best), names, levels, odds
     return FittedDisaggregator(
         Disaggregator(*parts, readings.step, settings.loss == "mae"), trained.history
+    )
+
+
+def build_optimizer(settings: DisaggregatorSettings) -> optax.GradientTransformation:
+    kind = muon if settings.optimizer == "muon" else optax.adam
+    if not settings.anneal:
+        return kind(settings.rate)
+    return optax.chain(
+        optax.clip_by_global_norm(1.0), kind(annealed(settings.rate, settings.steps))
     )
 
 

@@ -108,6 +108,14 @@ def label(
     if labelled_days:
         size = max(1, round(labelled_days * per_day))
         early, late = (_busiest(on[: len(appliances)], home, part, size) for part in (early, late))
+        labelled = np.isfinite(channels[:, early]).any(1)
+        if lacking := [name for name, has in zip(appliances, labelled, strict=False) if not has]:
+            message = (
+                f"The home of the labelled days has no meter on {name_some(lacking)}, so it will "
+                "always be estimated as off. Choose --train_meters that have every appliance."
+            )
+            warnings.warn(message, MeteraxWarning, 3)
+        levels = levels._replace(share=levels.share * labelled)
     pool = Spans(
         *np.stack([np.pad(c, ((0, 0), (0, counts.max() - len(c.first)))) for c in cycles], 1)
     )

@@ -78,11 +78,14 @@ class MATNilm(Network):
         blocks: of the decoder.
         temporal: attention over time, within each appliance.
         across: attention over the appliances, at each time.
+        shortcut: the output layers also read what their hidden layer reads. Without that, the
+            rectifiers of a power head can all die, and leave it a constant.
     """
 
     blocks: int = 3
     temporal: bool = True
     across: bool = True
+    shortcut: bool = True
 
     @nn.compact
     def __call__(self, mains: jax.Array) -> Estimate:
@@ -111,7 +114,9 @@ class MATNilm(Network):
             details = details.reshape(self.window, self.patch, -1)
         outputs = self.patch + details.shape[-1]
         heads = [
-            _Head(outputs, activation)(own) for activation in (nn.relu, nn.sigmoid) for own in x
+            _Head(outputs, activation, self.shortcut)(own)
+            for activation in (nn.relu, nn.sigmoid)
+            for own in x
         ]
         # A token gives a level for each of its readings, and weighs their details to place edges.
         levels, weights = jnp.split(jnp.stack(heads, -1), [self.patch], 1)
@@ -162,12 +167,16 @@ class _Head(nn.Module):
 
     outputs: int
     activation: Any
+    shortcut: bool
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        hidden = self.activation(nn.Dense(x.shape[-1])(_FeedForward()(x)))
+        x = _FeedForward()(x)
+        hidden = self.activation(nn.Dense(x.shape[-1])(x))
         small = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
-        return nn.Dense(self.outputs, kernel_init=small)(hidden)
+        return nn.Dense(self.outputs, kernel_init=small)(
+            jnp.c_[hidden, x] if self.shortcut else hidden
+        )
 
 
 def _attend_few(queries: jax.Array, keys: jax.Array, values: jax.Array) -> jax.Array:

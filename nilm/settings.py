@@ -30,6 +30,7 @@ class DisaggregatorSettings:
     window: int = setting(64, "Tokens that a window estimates.", positive=True)
     context: int = setting(32, "Tokens that it also reads on each side.")
     edges: bool = setting(True, "Read jumps and compressed levels, not the mains alone.")
+    shortcut: bool = setting(True, "Give the output layers a linear path beside the hidden one.")
     on_watts: float = setting(0.0, "An appliance is on above this; 0 for 4% of its high power.")
     labelled_days: float = setting(0.0, "Learn windows of so many days of one home; 0 for all.")
     augment: float = setting(0.4, "Chance that a pooled cycle replaces an appliance.", most=1)
@@ -39,10 +40,11 @@ class DisaggregatorSettings:
     loss: str = setting("mae", "mae also gates by the likelier state.", choices=("mae", "mse"))
     steps: int = setting(10_000, "Training steps, at most.", positive=True)
     batch_size: int = setting(16, "Windows in a step.", positive=True)
-    rate: float = setting(0.005, "Adam's learning rate.", positive=True)
+    optimizer: str = setting("muon", "The optimiser.", choices=("muon", "adam"))
+    rate: float = setting(0.015, "Its learning rate.", positive=True)
     anneal: bool = setting(True, "A cosine schedule; else a constant rate.")
     validate_every: int = setting(500, "Steps between validations.", positive=True)
-    patience: int = setting(30, "Validations without a gain that end training.", positive=True)
+    patience: int = setting(8, "Validations without a gain that end training.", positive=True)
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -50,35 +52,21 @@ class DisaggregatorSettings:
             raise MeteraxError(f"--units must be even, for two heads, not {self.units}.")
 
 
-_RIVAL = {"steps": 2000, "rate": 0.002}
 METHODS: dict[str, dict[str, Any]] = {
     "matnilm": {},
-    "mat_conv": _RIVAL | {"encoder": "conv"},
-    "mat_lstm": _RIVAL | {"encoder": "lstm"},
-    "sgn_conv": _RIVAL | {"encoder": "conv", "shared": False, "units": 12},
-    "sgn_lstm": _RIVAL | {"encoder": "lstm", "shared": False, "units": 12, "layers": 1},
+    "mat_conv": {"encoder": "conv"},
+    "mat_lstm": {"encoder": "lstm"},
+    "sgn_conv": {"encoder": "conv", "shared": False, "units": 12},
+    "sgn_lstm": {"encoder": "lstm", "shared": False, "units": 12, "layers": 1},
 }
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
-    "quick": {
-        "units": 8,
-        "window": 16,
-        "context": 4,
-        "steps": 500,
-        "validate_every": 100,
-        "rate": 0.01,
-    },
+    "quick": {"units": 8, "window": 16, "context": 4, "steps": 300, "validate_every": 100},
     # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
-    "paper": {"units": 32, "layers": 5, "blocks": 3, "patch": 1, "context": 400, "edges": False}
-    | {
-        "on_watts": 15.0,
-        "mix": 0.0,
-        "prior": 0.0,
-        "loss": "mse",
-        "steps": 100_000,
-        "batch_size": 32,
-    }
-    | {"rate": 0.001, "anneal": False, "validate_every": 100},
+    "paper": {"layers": 5, "blocks": 3, "patch": 1, "context": 400, "units": 32, "on_watts": 15.0}
+    | {"edges": False, "shortcut": False, "mix": 0.0, "prior": 0.0, "loss": "mse", "anneal": False}
+    | {"optimizer": "adam", "rate": 0.001, "batch_size": 32}
+    | {"steps": 100_000, "validate_every": 100, "patience": 30},
 }
 
 
@@ -101,5 +89,6 @@ def build_network(settings: DisaggregatorSettings, appliances: int, step: pd.Tim
         "blocks": settings.blocks,
         "temporal": settings.temporal,
         "across": settings.across,
+        "shortcut": settings.shortcut,
     }
     return MATNilm(appliances, **sizes | decoder)

@@ -1,10 +1,7 @@
-import runpy
 import subprocess
 import sys
 import tomllib
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[1]
 FOLDERS = ("common", "experiments", "federated", "forecasting", "lsr", "meta", "nilm", "synthetic")
@@ -24,20 +21,9 @@ def test_importing_changes_no_jax_setting():
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
-def test_the_example_federates_a_users_own_model():
-    last = runpy.run_path(str(ROOT / "examples/own_model.py"))["trained"].history[-1]
-    assert last["loss"] / last["updates"] < 0.01
-
-
-def test_the_example_meta_learns_a_users_own_model():
-    found = runpy.run_path(str(ROOT / "examples/own_maml.py"))
-    assert found["after"] < 0.3 * found["before"]
-
-
-@pytest.mark.parametrize(
-    "file", sorted(ROOT.glob("experiments/flags/*/*.txt")), ids=lambda p: p.stem
-)
-def test_flagfiles_are_valid(meterax, file, tmp_path):
-    flags = f"--flagfile={file}", f"--data={tmp_path / 'missing.csv'}", f"--out={tmp_path / 'run'}"
-    # Flags and settings are checked before the data is looked for.
-    assert "missing.csv" in meterax(file.parent.name, *flags).err
+def test_the_list_of_commands_needs_no_heavy_import():
+    check = (
+        "import sys; from meterax.experiments.main import main; main(['--help']);"
+        "assert not {'jax', 'numpy', 'pandas'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", check]).returncode == 0

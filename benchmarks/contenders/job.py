@@ -33,6 +33,7 @@ DAYAHEAD_FEATURES = {"ensemble": 21, "anlf": 50, "pm_lstm": 50}
 
 # The default sizes of `meterax nilm` at 3 s, and of `meterax rgan`.
 NILM_APPLIANCES = 4
+SGN_UNITS = 12
 NILM = {"units": 32, "layers": 2, "patch": 16, "window": 64, "context": 32, "batch_size": 16}
 RGAN = {"units": 32, "layers": 2, "window": 60, "batch_size": 32, "critic_steps": 1}
 

@@ -1,4 +1,4 @@
-"""nilm_torch.py THREADS METHOD: MATNilm of the same sizes in PyTorch, without augmentation."""
+"""nilm_torch.py THREADS METHOD: networks of the same sizes in PyTorch, without augmentation."""
 
 import sys
 from itertools import pairwise
@@ -33,15 +33,14 @@ class Dilated(nn.Module):
 
 
 class Convolutional(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, units: int = UNITS) -> None:
         super().__init__()
-        shapes = zip(
-            pairwise((PATCH * FEATURES, 30, 30, 40, 50, 50, 50)), (10, 8, 6, 5, 5, 5), strict=True
-        )
+        filters = [count * units // 32 for count in (30, 30, 40, 50, 50, 50)]
+        shapes = zip(pairwise((PATCH * FEATURES, *filters)), (10, 8, 6, 5, 5, 5), strict=True)
         self.convs = nn.ModuleList(
             nn.Conv1d(*widths, size, 1, size // 2) for widths, size in shapes
         )
-        self.last, self.along = nn.Linear(50, UNITS), nn.Linear(TOKENS, WINDOW)
+        self.last, self.along = nn.Linear(filters[-1], units), nn.Linear(TOKENS, WINDOW)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         x = x.mT
@@ -52,15 +51,34 @@ class Convolutional(nn.Module):
 
 
 class Recurrent(nn.Module):
-    def __init__(self) -> None:
+    def __init__(self, units: int = UNITS) -> None:
         super().__init__()
         self.lstm = nn.LSTM(
-            PATCH * FEATURES, UNITS, job.NILM["layers"], batch_first=True, bidirectional=True
+            PATCH * FEATURES, units, job.NILM["layers"], batch_first=True, bidirectional=True
         )
-        self.last = nn.Linear(2 * UNITS, UNITS)
+        self.last = nn.Linear(2 * units, units)
 
     def forward(self, x: torch.Tensor) -> torch.Tensor:
         return self.last(self.lstm(x)[0][:, MIDDLE])
+
+
+class SGN(nn.Module):
+    def __init__(self, encoder: type[nn.Module], units: int = job.SGN_UNITS) -> None:
+        super().__init__()
+        self.parts = nn.ModuleList(
+            nn.Sequential(
+                encoder(units), nn.Linear(units, units), nn.ReLU(), nn.Linear(units, PATCH)
+            )
+            for _ in range(2 * job.NILM_APPLIANCES)
+        )
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        return loss([part(features.reshape(BATCH, TOKENS, -1)) for part in self.parts])
+
+
+def loss(made: list[torch.Tensor]) -> torch.Tensor:
+    power, logits = torch.stack(made[::2]), torch.stack(made[1::2])
+    return power.abs().mean() + nn.functional.softplus(logits).mean()
 
 
 class Head(nn.Module):
@@ -69,11 +87,12 @@ class Head(nn.Module):
         self.forward_ = nn.Sequential(
             nn.Linear(UNITS, 2 * UNITS), nn.ReLU(), nn.Linear(2 * UNITS, UNITS)
         )
-        last = nn.Linear(UNITS, PATCH + DETAILS + FEATURES)
-        self.rest = nn.Sequential(nn.LayerNorm(UNITS), nn.Linear(UNITS, UNITS), nn.ReLU(), last)
+        self.norm, self.hidden = nn.LayerNorm(UNITS), nn.Linear(UNITS, UNITS)
+        self.last = nn.Linear(2 * UNITS, PATCH + DETAILS + FEATURES)
 
     def forward(self, x: torch.Tensor, details: torch.Tensor) -> torch.Tensor:
-        made = self.rest(x + self.forward_(x))
+        x = self.norm(x + self.forward_(x))
+        made = self.last(torch.cat([self.hidden(x).relu(), x], -1))
         return made[..., :PATCH] + (details * made[..., None, PATCH:]).sum(-1)
 
 
@@ -96,20 +115,15 @@ class MATNilm(nn.Module):
             x = norm(flat + read).view(x.shape).transpose(1, 2)
         details = torch.cat([self.details(features.mT).mT.relu(), features], -1)
         details = details.unflatten(1, (TOKENS, PATCH))[:, MIDDLE]
-        made = [head(x[:, number // 2], details) for number, head in enumerate(self.heads)]
-        return (
-            torch.stack(made[::2]).abs().mean()
-            + nn.functional.softplus(torch.stack(made[1::2])).mean()
-        )
+        return loss([head(x[:, number // 2], details) for number, head in enumerate(self.heads)])
 
 
 def main(threads: str, method: str) -> None:
     torch.set_num_threads(int(threads))
-    model = MATNilm(
-        {"matnilm": Dilated, "mat_conv": Convolutional, "mat_lstm": Recurrent}[method]()
-    )
+    encoder = {"matnilm": Dilated, "conv": Convolutional, "lstm": Recurrent}[method.split("_")[-1]]
+    model = SGN(encoder) if method.startswith("sgn") else MATNilm(encoder())
     features = torch.randn(BATCH, TOKENS * PATCH, FEATURES)
-    torch_training.serve(model, lambda: model(features))
+    torch_training.serve(model, lambda: model(features), muon=True)
 
 
 if __name__ == "__main__":

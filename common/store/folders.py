@@ -32,6 +32,8 @@ def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -
             _checkpointer().save(draft / _ARRAYS, _numbered(values))
         except ValueError as error:  # How tensorstore reports a full disk.
             raise OSError(str(error).split("[")[0].strip()) from error
+        for marker in draft.rglob("commit_success.txt"):
+            marker.write_text("")  # It names the path, which a shared model should not give away.
         header["sha256"] = _digest(header, values)
         (draft / _DESCRIPTION).write_text(json.dumps(header, indent=1), encoding="utf-8")
 

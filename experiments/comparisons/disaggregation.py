@@ -64,7 +64,8 @@ class NilmComparison:
             label: {"scores": self.by_appliance(label).to_dict("index"), "seeds": entry.facts}
             for label, entry in self.entries.items()
         }
-        edges = (edge.isoformat() for edge in self.test.edges[[0, -1]])
+        first, last = np.flatnonzero(np.isfinite(self.test.load).any(0))[[0, -1]]
+        edges = (edge.isoformat() for edge in self.test.edges[[first, last + 1]])
         return {
             "train_meters": self.train_meters,
             "test_meters": self.test.meters,

@@ -20,7 +20,7 @@ from meterax.synthetic.rgan.usefulness import Probe
 
 TESTS = ("TRTR", "TSTR", "TRTS", "TSTS")
 
-_LOOKBACK, _MOST_REFERENCES, _MOST_LAGS, _NEAR = 24, 200_000, 400, 0.05
+_LOOKBACK, _MOST_LAGS, _NEAR = 24, 400, 0.05
 
 
 class SampleComparison:
@@ -38,17 +38,18 @@ class SampleComparison:
             per_day, min(_LOOKBACK, self.window - 1), settings.forecaster_steps, self.scales
         )
         read = np.isfinite(readings.load[:, split.test_from :])
-        if not len(whole_windows(read, self.probe.lookback + 1)[0]):
+        self._scored = np.isin(range(len(read)), whole_windows(read, self.probe.lookback + 1)[0])
+        if not self._scored.any():
             raise MeteraxError(
                 f"The test span has no {self.probe.lookback + 1} readings in a row. "
                 "Give an earlier --test_from."
             )
+        unscored = np.array(readings.meters)[~self._scored].tolist()
+        self.not_scored = dict.fromkeys(unscored, "too few readings in a row in the test span")
         self.lags = min(2 * per_day, _MOST_LAGS, self.real.shape[1] // 2)
         self.autocorrelations = {"real": likeness.autocorrelation(self.real, self.lags)}
         learned, held = window_starts(self.real, self.window)
-        self._references = likeness.windows_at(
-            self._scaled(self.real), learned, self.window, _MOST_REFERENCES
-        )
+        self._references = likeness.Cuts(self._scaled(self.real), learned)
         self.distances = {
             "held-out real": self._distances(self.real, held),
             "test span": self._distances(readings.load[:, split.test_from :]),
@@ -60,11 +61,13 @@ class SampleComparison:
 
     def add_trained(self, training: Training) -> None:
         label, seed, generator = training.label, training.seed, training.fitted.generator
-        learned, tested = (generator.generate(seed=2 * seed + part) for part in (0, 1))
+        learned, tested = (generator.generate(seed=(2 * seed + part) % 2**31) for part in (0, 1))
         if seed not in self._real_params:
             self._real_params[seed] = self.probe.fit(self.training, seed)
         params = self._real_params[seed], self.probe.fit(learned, seed)
         made = [self.probe.forecast(own, on) for on in (self.readings, tested) for own in params]
+        for kw in made:
+            kw[~self._scored] = np.nan
         for kw in made[:2]:
             kw[:, : self.split.test_from] = np.nan
         last = np.roll(self.readings.load, 1, 1)
@@ -92,7 +95,12 @@ class SampleComparison:
         edges = {k: self.readings.edges[i].isoformat() for k, i in self.split._asdict().items()}
         del edges["validation_from"]
         nearest = {name: float(np.median(found)) for name, found in self.distances.items()}
-        return {"split": edges, "methods": methods, "nearest": nearest, "not_scored": {}}
+        return {
+            "split": edges,
+            "methods": methods,
+            "nearest": nearest,
+            "not_scored": self.not_scored,
+        }
 
     def predictions(self) -> Iterator[pd.DataFrame]:
         made = {label: entry.forecasts for label, entry in self.entries.items()} | self.baselines
@@ -134,7 +142,9 @@ class SampleComparison:
 
     def _distances(self, load: np.ndarray, starts: Any = None) -> np.ndarray:
         starts = starts or whole_windows(np.isfinite(load), self.window)
-        return likeness.nearest_distances(self._scaled(load), starts, self.window, self._references)
+        return likeness.nearest_distances(
+            likeness.Cuts(self._scaled(load), starts), self._references, self.window
+        )
 
 
 def _scores(actual: np.ndarray, kw: np.ndarray) -> pd.DataFrame:

@@ -100,7 +100,8 @@ def prepare(
 
 def window_starts(load: np.ndarray, window: int) -> list[tuple[np.ndarray, ...]]:
     """The meters and starts of the whole windows of load [meters, time]: learned, and held out."""
-    held = np.arange(load.shape[1]) // (_BLOCK_WINDOWS * window) % _BLOCKS == 2
+    blocks = np.arange(load.shape[1]) // (_BLOCK_WINDOWS * window)
+    held = (blocks - blocks[np.isfinite(load).argmax(1), None]) % _BLOCKS == 2
     return [whole_windows(np.isfinite(load) & part, window) for part in (~held, held)]
 
 
@@ -115,10 +116,11 @@ def unusable(readings: Readings, window: int) -> dict[str, str]:
     load = WallClock.of(readings).load(readings)
     learned, held = window_starts(load, window)
     flat = ~(np.fmax.reduce(load, 1) > np.fmin.reduce(load, 1))
+    whole = np.isin(range(len(load)), np.intersect1d(learned[0], held[0]))
     reasons = {
         meter: "constant in the training span" if flat[row] else "too few unbroken windows"
         for row, meter in enumerate(readings.meters)
-        if flat[row] or row not in learned[0] or row not in held[0]
+        if flat[row] or not whole[row]
     }
     remedy = (
         f"It needs {3 * _BLOCK_WINDOWS * window} varying readings in a row, or a shorter --window."

@@ -75,7 +75,7 @@ class Game:
         networks = (self.generator, NOISE), (self.critic, self.columns)
         for (network, width), own in zip(networks, jax.random.split(key), strict=True):
             params = network.init(own, jnp.zeros((2, width)), zero, zero)["params"]
-            states.append(supervised.State(params, self._optimizer.init(params)))
+            states.append(supervised.State(params, self._optimizer().init(params)))
         return GameState(states[0], states[1], states[0].params)
 
     def step(
@@ -84,17 +84,21 @@ class Game:
         """Some steps of the critic, then one of the generator."""
         settings = self.settings
 
-        def update(loss: Any, own: supervised.State, other: Any, key: jax.Array) -> Any:
+        def update(
+            loss: Any, own: supervised.State, other: Any, key: jax.Array, turns: int = 1
+        ) -> Any:
             def mean(params: Any, keys: jax.Array, given: Any) -> jax.Array:
                 return jax.vmap(lambda key: loss(params, key, *given))(keys).mean()
 
             keys = jax.random.split(key, settings.batch_size)
             found = supervised.shared_gradient(mean, own.params, keys, (other, data))
-            return supervised.apply_gradient(self._optimizer, own, *found)
+            return supervised.apply_gradient(self._optimizer(turns), own, *found)
 
         keys = jax.random.split(key, settings.critic_steps + 1)
         critic, _ = jax.lax.scan(
-            lambda critic, key: update(self.critic_loss, critic, state.generator.params, key),
+            lambda critic, key: update(
+                self.critic_loss, critic, state.generator.params, key, settings.critic_steps
+            ),
             state.critic,
             keys[1:],
         )
@@ -156,9 +160,9 @@ class Game:
     def _sizes(self) -> tuple[int, int, int, int]:
         return self.per_day, self.meters, self.settings.units, self.settings.layers
 
-    @property
-    def _optimizer(self) -> optax.GradientTransformation:
-        rate, steps = self.settings.rate, self.settings.steps * self.settings.critic_steps
+    def _optimizer(self, turns: int = 1) -> optax.GradientTransformation:
+        """Of a network that moves `turns` times in a step."""
+        rate, steps = self.settings.rate, self.settings.steps * turns
         return optax.adam(annealed(rate, steps) if self.settings.anneal else rate, 0.5, 0.99)
 
 

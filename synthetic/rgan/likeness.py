@@ -1,10 +1,12 @@
 """How alike two sets of loads [meters, time] are, and whether one copies the other."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from meterax.common.evaluation.metrics import row_means
 
-_MOST_QUERIES = 1000
+_MOST_QUERIES, _REFERENCES_AT_ONCE = 1000, 100_000
 
 
 def autocorrelation(load: np.ndarray, lags: int) -> np.ndarray:
@@ -30,22 +32,26 @@ def rank_tests(real: np.ndarray, fake: np.ndarray, spacing: int) -> dict[str, fl
     }
 
 
-def windows_at(
-    load: np.ndarray, starts: tuple[np.ndarray, ...], window: int, most: int
-) -> np.ndarray:
-    """[windows, window]: all that start there, or `most` of them, evenly spread."""
-    rows = np.linspace(0, len(starts[0]) - 1, min(most, len(starts[0]))).astype(int)
-    return load[starts[0][rows, None], starts[1][rows, None] + np.arange(window)]
+class Cuts(NamedTuple):
+    """Those of `load` [meters, time] with `starts`, a meter and an index for each."""
+
+    load: np.ndarray
+    starts: tuple[np.ndarray, ...]
+
+    def cut(self, rows: np.ndarray | slice, window: int) -> np.ndarray:
+        meter, start = (index[rows, None] for index in self.starts)
+        return self.load[meter, start + np.arange(window)].astype(float)
 
 
-def nearest_distances(
-    load: np.ndarray, starts: tuple[np.ndarray, ...], window: int, training: np.ndarray
-) -> np.ndarray:
-    """The RMS distance from windows of `load` to the nearest of `training` [windows, window]."""
-    from sklearn.neighbors import NearestNeighbors
+def nearest_distances(asked: Cuts, training: Cuts, window: int) -> np.ndarray:
+    """The RMS distance from some windows, evenly spread, to the nearest of all training ones."""
+    from sklearn.metrics import pairwise_distances_argmin_min as nearest
 
-    queries = windows_at(load, starts, window, _MOST_QUERIES).astype(float)
-    if not len(queries):
+    if not (count := len(asked.starts[0])):
         return np.full(1, np.nan)
-    search = NearestNeighbors(n_neighbors=1, algorithm="brute").fit(training.astype(float))
-    return search.kneighbors(queries)[0][:, 0] / window**0.5
+    queries = asked.cut(np.linspace(0, count - 1, min(_MOST_QUERIES, count)).astype(int), window)
+    found = [
+        nearest(queries, training.cut(slice(first, first + _REFERENCES_AT_ONCE), window))[1]
+        for first in range(0, len(training.starts[0]), _REFERENCES_AT_ONCE)
+    ]
+    return np.min(found, 0) / window**0.5

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from meterax.common import Readings
+from meterax.experiments import nilm as script
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.nilm import load_disaggregator
@@ -61,3 +62,10 @@ def test_disaggregate_repeats_the_test_and_prints_the_energy(meterax, run, tmp_p
 def test_a_bad_flag_fails_before_training(meterax, tmp_path, flag, message):
     failed = meterax("nilm", "--preset=quick", flag, f"--out={tmp_path / 'run'}")
     assert failed.status == 1 and message in failed.err and not (tmp_path / "run").exists()
+
+
+def test_only_a_home_that_is_on_both_sides_is_split_in_time():
+    script.FLAGS.unparse_flags()
+    script.FLAGS(["nilm", "--train_meters=a,b", "--test_meters=a"])
+    training, test = (np.isfinite(part.load) for part in script._split(script.FLAGS, homes()))
+    assert (training[0] ^ test[0]).all() and 0 < test.sum() < 1000 and training[1].all()

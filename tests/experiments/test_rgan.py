@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, Readings, read
+from meterax.common.data.splits import Split
+from meterax.experiments.comparisons.samples import SampleComparison
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import fit_generator, generator_settings, load_generator
@@ -67,3 +69,10 @@ def test_a_diverged_gan_gets_a_clear_message():
     settings = generator_settings(preset="quick", rate=1e4, steps=5, anneal=False, ema_step=1.0)
     with pytest.raises(MeteraxError, match=r"diverged.*lower --rate"):
         fit_generator(buildings(), settings)
+
+
+def test_a_meter_without_test_readings_is_named():
+    readings = buildings().select(["a", "b"])
+    readings.kw[1, 420:] = np.nan
+    settings = generator_settings(preset="quick")
+    assert list(SampleComparison(readings, Split(0, 420, 420, 600), settings).not_scored) == ["b"]

@@ -2,6 +2,7 @@ import dataclasses
 
 import jax
 import numpy as np
+import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -11,6 +12,7 @@ from meterax.common.layers.attention import attend
 from meterax.nilm import Disaggregator, disaggregator_settings
 from meterax.nilm.augmentation import augment, cut_window, draw_cycle
 from meterax.nilm.labels import Levels, label
+from meterax.nilm.muon import muon
 from meterax.nilm.networks import _attend_few
 from meterax.nilm.scoring import appliance_scores
 from meterax.nilm.settings import METHODS, build_network
@@ -131,3 +133,37 @@ def test_an_appliance_that_never_runs_is_named():
         label(readings, ["fridge", "oven"])
     with pytest.raises(MeteraxError, match="No appliance ever runs"):
         label(readings, ["oven"])
+
+
+def test_an_appliance_that_the_labelled_days_lack_is_never_on():
+    with pytest.warns(MeteraxWarning, match="labelled days has no meter on kettle"):
+        readings = homes()
+        readings.kw[0, :, [1, 3]] = np.nan
+        data = label(readings, ["fridge", "kettle", "oven"], labelled_days=0.125)
+    assert (data.levels.share > 0).tolist() == [True, False, True]
+
+
+def test_only_mains_without_generation_limit_an_estimate(model):
+    eager = dataclasses.replace(model, odds=np.full(2, 50.0))
+    low = dataclasses.replace(homes(), kw=np.full((2, 100, 4), 0.001))
+    low.kw[1, 0] = -1
+    made = eager.disaggregate(low).groupby("meter").kw.median()
+    assert made["a"] == pytest.approx(0.001) and made["b"] > 0.02
+
+
+def test_muon_agrees_with_that_of_optax():
+    def layers(key):
+        wide, tall, twin = jax.random.normal(key, (3, 4, 9))
+        kernels = {"a": wide, "b": tall.T, "c": twin}
+        return {name: {"kernel": kernel, "bias": kernel[0]} for name, kernel in kernels.items()}
+
+    def first_update(optimizer):
+        params, grads = map(layers, KEYS[:2])
+        return optimizer.update(grads, optimizer.init(params), params)[0]
+
+    ours, theirs = jax.jit(
+        lambda: [first_update(kind(0.1)) for kind in (muon, optax.contrib.muon)]
+    )()
+    singular = np.linalg.svd(ours["b"]["kernel"], compute_uv=False)
+    assert ((singular > 0.06) & (singular < 0.125)).all()
+    jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-4), ours, theirs)

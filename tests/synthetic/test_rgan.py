@@ -81,12 +81,18 @@ def test_held_out_windows_share_no_reading_with_learned_ones_and_none_spans_a_ga
     assert not learned & held and len(held) == 60 and len(learned) == 340 - 1
 
 
-def test_the_nearest_neighbour_check_finds_copies():
+def test_a_meter_that_starts_late_still_has_held_out_windows():
+    load = np.where(np.arange(140) < 65, np.nan, 1.0)[None]
+    assert window_starts(load, 10)[1][1].tolist() == list(range(100, 111))
+
+
+def test_the_nearest_neighbour_check_finds_copies_of_any_training_window(monkeypatch):
+    monkeypatch.setattr(likeness, "_REFERENCES_AT_ONCE", 50)
     load, fresh = np.random.default_rng(0).normal(size=(2, 1, 300))
     starts = whole_windows(np.isfinite(load), 20)
-    training = likeness.windows_at(load, starts, 20, 1000)
-    assert_allclose(likeness.nearest_distances(load + 0.01, starts, 20, training), 0.01, 1e-3)
-    assert likeness.nearest_distances(fresh, starts, 20, training).min() > 0.4
+    training, copies, new = (likeness.Cuts(x, starts) for x in (load, load + 0.01, fresh))
+    assert_allclose(likeness.nearest_distances(copies, training, 20), 0.01, 1e-3)
+    assert likeness.nearest_distances(new, training, 20).min() > 0.4
 
 
 def test_autocorrelation_and_rank_tests():

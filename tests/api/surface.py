@@ -1,0 +1,85 @@
+"""Lists the public API, a promise on each line.
+
+To add to it: python tests/api/surface.py > tests/api/surface.txt
+"""
+
+import dataclasses
+import importlib
+import inspect
+
+from meterax.experiments.main import COMMANDS
+
+PACKAGES = ["common", "common.training", "federated", "forecasting", "lsr", "meta", "nilm"]
+PACKAGES += ["synthetic"]
+
+# The members that are public, beside the arguments of a class. All others are private.
+MEMBERS = {
+    "Readings": "length load times timezone index between select to_pandas",
+    "Engine": "place",
+    "Privacy": "epsilon",
+    "Forecaster": "forecast step network params",
+    "ApplianceForecaster": "forecast step network params appliances",
+    "DayAheadForecaster": "forecast step",
+    "OnlineForecaster": "learn forecast step meters",
+    "Stream": "init step forecast",
+    "VaRDE": "encode reconstruct elbo",
+    "Upsampler": "upsample chunks network variables from_step to_step",
+    "Cells": "even",
+    "MAML": "init step adapt meta_loss",
+    "Disaggregator": "disaggregate frames step network params appliances",
+    "Generator": "generate batches",
+    "FittedForecaster": "forecaster history traffic left_out guarantee",
+    "FittedAppliances": "forecaster history traffic left_out",
+    "FittedDayAhead": "forecaster history",
+    "FittedPools": "forecaster history left_out sizes bic",
+    "FittedUpsampler": "upsampler history left_out",
+    "FittedDisaggregator": "disaggregator history",
+    "FittedGenerator": "generator history meters left_out",
+}
+# Training and loading make these, so their own arguments are private.
+MADE = ("Forecaster", "Upsampler", "Disaggregator", "Fitted")
+
+
+def exports():
+    for package in PACKAGES:
+        module = importlib.import_module(f"meterax.{package}")
+        for name in sorted(module.__all__):
+            yield package, name, getattr(module, name)
+
+
+def signature(function):
+    shown = []
+    for parameter in inspect.signature(function).parameters.values():
+        if parameter.name not in ("self", "parent", "name"):
+            shown.append(parameter.replace(annotation=parameter.empty))
+    return str(inspect.Signature(shown))
+
+
+def promises(name, value):
+    if name.endswith("Settings"):  # Keywords only, and their defaults may be tuned.
+        yield from (f"({field.name}=)" for field in dataclasses.fields(value))
+    elif name == "Generator" or name.startswith(MADE) or name.endswith(MADE):
+        yield ""
+    else:
+        yield "" if name.startswith("Meterax") else signature(value)
+    for member in MEMBERS.get(name, "").split():
+        if member in getattr(value, "__annotations__", ()):
+            yield f".{member}"
+        else:
+            found = getattr(value, member)
+            yield f".{member}" + (signature(found) if callable(found) else "")
+
+
+def surface():
+    for package, name, value in exports():
+        yield from (f"{package}.{name}{promise}" for promise in promises(name, value))
+    for command in COMMANDS:
+        script = importlib.import_module(f"meterax.experiments.{command}")
+        for name in sorted(script.FLAGS):
+            yield f"meterax {command} --{name} <{script.FLAGS[name].flag_type()}>"
+        for method in getattr(script, "METHODS", ()):
+            yield f"meterax {command} --method={method}"
+
+
+if __name__ == "__main__":
+    print("\n".join(surface()))

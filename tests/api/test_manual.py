@@ -1,0 +1,87 @@
+"""The examples run, and the manual shows only code and commands that work."""
+
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import pytest
+
+from meterax.experiments.main import COMMANDS
+from meterax.synthetic import Simulation, simulate
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_a_pandas_user_trains_and_forecasts(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulate(Simulation(2, 14, "1h")).to_pandas().to_csv("homes.csv", index=False)
+    tomorrow = example("with_pandas")["tomorrow"]
+    assert list(tomorrow) == ["meter", "time", "kw", "q10", "q90"] and len(tomorrow) == 2 * 24
+    assert (tomorrow.q10 <= tomorrow.kw).all() and 0.05 < tomorrow.kw.mean() < 5
+
+
+def test_a_network_trains_through_the_nnx_bridge():
+    losses = example("with_nnx")["losses"]
+    assert losses[-1] < 0.01 * losses[0]
+
+
+def test_a_live_stream_finds_the_daily_wave():
+    assert example("live_stream")["kw"][0] == pytest.approx(2, abs=0.1)
+
+
+def test_a_users_own_model_is_federated():
+    last = example("own_model")["trained"].history[-1]
+    assert last["loss"] / last["updates"] < 0.01
+
+
+def test_a_users_own_model_is_meta_learned():
+    found = example("own_maml")
+    assert found["after"] < 0.3 * found["before"]
+
+
+def test_python_in_the_manual_comes_from_the_examples():
+    tested = {line for path in ROOT.glob("examples/*.py") for line in path.read_text().splitlines()}
+    manual = "".join(page.read_text() for page in PAGES)
+    shown = "".join(re.findall(r"```python\n(.*?)```", manual, re.S)).splitlines()
+    assert shown and [line for line in shown if line not in tested] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    links += [ROOT / f for f in re.findall(r"experiments/flags/[\w/]+\.txt", page.read_text())]
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def shown_commands():
+    scripts = (ROOT / f"experiments/{command}.py" for command in COMMANDS)
+    for path in (*PAGES, *scripts):
+        text = path.read_text().replace("\\\n", "")
+        for line in re.findall(r"^ *meterax +([a-z]+ +--.*)", text, re.M):
+            yield shlex.split(line, comments=True)
+    for path in sorted(ROOT.glob("experiments/flags/*/*.txt")):
+        yield [path.parent.name, f"--flagfile={path}"]
+
+
+@pytest.mark.parametrize("command", shown_commands(), ids=lambda words: words[0])
+def test_commands_and_flagfiles_are_valid(meterax, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    alone = [word for word in command if not word.startswith(("--coordinator", "--process"))]
+    small = {"simulate": ["--households=1", "--days=1"], "generate": ["--model=missing"]}
+    ran = meterax(*alone, *small.get(command[0], ["--data=missing.csv"]))
+    # Flags and settings are checked before any file is looked for.
+    assert re.search("missing|There is no folder|Wrote 1 simulated", ran.err)
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help_has_an_example_and_only_the_commands_own_flags(meterax, command):
+    shown = meterax(command, "--help").out
+    assert f"\n  meterax {command} --" in shown and "--logtostderr" not in shown
+    assert ("\n  --epsilon\n" in shown) == (command == "federated")

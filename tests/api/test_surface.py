@@ -1,0 +1,32 @@
+import ast
+import runpy
+from pathlib import Path
+
+HERE = Path(__file__).parent
+ROOT = HERE.parents[1]
+API = runpy.run_path(str(HERE / "surface.py"))
+
+# A folder may import those of lower levels.
+LEVELS = {"common": 0, "forecasting": 1, "lsr": 1, "nilm": 1, "federated": 2, "synthetic": 2}
+LEVELS |= {"meta": 3, "experiments": 4}
+
+
+def test_names_signatures_and_flags_are_the_promised_ones():
+    promised, offered = set((HERE / "surface.txt").read_text().splitlines()), set(API["surface"]())
+    assert not promised - offered, "these would break users' programs"
+    assert not offered - promised, "add these to surface.txt, or keep them private"
+
+
+def test_every_export_is_documented():
+    manual = (ROOT / "docs/library.md").read_text()
+    assert [name for _, name, _ in API["exports"]() if f"`{name}`" not in manual] == []
+
+
+def test_imports_run_one_way():
+    for folder, level in LEVELS.items():
+        for path in (ROOT / folder).rglob("*.py"):
+            nodes = ast.walk(ast.parse(path.read_text()))
+            modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+            used = {name.split(".")[1] for name in modules if name.startswith("meterax.")}
+            assert all(LEVELS[other] < level for other in used - {folder}), path
+            assert folder == "experiments" or "absl" not in modules, path

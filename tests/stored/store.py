@@ -1,0 +1,103 @@
+"""Stores a small model of every kind, with the output that it must give ever after.
+
+python tests/stored/store.py adds what the folder of the current format version lacks. What is
+there already stays: it stands for what users have saved.
+"""
+
+import contextlib
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+from meterax.common.store.folders import FORMAT_VERSION
+from meterax.common.training import loop
+from meterax.experiments.main import main
+from meterax.experiments.runs.tables import write_table
+from meterax.synthetic import Simulation, simulate
+
+HERE = Path(__file__).resolve().parent
+
+FORECAST = "forecast --data=latest.parquet"
+UPSAMPLE = "upsample --data=latest.parquet"
+
+# How each is trained, on homes.parquet, and how it is applied.
+KINDS = {
+    "profile": ("federated --units=8 --horizon=4", FORECAST),
+    "clusters": (
+        "federated --method=hierarchical --clusters=2 --architecture=lstm --units=4",
+        FORECAST,
+    ),
+    "individual": ("federated --method=individual --architecture=fcn --units=4", FORECAST),
+    "coldstart": ("coldstart --architecture=cnn --units=4 --rounds=20", FORECAST),
+    "pooling": ("pooling --pools=2 --units=4 --router_units=4", FORECAST),
+    "appliances": ("mutual --units=4 --rounds=2", FORECAST),
+    "dayahead": ("dayahead --units=4 --steps=20", FORECAST),
+    "corrected": ("dayahead --method=unified --units=4 --steps=20 --covariates=none", FORECAST),
+    "boosting": ("dayahead --method=boosting --trees=5", FORECAST),
+    "online": ("online --covariates=none", FORECAST),
+    "unsupervised": ("lsr --from_step=3h --to_step=1h --units=4 --steps=50", UPSAMPLE),
+    "arbitrary": (
+        "lsr --method=arbitrary --from_step=6h --units=4 --steps=50",
+        f"{UPSAMPLE} --step=6h",
+    ),
+    "disaggregator": (
+        "nilm --units=4 --steps=100",
+        "disaggregate --data=latest.parquet",
+    ),
+    "generator": ("rgan --units=4 --window=6 --steps=50", "generate --households=1 --days=4"),
+}
+UNFINISHED = (
+    "federated --preset=quick --data=homes.parquet --method=fedadam --architecture=fcn --units=4"
+)
+
+
+def run(command):
+    if main(command.split()):
+        raise SystemExit(f"meterax {command} failed")
+
+
+def store_readings():
+    homes = simulate(Simulation(6, 40, "3h", appliances=True))
+    write_table(homes.to_pandas(), "homes.parquet")
+    latest = homes.select(homes.meters[:2]).between(200, 320)
+    latest.kw[:, -8:] = float("nan")  # The last day holds only the weather.
+    write_table(latest.to_pandas(), "latest.parquet")
+
+
+def store_model(name, training, applying):
+    with tempfile.TemporaryDirectory() as scratch:
+        run(f"{training} --preset=quick --data=homes.parquet --out={scratch}")
+        shutil.copytree(f"{scratch}/model", f"{name}/model")
+    run(f"{applying} --model={name} --out={name}/expected.csv")
+
+
+def store_unfinished_run():
+    """A run that was interrupted after its first checkpoint, and the forecast that it leads to."""
+    with tempfile.TemporaryDirectory() as scratch:
+        run(f"{UNFINISHED} --out={scratch}")
+        run(f"{FORECAST} --model={scratch} --out=interrupted.csv")
+    save = loop.checkpoints.save
+
+    def save_and_stop(*arguments):
+        save(*arguments)
+        raise KeyboardInterrupt
+
+    loop._CHECKPOINT_SECONDS, loop.checkpoints.save = 0, save_and_stop
+    main(f"{UNFINISHED} --out=interrupted".split())
+    record = Path("interrupted/unfinished/run.json")
+    facts = json.loads(record.read_text())
+    facts["flags"]["data"] = "homes.parquet"
+    record.write_text(json.dumps(facts))
+
+
+if __name__ == "__main__":
+    (folder := HERE / f"v{FORMAT_VERSION}").mkdir(exist_ok=True)
+    with contextlib.chdir(folder):
+        if not Path("homes.parquet").exists():
+            store_readings()
+        for name, commands in KINDS.items():
+            if not Path(name).exists():
+                store_model(name, *commands)
+        if not Path("interrupted").exists():
+            store_unfinished_run()

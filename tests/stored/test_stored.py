@@ -1,0 +1,50 @@
+"""What any release has stored still opens, and gives the same numbers."""
+
+import json
+import runpy
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from meterax.common.store.folders import FORMAT_VERSION
+
+HERE = Path(__file__).parent
+KINDS = runpy.run_path(str(HERE / "store.py"))["KINDS"]
+MODELS = sorted(path.parent for path in HERE.glob("v*/*/model"))
+
+
+def assert_same_table(made, expected):
+    pd.testing.assert_frame_equal(pd.read_csv(made), pd.read_csv(expected), rtol=2e-3, atol=2e-4)
+
+
+def test_the_current_format_has_a_model_of_every_kind():
+    assert {path.name for path in MODELS if path.parent.name == f"v{FORMAT_VERSION}"} == set(KINDS)
+
+
+@pytest.mark.parametrize("folder", MODELS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_stored_model_gives_its_stored_output(meterax, folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder.parent)
+    flags = f"--model={folder}", f"--out={tmp_path / 'made.csv'}"
+    assert not meterax(*KINDS[folder.name][1].split(), *flags).status
+    assert_same_table(tmp_path / "made.csv", folder / "expected.csv")
+
+
+@pytest.mark.parametrize("name", ["profile", "online", "arbitrary", "disaggregator", "generator"])
+def test_a_model_of_a_newer_format_is_refused(meterax, name, tmp_path, monkeypatch):
+    monkeypatch.chdir(HERE / f"v{FORMAT_VERSION}")
+    path = shutil.copytree(f"{name}/model", tmp_path / "model") / "description.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
+    refused = meterax(*KINDS[name][1].split(), f"--model={path.parent}")
+    assert refused.status == 1 and "format version 99" in refused.err and "Upgrade" in refused.err
+
+
+@pytest.mark.parametrize("folder", sorted(HERE.glob("v*/")), ids=lambda path: path.name)
+def test_a_stored_run_resumes_from_its_checkpoint(meterax, folder, tmp_path, monkeypatch):
+    monkeypatch.chdir(folder)
+    run = shutil.copytree("interrupted", tmp_path / "run")
+    assert len(list(run.rglob("description.json"))) == 1
+    assert not meterax("federated", "--resume", f"--out={run}").status
+    meterax("forecast", f"--model={run}", "--data=latest.parquet", f"--out={tmp_path / 'made.csv'}")
+    assert_same_table(tmp_path / "made.csv", "interrupted.csv")
