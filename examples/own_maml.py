@@ -29,6 +29,6 @@ for seed in range(1000):
     state, info = step(state, draw_tasks(seed))
 
 new = draw_tasks(1000)
-before = loss(state.params, new.query)
-after = maml.meta_loss(state.params, new)
+before = jax.jit(loss)(state.params, new.query)
+after = jax.jit(maml.meta_loss)(state.params, new)
 print(f"loss on new tasks: {before:.3f} at the start, {after:.3f} after adapting")

@@ -1,7 +1,7 @@
 """Says how meter files were understood: what was inferred, what was dropped, what looks wrong.
 
-    meterax describe --data=usage.csv --timezone=Europe/Vienna
-    meterax describe --data='exports/*.xml' --step=1h --out=clean.parquet
+  meterax describe --data=usage.csv --timezone=Europe/Vienna
+  meterax describe --data='exports/*.xml' --step=1h --out=clean.parquet
 
 An inference is shown under the name of the flag that overrules it.
 """

@@ -9,8 +9,10 @@ from meterax.experiments.main import main
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_disable_most_optimizations", True)  # Compiling is most of the suite's time.
+quicker = "--xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it no longer knows.
-    quicker = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    quicker += " --xla_cpu_use_fusion_emitters=false"
+if jax.__version_info__ < (0, 13):
     os.environ.setdefault("XLA_FLAGS", quicker)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

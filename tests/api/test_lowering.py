@@ -88,6 +88,16 @@ def test_the_steps_of_a_training_lower_for_cuda_and_tpu(name, monkeypatch):
 
         return run
 
+    def shapes_in_place_of_validating(validate):
+        shapes = []
+
+        def check(state, data):
+            shapes[:] = shapes or jax.eval_shape(validate, state, data)
+            return ones(tuple(shapes))
+
+        return check
+
     monkeypatch.setattr(loop, "compile_steps", lower_in_place_of_running)
+    monkeypatch.setattr(loop, "_tuned_jit", shapes_in_place_of_validating)
     with pytest.raises(AllLowered):
         fit()

@@ -1,5 +1,6 @@
 """The examples run, and the manual shows only code and commands that work."""
 
+import functools
 import re
 import runpy
 import shlex
@@ -8,6 +9,8 @@ from pathlib import Path
 import pytest
 
 from meterax.experiments.main import COMMANDS
+from meterax.federated import forecaster_settings
+from meterax.federated.forecasters import fitting
 from meterax.synthetic import Simulation, simulate
 
 ROOT = Path(__file__).parents[2]
@@ -20,6 +23,8 @@ def example(name):
 
 def test_a_pandas_user_trains_and_forecasts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    quick = functools.partial(forecaster_settings, preset="quick", units=8)
+    monkeypatch.setattr(fitting, "forecaster_settings", quick)  # `make wheel` runs it in full.
     simulate(Simulation(2, 14, "1h")).to_pandas().to_csv("homes.csv", index=False)
     tomorrow = example("with_pandas")["tomorrow"]
     assert list(tomorrow) == ["meter", "time", "kw", "q10", "q90"] and len(tomorrow) == 2 * 24
@@ -69,7 +74,7 @@ def shown_commands():
         yield [path.parent.name, f"--flagfile={path}"]
 
 
-@pytest.mark.parametrize("command", shown_commands(), ids=lambda words: words[0])
+@pytest.mark.parametrize("command", list(shown_commands()), ids=lambda words: words[0])
 def test_commands_and_flagfiles_are_valid(meterax, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "experiments").symlink_to(ROOT / "experiments")

@@ -124,7 +124,8 @@ def test_a_missing_extra_names_its_install_command(run):
     assert "pip install 'meterax[privacy]'" in refused and "training" not in refused
 
 
-@pytest.mark.parametrize("name", ["own_model", "with_nnx"])
-def test_an_example_runs_in_the_users_project(run, name):
+@pytest.mark.parametrize(("name", "printed"), [("with_pandas", "q90"), ("with_nnx", "loss")])
+def test_an_example_runs_in_the_users_project(run, name, printed):
+    run(METERAX, "simulate", "--households=2", "--days=14", "--out=homes.csv")
     shutil.copy(ROOT / f"examples/{name}.py", "mine.py")
-    assert "loss" in run(sys.executable, "mine.py").stdout
+    assert printed in run(sys.executable, "mine.py").stdout
