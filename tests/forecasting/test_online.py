@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import Readings
+from meterax.common.training.supervised import State
 from meterax.forecasting import (
     NormalizedLSTM,
     Stream,
@@ -17,7 +18,7 @@ from meterax.forecasting import (
 )
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.online import rivals, tpe
-from meterax.forecasting.online.adaptive import ADAM, Weights
+from meterax.forecasting.online.adaptive import ADAM
 from meterax.forecasting.online.buffer import Buffer
 from meterax.forecasting.online.diagnostics import drift_markers, stationarity
 from meterax.forecasting.online.learner import Record
@@ -149,7 +150,7 @@ def test_tpe_finds_a_minimum_better_than_chance_and_avoids_divergence():
 def test_training_stops_early_once_the_loss_stalls():
     learner = Stream(4, settings=online_settings(epochs=50, lag=2, weight_decay=0.0)).learner
 
-    start = Weights(jnp.ones(()), ADAM.init(jnp.ones(())))
+    start = State(jnp.ones(()), ADAM.init(jnp.ones(())))
     assert learner.train(lambda x: 0 * x, start, 0.1)[1] == 3
     assert learner.train(lambda x: x, start, 0.1)[1] == 50
 

@@ -12,14 +12,13 @@ from meterax.forecasting import (
     Forecaster,
     PooledLSTM,
     StackedLSTM,
-    Transfer,
     load_forecaster,
     save_forecaster,
 )
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.scales import Scale
 from meterax.forecasting.task import Task
-from meterax.forecasting.transfer import history_pairs
+from meterax.forecasting.transfer import Transfer, history_pairs
 from meterax.meta import coldstart_settings, fit_coldstart, fit_pooling, pooling_settings
 from meterax.meta.coldstart.episodes import Episodes
 from meterax.meta.coldstart.own_data import OwnData

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from meterax.common import read_with_notes
+from meterax.common.readers.reading import read_with_notes
 
 
 def test_exports_match_their_answers(real_data, meterax):
