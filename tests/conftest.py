@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from meterax.experiments.main import main
 
@@ -15,6 +16,13 @@ if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it no longer know
 if jax.__version_info__ < (0, 13):
     os.environ.setdefault("XLA_FLAGS", quicker)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_each_program_once(tmp_path_factory):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("compiled")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture

@@ -133,7 +133,7 @@ def fit_pooling(
     elif recipe.pooling in _PERSONAL:
         own = {"meters": readings.meters, "scales": windows.scale}
     if recipe.pooling == "random":  # Each home gets its pool's network, with its identifier alone.
-        params, own["model"] = take(params, groups), model.clone(homes=1)
+        params, own["network"] = take(params, groups), model.clone(homes=1)
         params["params"]["homes"] = params["params"]["homes"][
             np.arange(len(load)), identifiers, None
         ]
