@@ -1,8 +1,9 @@
 """Training windows, and sample augmentation (Xiong, algorithm 2), for use inside `jit`.
 
 A cycle comes with the readings around it, so that a fridge goes on cycling through the window.
-Beyond the thesis, the unlabelled load of another window and plain pulses can distract too: a few
-homes show too little of what else may be plugged in.
+A few homes show too little of what may be plugged in. So, beyond the thesis, a cycle's stages are
+warped as another make might run them, and the unlabelled load of another window and plain pulses
+can distract too.
 """
 
 import functools
@@ -10,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from meterax.nilm.labels import Labelled
 from meterax.nilm.networks import Network
@@ -17,6 +19,7 @@ from meterax.nilm.settings import DisaggregatorSettings
 from meterax.nilm.stretches import Spans, draw_reading
 
 _LEAST_FACTOR = 0.3
+_PACES, _BEND, _LEAST_BENT = 12, 0.3, 0.15
 _MOST_MIXED_FACTOR, _PULSE_KW = 2.5, (0.03, 6.0)
 
 
@@ -44,33 +47,51 @@ def draw_cycle(
     length: int,
     reach: int,
     sigma: float,
+    warp: float,
 ) -> jax.Array:
     """[length] of a channel `kw`, with one of its `count` cycles within `reach` of the middle.
 
     The cycle is intact, scaled in power, scaled in time, or both, with equal chances.
+    `warp` then makes both scales uneven.
     """
-    which, mode, factors, place = jax.random.split(key, 4)
+    which, mode, factors, place, pace, bend = jax.random.split(key, 6)
     cycle = pool.at(jax.random.randint(which, (), 0, jnp.maximum(count, 1)))
     drawn = jnp.maximum(1 + sigma * jax.random.normal(factors, (2,)), _LEAST_FACTOR)
     power, time = jnp.where(jax.random.bernoulli(mode, shape=(2,)), drawn, 1)
     size, slack = cycle.stop - cycle.first, reach / time
     middle = jnp.floor(jax.random.uniform(place, minval=-slack, maxval=size + slack)).astype(int)
-    offsets = (jnp.arange(length) - length // 2) / time
+    offsets = _uneven_offsets(pace, length, warp) / time
     below = cycle.first + middle + jnp.floor(offsets).astype(int)
     low, high = (kw[index.clip(cycle.low, cycle.high - 1)] for index in (below, below + 1))
-    return power * (low + (offsets % 1) * (high - low))
+    return power * _bend(bend, low + (offsets % 1) * (high - low), _BEND * warp)
+
+
+def _uneven_offsets(key: jax.Array, length: int, deviation: float) -> jax.Array:
+    """[length], steps from the middle, taken in pieces at log-normal paces whose mean is 1."""
+    edges = np.arange(_PACES + 1) * length // _PACES
+    taken = (np.arange(length) - edges[:-1, None]).clip(0, np.diff(edges)[:, None])
+    paces = jnp.exp(deviation * jax.random.normal(key, (_PACES, 1)) - deviation**2 / 2)
+    return (paces * (taken - taken[:, length // 2, None])).sum(0)
+
+
+def _bend(key: jax.Array, kw: jax.Array, deviation: float) -> jax.Array:
+    """Moves a cycle's low stages towards its main level, or away from it."""
+    size = jnp.abs(kw) + 1e-6
+    relative = size * size.sum() / (size**2).sum()
+    return kw * jnp.maximum(relative, _LEAST_BENT) ** (deviation * jax.random.normal(key))
 
 
 def augment(
-    key: jax.Array, data: Labelled, window: Window, reach: int, chance: float, sigma: float
+    key: jax.Array, data: Labelled, window: Window, reach: int, settings: DisaggregatorSettings
 ) -> tuple[Window, jax.Array]:
     """The window with some appliances replaced, and the distractors [length] that joined it."""
     (appliances, length), channels = window.appliances.shape, len(data.cycles)
     choose, draw = jax.random.split(key)
-    cycles = jax.vmap(functools.partial(draw_cycle, length=length, reach=reach, sigma=sigma))(
-        jax.random.split(draw, channels), data.channels, data.pool, data.cycles
+    one = functools.partial(
+        draw_cycle, length=length, reach=reach, sigma=settings.sigma, warp=settings.warp
     )
-    chosen = jax.random.bernoulli(choose, chance, (channels,)) & (data.cycles > 0)
+    cycles = jax.vmap(one)(jax.random.split(draw, channels), data.channels, data.pool, data.cycles)
+    chosen = jax.random.bernoulli(choose, settings.augment, (channels,)) & (data.cycles > 0)
     # An appliance that is not metered may still be in the mains, so it can get no label.
     known = jnp.isfinite(window.appliances).all(1)
     replaced = (chosen[:appliances] & known)[:, None]
@@ -108,7 +129,7 @@ def draw_window(
     window, inside = cut_window(data, *shape, *draw_reading(where, spans))
     if not settings.augment:
         return window, inside
-    window = augment(replace, data, window, network.steps // 2, settings.augment, settings.sigma)[0]
+    window = augment(replace, data, window, network.steps // 2, settings)[0]
     others = [unlabelled_load(other, data, *shape), *(pulses(k, network.length) for k in plain)]
     added = jax.random.bernoulli(mix, settings.mix, (len(others), 1)) * jnp.stack(others)
     return window._replace(mains=window.mains + added.sum(0)), inside

@@ -11,13 +11,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-_MOMENTUM = 0.9
+_MOMENTUM, _WEIGHT_DECAY = 0.9, 0.1
 _ITERATIONS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
 def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
     """Muon for the parameters named `kernel`, [..., inputs, outputs], and Adam for the others."""
-    kernels = optax.chain(optax.trace(_MOMENTUM, nesterov=True), optax.stateless(_even_out))
+    kernels = optax.chain(
+        optax.trace(_MOMENTUM, nesterov=True),
+        optax.stateless(_even_out),
+        optax.add_decayed_weights(_WEIGHT_DECAY),
+    )
     directions = optax.partition(
         {"muon": kernels, "adam": optax.scale_by_adam(nesterov=True)},
         lambda params: jax.tree.map_with_path(_rule, params),

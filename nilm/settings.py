@@ -35,10 +35,11 @@ class DisaggregatorSettings:
     labelled_days: float = setting(0.0, "Learn windows of so many days of one home; 0 for all.")
     augment: float = setting(0.7, "Chance that a pooled cycle replaces an appliance.", most=1)
     sigma: float = setting(0.4, "Deviation of the factors that scale a cycle.")
+    warp: float = setting(0.7, "How unevenly the stages of a cycle are scaled; 0 for evenly.")
     mix: float = setting(0.5, "Chance of each of three other distractors.", most=1)
     prior: float = setting(0.5, "How far to undo the augmented share of being on.", most=1)
     loss: str = setting("mae", "mae also gates by the likelier state.", choices=("mae", "mse"))
-    steps: int = setting(6000, "Training steps, at most.", positive=True)
+    steps: int = setting(8000, "Training steps, at most.", positive=True)
     batch_size: int = setting(16, "Windows in a step.", positive=True)
     optimizer: str = setting("muon", "The optimiser.", choices=("muon", "adam"))
     rate: float = setting(0.015, "Its learning rate.", positive=True)
@@ -65,7 +66,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
     # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
     "paper": {"layers": 5, "blocks": 3, "patch": 1, "context": 400, "units": 32, "on_watts": 15.0}
     | {"edges": False, "shortcut": False, "mix": 0.0, "prior": 0.0, "loss": "mse", "anneal": False}
-    | {"optimizer": "adam", "rate": 0.001, "batch_size": 32}
+    | {"warp": 0.0, "optimizer": "adam", "rate": 0.001, "batch_size": 32}
     | {"steps": 100_000, "validate_every": 100, "patience": 30},
 }
 

@@ -32,9 +32,10 @@ def publish(run: RunFolder, comparison: SampleComparison, extra: Mapping[str, An
         forecast_charts.learning_curves(histories, _CURVES_NOTE, "step"),
     ]
     best, mae = next((label, found.mae) for label, found in means.items())
+    lead = f"{best} is best. " * (len(means) > 1)
     verdict = (
-        f"{best} is best: a forecaster trained on its samples has an MAE of {mae['TSTR']:.3g} "
-        f"kW on real readings. Training on real ones gives {mae['TRTR']:.3g}, and persistence "
+        f"{lead}A forecaster trained on samples of {best} has an MAE of {mae['TSTR']:.3g} kW on "
+        f"real readings. Training on real ones gives {mae['TRTR']:.3g}, and persistence "
         f"{persistence.mae:.3g}. Synthetic data is no privacy guarantee."
     )
     subtitle = f"{results.subject(run)} at {run.facts['data']['step']}, {results.tested(metrics)}"

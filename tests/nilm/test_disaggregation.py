@@ -12,7 +12,7 @@ from meterax.common.layers.attention import attend
 from meterax.nilm import Disaggregator, disaggregator_settings
 from meterax.nilm.augmentation import augment, cut_window, draw_cycle
 from meterax.nilm.labels import Levels, label
-from meterax.nilm.muon import muon
+from meterax.nilm.muon import _WEIGHT_DECAY, muon
 from meterax.nilm.networks import _attend_few
 from meterax.nilm.scoring import appliance_scores
 from meterax.nilm.settings import METHODS, build_network
@@ -65,7 +65,7 @@ def test_augmentation_leaves_the_unlabelled_load_as_it_was_but_for_distractors()
 
     def both(key):
         window = cut_window(data, 2, 64, *draw_reading(key, data.training))[0]
-        return window, *augment(key, data, window, 16, 0.7, 0.3)
+        return window, *augment(key, data, window, 16, disaggregator_settings(augment=0.7))
 
     before, after, distractors = jax.device_get(jax.jit(jax.vmap(both))(KEYS))
     rest = [window.mains - np.nansum(window.appliances, 1) for window in (before, after)]
@@ -79,11 +79,27 @@ def test_augmentation_leaves_the_unlabelled_load_as_it_was_but_for_distractors()
 def test_a_cycle_is_scaled_in_four_modes():
     kw = jax.numpy.zeros(400).at[180:220].set(1)
     pool = Spans(*jax.numpy.array([[180], [220], [0], [400]]))
-    drawn = np.array(jax.vmap(lambda key: draw_cycle(key, kw, pool, 1, 300, 5, 0.3))(KEYS))
+    drawn = np.array(jax.vmap(lambda key: draw_cycle(key, kw, pool, 1, 300, 5, 0.3, 0))(KEYS))
     height = drawn.max(1)
     modes = 2 * (height != 1) + ~np.isclose(drawn.sum(1) / height, 40, atol=1e-3)
     assert_allclose(np.bincount(modes) / len(KEYS), 0.25, atol=0.09)
     assert_allclose(height[modes >= 2].std(), 0.3, atol=0.06)
+
+
+def test_warping_keeps_the_order_of_two_stages_and_changes_their_lengths_and_powers():
+    kw = jax.numpy.zeros(400).at[160:200].set(1).at[200:240].set(0.25)
+    pool = Spans(*jax.numpy.array([[160], [240], [0], [400]]))
+    drawn = np.array(jax.vmap(lambda key: draw_cycle(key, kw, pool, 1, 600, 5, 0, 0.7))(KEYS))
+    lengths, powers = [], []
+    for cycle in drawn:
+        held = cycle[1:][(np.diff(cycle) == 0) & (cycle[1:] > 0)]
+        levels, counts = np.unique(held, return_counts=True)
+        assert len(levels) == 2 and held[0] > held[-1]
+        lengths.append(counts[0] / counts[1])
+        powers.append(levels[0] / levels[1])
+    assert_allclose([np.median(lengths), np.median(powers)], [1, 0.25], rtol=0.15)
+    assert np.log(lengths).std() > 0.3
+    assert_allclose(np.log(powers).std(), 0.3 * 0.7 * np.log(4), rtol=0.2)
 
 
 def test_attention_over_a_few_appliances_is_ordinary_attention():
@@ -161,9 +177,9 @@ def test_muon_agrees_with_that_of_optax():
         params, grads = map(layers, KEYS[:2])
         return optimizer.update(grads, optimizer.init(params), params)[0]
 
-    ours, theirs = jax.jit(
-        lambda: [first_update(kind(0.1)) for kind in (muon, optax.contrib.muon)]
-    )()
-    singular = np.linalg.svd(ours["b"]["kernel"], compute_uv=False)
+    optimizers = muon(0.1), optax.contrib.muon(0.1, weight_decay=_WEIGHT_DECAY)
+    ours, theirs = jax.jit(lambda: [first_update(optimizer) for optimizer in optimizers])()
+    decay = 0.1 * _WEIGHT_DECAY * layers(KEYS[0])["b"]["kernel"]
+    singular = np.linalg.svd(ours["b"]["kernel"] + decay, compute_uv=False)
     assert ((singular > 0.06) & (singular < 0.125)).all()
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-4), ours, theirs)
