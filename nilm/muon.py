@@ -56,4 +56,4 @@ def _even_out(updates: Any, _: Any) -> Any:
         even = orthogonalize(jnp.stack([leaves[number] for number in numbers]))
         for number, leaf in zip(numbers, even * max(1, outputs / inputs) ** 0.5, strict=True):
             leaves[number] = leaf
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
