@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-_MOMENTUM, _WEIGHT_DECAY = 0.9, 0.1
+_MOMENTUM, _WEIGHT_DECAY = 0.9, 0.03
 _ITERATIONS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
