@@ -32,7 +32,7 @@ def publish(
     smooth = means.mape[YARDSTICK] < _MOST_MAPE
     means = means.sort_values("mape" if smooth else "rmse")
     months = _by_month(comparison, smooth)[means.index]
-    sections = [_month_chart(months, smooth)]
+    sections = [_month_chart(months, smooth)] if len(months) > 1 else []
     for label, forecaster in forecasters.items():
         if attention := forecaster.attention(comparison.readings, comparison.cases):
             sections += _attention_charts(label, forecaster, attention)

@@ -46,6 +46,8 @@ def conclude(
     shown: Sequence[Table],
 ) -> None:
     """Writes the results, completes the run folder, and prints the tables in `shown`."""
+    if run.facts["flags"].get("preset") == "quick":
+        verdict += " This is a brief trial: leave out --preset=quick to judge the methods."
     write_table(compared.predictions(), run.result("predictions.parquet"))
     write_table(compared.households(), run.result("households.csv"))
     run.write_text("report.html", render(title, subtitle, verdict, page, _facts(run, metrics)))

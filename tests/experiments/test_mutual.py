@@ -45,7 +45,8 @@ def test_every_method_learns_the_cycles_of_the_appliances_that_a_home_has(run):
     made = pd.read_parquet(run / "predictions.parquet")
     assert set(made.meter + made.channel) == {"akettle", "afridge", "bfridge"}
     assert made.origin.min() >= pd.Timestamp("2024-01-01") + pd.Timedelta(minutes=1600)
-    assert "Cost of training" in (run / "report.html").read_text()
+    report = (run / "report.html").read_text()
+    assert "Cost of training" in report and "a brief trial" in report
 
 
 def test_forecast_applies_each_homes_model_and_persistence_to_a_stranger(meterax, run, tmp_path):
