@@ -15,6 +15,7 @@ from meterax.common.store.atomic import atomic
 FORMAT_VERSION = 1
 
 _DESCRIPTION, _ARRAYS = "description.json", "arrays"
+_OVERHEAD = 2**14  # More bytes than orbax adds to an array.
 
 
 def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -> None:
@@ -28,6 +29,7 @@ def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -
     }
     with atomic(folder) as draft:
         draft.mkdir()
+        _check_room(draft, values)
         try:
             _checkpointer().save(draft / _ARRAYS, _numbered(values))
         except ValueError as error:  # How tensorstore reports a full disk.
@@ -80,6 +82,13 @@ def stored_kind(folder: Path) -> str | None:
         return json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))["kind"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def _check_room(folder: Path, values: Mapping[str, np.ndarray]) -> None:
+    """Meets a full disk with a plain OSError. orbax would print a traceback for each array."""
+    probe = folder / "room"
+    probe.write_bytes(bytes(sum(array.nbytes + _OVERHEAD for array in values.values())))
+    probe.unlink()
 
 
 def _numbered(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
