@@ -33,7 +33,7 @@ TRAININGS = {
 # A quick run ends before its first checkpoint is due, so this one writes them all, and sends
 # itself a signal after the first.
 STOPPED = """
-import os, sys
+import os, signal, sys
 from meterax.common.training import loop
 from meterax.experiments.main import main
 
@@ -41,6 +41,7 @@ def save_and_stop(*arguments, save=loop.checkpoints.save):
     save(*arguments)
     os.kill(os.getpid(), int(sys.argv[1]))
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts by ignoring it.
 loop._CHECKPOINT_SECONDS, loop.checkpoints.save = 0, save_and_stop
 sys.exit(main(sys.argv[2:]))
 """
