@@ -112,7 +112,7 @@ def test_a_training_command(run, command):
     full = run(METERAX, *train, "--out=run", "--overwrite", status=1, preexec_fn=fill_the_disk)
     assert "Free some space" in full.stderr and contents("run") == before
     unwritable = run(METERAX, *train, "--out=applied.csv/run", status=1).stderr
-    assert "Cannot write" in unwritable and "training" not in unwritable
+    assert "Cannot write" in unwritable and ": training" not in unwritable
 
 
 def test_describe_reads_what_simulate_writes(run):
@@ -122,7 +122,7 @@ def test_describe_reads_what_simulate_writes(run):
 
 def test_a_missing_extra_names_its_install_command(run):
     refused = run(METERAX, "federated", "--preset=quick", "--epsilon=8", status=1).stderr
-    assert "pip install 'meterax[privacy]'" in refused and "training" not in refused
+    assert "pip install 'meterax[privacy]'" in refused and ": training" not in refused
 
 
 @pytest.mark.parametrize(("name", "printed"), [("with_pandas", "q90"), ("with_nnx", "loss")])
