@@ -13,7 +13,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.windows import masked_mean
 from meterax.common.training import Monitor, supervised, train
 from meterax.common.training.loop import Record, Step
-from meterax.common.training.schedules import annealed
+from meterax.common.training.schedules import annealed_optimizer
 from meterax.nilm.augmentation import Window, draw_window
 from meterax.nilm.disaggregator import Disaggregator
 from meterax.nilm.labels import Labelled, Levels, appliance_names, label
@@ -78,9 +78,7 @@ def build_optimizer(settings: DisaggregatorSettings) -> optax.GradientTransforma
     kind = muon if settings.optimizer == "muon" else optax.adam
     if not settings.anneal:
         return kind(settings.rate)
-    return optax.chain(
-        optax.clip_by_global_norm(1.0), kind(annealed(settings.rate, settings.steps))
-    )
+    return annealed_optimizer(kind, settings.rate, settings.steps)
 
 
 def training_step(

@@ -1,7 +1,7 @@
 """Muon (Jordan et al. 2024): a kernel moves along its momentum with the singular values evened out.
 
-Small networks learn to disaggregate several times sooner with it than with Adam. optax has it only
-among its contributions, whose state may change, and a checkpoint stores that state.
+Small networks learn to disaggregate sooner with it than with Adam. optax has it only among its
+contributions, whose state may change, and a checkpoint stores that state.
 """
 
 import collections

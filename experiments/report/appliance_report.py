@@ -27,12 +27,15 @@ def publish(run: RunFolder, comparison: ApplianceComparison, extra: Mapping[str,
     )
     errors = {name: found["scores"]["scaled_mse"] for name, found in metrics["methods"].items()}
     ranking = sorted(errors, key=errors.__getitem__)
-    verdict = f"No method beats persistence, whose scaled MSE is {errors[NAIVE]:.3g}."
-    if other := next((name for name in ranking if name != NAIVE), None):
-        verdict += f" That of {other} is {errors[other]:.3g}."
-    if errors[ranking[0]] < errors[NAIVE]:
-        gain = 1 - errors[ranking[0]] / errors[NAIVE]
-        verdict = f"{ranking[0]} is best: its scaled MSE is {gain:.1%} below that of persistence."
+    best = next(name for name in ranking if name != NAIVE)
+    if errors[best] < errors[NAIVE]:
+        gain = 1 - errors[best] / errors[NAIVE]
+        verdict = f"{best} is best: its scaled MSE is {gain:.1%} below that of persistence."
+    else:
+        verdict = (
+            f"No method beats persistence, whose scaled MSE is {errors[NAIVE]:.3g}. "
+            f"That of {best} is {errors[best]:.3g}."
+        )
     shown = [_scores(metrics, ranking), _by_appliance(metrics, ranking)]
     histories = {name: e.histories for name, e in comparison.entries.items() if e.histories}
     charts = [

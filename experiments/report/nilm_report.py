@@ -26,7 +26,7 @@ _SHOWN = pd.Timedelta(hours=3)
 def publish(run: RunFolder, comparison: NilmComparison, extra: Mapping[str, Any]) -> None:
     test = comparison.test
     unscored = np.array(test.meters)[~comparison.scored.any(1)].tolist()
-    metrics = {**extra, **comparison.metrics(), "not_trained": {}}
+    metrics = {**extra, **comparison.metrics()}
     metrics["not_scored"] = dict.fromkeys(unscored, "no appliance readings")
     scores = {label: comparison.by_appliance(label) for label in comparison.entries}
     scores = dict(sorted(scores.items(), key=lambda pair: pair[1].mae_w.iloc[-1]))

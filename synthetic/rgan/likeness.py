@@ -33,7 +33,7 @@ def rank_tests(real: np.ndarray, fake: np.ndarray, spacing: int) -> dict[str, fl
 
 
 class Cuts(NamedTuple):
-    """Those of `load` [meters, time] with `starts`, a meter and an index for each."""
+    """The windows of `load` [meters, time] with `starts`, a meter and an index for each."""
 
     load: np.ndarray
     starts: tuple[np.ndarray, ...]
