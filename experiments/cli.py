@@ -1,14 +1,18 @@
 """What every command shares: flag parsing, help, and one message for a user's mistake."""
 
+import contextlib
+import io
 import os
 import sys
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from absl import flags
+
+from meterax.experiments.runs import arguments
 
 Main = Callable[[flags.FlagValues], None]
 
@@ -16,24 +20,24 @@ Main = Callable[[flags.FlagValues], None]
 SETTINGS = "Settings of the methods (unless they are given, --preset decides)"
 READING = "Reading files (needed only where `meterax describe` is wrong or in doubt)"
 
+# The locks of the running command.
+_HELD = contextlib.ExitStack()
+
 
 def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None) -> int:
     """Parses `argv` into `values`, calls `main` with them, and returns the exit status.
 
     Each command has `FlagValues` of its own, so that one process can import them all.
     """
-    arguments = list(sys.argv[1:] if argv is None else argv)
-    if {"--help", "-h"} & set(arguments):
-        print(_help(sys.modules[main.__module__].__doc__ or "", values))
-        return 0
-
     from meterax.common.errors import MeteraxError, MeteraxWarning
 
+    given = list(sys.argv[1:] if argv is None else argv)
     try:
-        values.unparse_flags()
-        if stray := values(["meterax", *arguments])[1:]:
-            raise flags.Error(f"'{stray[0]}' is not a flag. Write flags as --name=value")
-        with warnings.catch_warnings():
+        with _checked_output(), _HELD, warnings.catch_warnings():
+            if {"--help", "-h"} & set(given):
+                print(_help(sys.modules[main.__module__].__doc__ or "", values))
+                return 0
+            arguments.parse(values, given)
             warnings.simplefilter("always", MeteraxWarning)
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
             main(values)
@@ -43,14 +47,54 @@ def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None)
     except MeteraxError as error:
         say(f"error: {error}")
         return 1
-    except KeyboardInterrupt:
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        return 141
+    except OSError as error:
+        say(f"error: {error.filename or 'Input or output failed'}: {error.strerror or error}.")
+        return 1
+    except (KeyboardInterrupt, ImportError) as error:
+        # A compiled module that is interrupted while it loads reports an ImportError.
+        if not any(isinstance(one, KeyboardInterrupt) for one in (error, error.__cause__)):
+            raise
         say("Interrupted." + " --resume continues the run." * ("resume" in values))
         return 130
-    except BrokenPipeError:
-        # The reader, such as `head`, has seen enough; keep Python's last flush quiet too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     return 0
+
+
+class _Output(io.FileIO):
+    """Standard output. After one failure it takes no more, so that the failure is told once."""
+
+    failed = False
+
+    def write(self, data: Any, /) -> int:
+        from meterax.common.errors import MeteraxError
+
+        if self.failed:
+            return len(data)
+        try:
+            return super().write(data)
+        except OSError as error:
+            self.failed = True
+            if isinstance(error, BrokenPipeError):
+                raise
+            raise MeteraxError(
+                f"Cannot write to standard output: {error.strerror}. What it got is incomplete. "
+                "Free some space, or write elsewhere."
+            ) from None
+
+
+@contextlib.contextmanager
+def _checked_output() -> Iterator[None]:
+    """Python's own stream overlooks a short write if unbuffered, and flushes too late to tell."""
+    usual = sys.__stdout__
+    if usual is None or usual is not sys.stdout or (os.name == "nt" and usual.isatty()):
+        yield
+        return
+    usual.flush()
+    raw = io.BufferedWriter(_Output(usual.fileno(), "w", closefd=False))
+    stream = io.TextIOWrapper(raw, usual.encoding, "backslashreplace", line_buffering=True)
+    with stream, contextlib.redirect_stdout(stream):
+        yield
 
 
 def say(message: str) -> None:
@@ -83,10 +127,12 @@ def model_folder(values: flags.FlagValues, made_by: str) -> str:
 
 
 def write_output(frames: Iterable[Any], out: Path | None, what: str) -> None:
-    """To the file, or else to standard output as CSV."""
+    """To the file, or else to standard output as CSV, which is UTF-8 in every locale."""
     from meterax.experiments.runs.tables import csv_text, write_table
 
     if out is None:
+        if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
         for number, frame in enumerate(frames):
             print(csv_text(frame, header=not number), end="")
     else:
@@ -94,18 +140,34 @@ def write_output(frames: Iterable[Any], out: Path | None, what: str) -> None:
         say(f"Wrote {what} to {out}.")
 
 
-def output_file(values: flags.FlagValues) -> Path | None:
-    """`--out`, checked before any work is done."""
+def output_file(values: flags.FlagValues, measured: bool = False) -> Path | None:
+    """`--out`, checked before any work is done, and locked until the command ends.
+
+    Unless it is to hold `measured` readings, a folder in `--data` will be read without it.
+    """
     from meterax.common.errors import MeteraxError
+    from meterax.common.store.locks import locked
+    from meterax.experiments.runs import guards
 
     if values.out is None:
         return None
     path = Path(values.out).expanduser()
     if path.suffix.lower() not in (".csv", ".parquet") or path.is_dir():
         raise MeteraxError(f"--out={values.out} must name a .csv or .parquet file.")
+    lock = path.absolute().with_name(f".lock.{path.name}")
+    _HELD.enter_context(locked(lock, path))
+    _HELD.callback(_remove_if_empty, lock)  # One that a killed command left, too.
+    guards.spare_inputs(values, [path])
     if path.exists() and not values.overwrite:
         raise MeteraxError(f"{path} exists. Give another --out, or --overwrite to replace it.")
+    if not measured:
+        _HELD.push(lambda kind, *_: None if kind else guards.mark_if_among_inputs(values, path))
     return path
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        folder.rmdir()
 
 
 def _help(summary: str, values: flags.FlagValues) -> str:

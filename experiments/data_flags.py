@@ -1,7 +1,6 @@
 """The flags that say which meter files to read, and how."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 
 from absl import flags
@@ -16,6 +15,7 @@ _DEFINERS: dict[object, Callable[..., object]] = {
     str | None: flags.DEFINE_string,
     bool | None: flags.DEFINE_bool,
     int | None: flags.DEFINE_integer,
+    bool: flags.DEFINE_bool,
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
     tuple[str, ...]: flags.DEFINE_list,
@@ -61,10 +61,20 @@ def load_with_notes(values: flags.FlagValues) -> tuple[Readings, list[Notes]]:
         raise MeteraxError("There is nothing to read. Give --data=FILE, a folder or a glob.")
     step = clock.parse_step(values.step) if values.step else None
     given = {field.name: getattr(values, field.name) for field in dataclasses.fields(ReadOptions)}
-    # The flag splits at commas, which the name of a single file may have.
-    whole = [joined for mark in (",", ", ") if os.path.exists(joined := mark.join(values.data))]
-    readings, notes = read_with_notes(whole[:1] or values.data, ReadOptions(**given))
+    if _is_private(values):
+        if given["isolate_meters"] is False:
+            raise MeteraxError(
+                "With --noisolate_meters one home could change another's readings, which "
+                "--epsilon does not account for. Leave it out."
+            )
+        given["isolate_meters"] = True
+    readings, notes = read_with_notes(values.data, ReadOptions(**given))
     for line in warning_lines(notes):
         cli.say(f"warning: {line}.")
     readings = readings.select(values.meters) if values.meters else readings
     return resample(readings, step) if step else readings, notes
+
+
+def _is_private(values: flags.FlagValues) -> bool:
+    methods = getattr(values, "method", None) or ()
+    return bool(getattr(values, "epsilon", None)) or any(":epsilon=" in one for one in methods)

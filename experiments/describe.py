@@ -36,7 +36,7 @@ _VALUES_AT_ONCE = 2**20
 
 
 def main(values: flags.FlagValues) -> None:
-    out = cli.output_file(values)
+    out = cli.output_file(values, measured=True)
     readings, notes = data_flags.load_with_notes(values)
     summary = summarize(readings, notes)
     if out is not None:

@@ -1,10 +1,11 @@
 """`meterax COMMAND --flags`: finds the command's script and runs it."""
 
+import contextlib
 import importlib
+import os
+import signal
 import sys
-from collections.abc import Sequence
-
-from meterax.experiments import cli
+from collections.abc import Iterator, Sequence
 
 COMMANDS = {
     "describe": "say how meter files were understood",
@@ -33,10 +34,29 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("\nmeterax COMMAND --help shows a command's flags and an example.")
         return 0
     if name not in COMMANDS:
-        cli.say(f"error: there is no command '{name}'. Choose from {', '.join(COMMANDS)}.")
+        message = f"error: there is no command '{name}'. Choose from {', '.join(COMMANDS)}."
+        print(message, file=sys.stderr)
         return 2
-    script = importlib.import_module(f"meterax.experiments.{name}")
+    with _leaving_at_an_interrupt():
+        from meterax.experiments import cli
+
+        script = importlib.import_module(f"meterax.experiments.{name}")
     return cli.run(script.main, script.FLAGS, arguments)
+
+
+@contextlib.contextmanager
+def _leaving_at_an_interrupt() -> Iterator[None]:
+    """Imports swallow a KeyboardInterrupt, or turn it into other errors."""
+
+    def leave(*_: object) -> None:
+        os.write(2, b"Interrupted.\n")
+        os._exit(130)
+
+    with contextlib.ExitStack() as undo:
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            with contextlib.suppress(ValueError):  # Only the main thread has signals.
+                undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, leave))
+        yield
 
 
 if __name__ == "__main__":

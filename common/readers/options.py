@@ -65,6 +65,14 @@ class ReadOptions:
     max_sparsity: float = _option("Limit on intervals for each row, past 10 million.", 1000.0)
     max_silent_years: float = _option("Limit on a stretch in which no meter has a reading.", 8.0)
     max_expansion: float = _option("Limit on unpacked size over packed size, past 64 MB.", 200.0)
+    isolate_meters: bool | None = _option(
+        "Let no meter's rows decide how another's are read. --epsilon turns it on."
+    )
+    reader_version: int = _option(
+        "1 names and orders meters as release 0.1 did, and keeps impossible readings, to repeat "
+        "a run of that release.",
+        2,
+    )
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -83,6 +91,8 @@ class ReadOptions:
             clock.parse_step(step)
         if self.separator not in (None, "tab", "space") and not _is_mark(str(self.separator)):
             raise MeteraxError("--separator must be one punctuation mark, `tab` or `space`.")
+        if self.reader_version not in (1, 2):
+            raise MeteraxError(f"--reader_version is {self.reader_version}. Give 1 or 2.")
         if (self.header_line or 0) < 0:
             raise MeteraxError("--header_line counts from 1. Give 0 if there is no header.")
         try:

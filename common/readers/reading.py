@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.readers.files import columnar, delimited, sources, text, workbook
+from meterax.common.readers.files import columnar, delimited, own, sources, text, workbook
 from meterax.common.readers.files.sources import Paths, Source
 from meterax.common.readers.formats import channel_folder, green_button, nem12
 from meterax.common.readers.notes import NoReadingsError, Notes
@@ -94,7 +94,9 @@ def _jobs(
     """For each file, sheet or house: its name, whether it must hold readings, and its reader."""
     houses = defaultdict(list)
     for source in sources.find(paths, options.max_expansion):
-        if channel_folder.belongs(source):
+        if own.is_result(source):
+            yield source.name, False, partial(_pass_over, Notes(source.name))
+        elif channel_folder.belongs(source):
             houses[os.path.dirname(source.name)].append(source)
         elif sources.is_workbook(source):
             sheets = workbook.read_sheets(source, options, Notes(source.name))
@@ -108,6 +110,10 @@ def _jobs(
     for folder, files in houses.items():
         read_watts = partial(_read_file, options=watts)
         yield folder, False, partial(channel_folder.read_house, folder, files, read_watts)
+
+
+def _pass_over(notes: Notes) -> Recording:
+    raise notes.no_readings("it is a result of meterax, not a measurement. Name it to read it.")
 
 
 def _read_sheet(cells: list[list], options: ReadOptions, notes: Notes) -> Recording:

@@ -1,15 +1,18 @@
 """A stored folder: a JSON description with a format version, and orbax arrays. No pickle."""
 
+import contextlib
 import hashlib
 import json
-from collections.abc import Mapping
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, name_some
 from meterax.common.store.atomic import atomic
 
 FORMAT_VERSION = 1
@@ -20,6 +23,7 @@ _OVERHEAD = 2**14  # More bytes than orbax adds to an array.
 
 def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -> None:
     """Writes the folder whole or not at all, replacing one that is there."""
+    _check_replaceable(Path(folder))
     values = {name: np.asarray(array) for name, array in arrays.items()}
     header = {
         "format_version": FORMAT_VERSION,
@@ -31,7 +35,8 @@ def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -
         draft.mkdir()
         _check_room(draft, values)
         try:
-            _checkpointer().save(draft / _ARRAYS, _numbered(values))
+            with _within_reach(draft) as place:
+                _checkpointer().save(place / _ARRAYS, _numbered(values))
         except ValueError as error:  # How tensorstore reports a full disk.
             raise OSError(str(error).split("[")[0].strip()) from error
         for marker in draft.rglob("commit_success.txt"):
@@ -57,7 +62,8 @@ def load(folder: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
         if header["kind"] != kind:
             raise MeteraxError(f"{folder} holds a saved {header['kind']}. Give a saved {kind}.")
         values = {name: np.empty(shape, dtype) for name, (dtype, shape) in header["arrays"].items()}
-        stored = _checkpointer().restore(folder.resolve() / _ARRAYS, _numbered(values))
+        with _within_reach(folder.resolve()) as place:
+            stored = _checkpointer().restore(place / _ARRAYS, _numbered(values))
         for number, name in enumerate(sorted(values)):
             values[name] = np.asarray(stored.get(str(number), values[name]))
         if header.pop("sha256") != _digest(header, values):
@@ -82,6 +88,27 @@ def stored_kind(folder: Path) -> str | None:
         return json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))["kind"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def _check_replaceable(folder: Path) -> None:
+    ours = (_DESCRIPTION, _ARRAYS, ".DS_Store") if stored_kind(folder) else ()
+    found = sorted(folder.iterdir()) if folder.is_dir() else []
+    if others := [str(path) for path in found if path.name not in ours]:
+        raise MeteraxError(
+            f"Saving would remove {name_some(others, 3)}, which meterax did not write. "
+            "Move that away, or save elsewhere."
+        )
+
+
+@contextlib.contextmanager
+def _within_reach(folder: Path) -> Iterator[Path]:
+    """tensorstore takes paths as UTF-8, so it gets a link where the locale has other ways."""
+    if os.fsencode(folder) == str(folder).encode(errors="replace"):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        (link := Path(scratch, "folder")).symlink_to(folder)
+        yield link
 
 
 def _check_room(folder: Path, values: Mapping[str, np.ndarray]) -> None:

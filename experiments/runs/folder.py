@@ -4,13 +4,15 @@ Work in progress lives in its `unfinished/` folder, and results move up only whe
 A run that stops at any moment therefore leaves what it needs to resume, and earlier results whole.
 """
 
+import contextlib
 import functools
 import importlib.metadata
+import inspect
 import json
 import math
 import os
 import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,71 +21,108 @@ from absl import flags
 
 from meterax.common import MeteraxError, Readings, processes
 from meterax.common.data import clock
+from meterax.common.store import written
 from meterax.common.store.atomic import atomic, remove
+from meterax.common.store.locks import locked
 from meterax.experiments import cli
-from meterax.experiments.runs import machines
+from meterax.experiments.runs import arguments, guards, machines, resuming
 
-FORMAT_VERSION = 1
-
-# metrics.json comes last, so that it vouches for the others.
-_RESULTS = (
-    "flags.txt",
-    "predictions.parquet",
-    "households.csv",
-    "model",
-    "report.html",
-    "metrics.json",
-)
+# A file that is in the way of one of these is found before training; of any other, after it.
+_USUAL_RESULTS = (*written.RESULTS, "totals.parquet")
 _NOT_PART_OF_THE_RESULT = ("out", "resume", "overwrite", *machines.FLAG_NAMES)
 _PACKAGES = ("meterax", "jax", "flax", "optax", "numpy", "pandas")
+_WORKINGS = ("checkpoints", "run.json")
+
+
+class _NothingLeftError(Exception):
+    """Ends the command of a finished run, once its readings have proved to be the same."""
 
 
 class RunFolder:
-    """`--out`, checked against `--resume` and `--overwrite`.
+    """`--out`, checked against `--resume` and `--overwrite`. `opened` makes one, under a lock.
 
     With `--resume`, flags that are not given are set to what the run was started with. Of several
     processes, only the leader touches the folder.
     """
 
-    def __init__(self, values: flags.FlagValues) -> None:
+    def __init__(self, values: flags.FlagValues, command: str) -> None:
         self.path, self._values = Path(values.out).expanduser().absolute(), values
-        self._work = self.path / "unfinished"
+        self._command, self._work = command, self.path / written.WORK
         self._earlier: dict[str, Any] | None = None
-        self.finished = False
+        self._complete = False
         if processes.is_leader():
             self._look_inside()
-        self._earlier, self.finished = processes.gather((self._earlier, self.finished))[0]
+        self._earlier, self._complete = processes.gather((self._earlier, self._complete))[0]
+        data_given = values["data"].present
         if self._earlier is not None:
-            self._adopt(self._earlier["flags"])
+            resuming.adopt(values, self._earlier, command, _NOT_PART_OF_THE_RESULT)
+        self._inputs = processes.gather(arguments.digest_of_inputs(values))
+        # If this cannot tell, `start` compares the readings.
+        self.finished = False
+        if self._earlier and self._complete:
+            gone = values.data and "data" not in dict(arguments.input_files(values))
+            same = all(self._inputs) and self._earlier.get("inputs") == self._inputs
+            self.finished = all(processes.gather(bool(same or (gone and not data_given))))
+        elif processes.is_leader():
+            self._check_the_way()
 
     def _look_inside(self) -> None:
         values = self._values
-        if self.path.exists() and not self.path.is_dir():
-            raise MeteraxError(f"--out={values.out} is a file. Give a folder.")
         if values.resume:
-            self._earlier = _read(self._work / "run.json")
+            self._earlier = resuming.read(self._work / "run.json")
             if not (self._earlier or values.overwrite):
-                self._earlier = _read(self.path / "metrics.json")
-                self.finished = self._earlier is not None
+                self._earlier = resuming.read(self.path / "metrics.json")
+                self._complete = self._earlier is not None
             given = {name for name in values if values[name].present}
             if not self._earlier and given <= set(_NOT_PART_OF_THE_RESULT):
                 raise MeteraxError(
                     f"{values.out} holds no run to continue. If one was stopped before it began, "
                     "give all of its flags again."
                 )
-        if not (self._earlier or values.overwrite) and self._holds_anything(besides=values.resume):
+        # What a run leaves that is killed before it has begun.
+        traces = {".lock", *[f".draft.{written.WORK}", written.WORK] * values.resume}
+        occupied = any(path.name not in traces for path in self.path.glob("*"))
+        if occupied and not (self._earlier or values.overwrite):
             raise MeteraxError(
                 f"{values.out} exists. Give another --out, --resume to continue a run in it, "
                 "or --overwrite to replace that."
             )
 
+    def _check_the_way(self) -> None:
+        names = {*_USUAL_RESULTS, *self._earlier_results(), written.WORK}
+        in_place = ["model"] * (self._command == "online")  # A stream goes on where it is saved.
+        guards.spare_inputs(self._values, (self.path / name for name in names), in_place)
+        remedy = "Move that away, or give another --out."
+        guards.spare_foreign(self.path, _USUAL_RESULTS, remedy)
+        if self._work.is_dir() and not self._work.is_symlink():
+            names = {path.name for path in self._work.iterdir() if not _is_scratch(path.name)}
+            guards.spare_foreign(self._work, () if self._earlier else sorted(names), remedy)
+        else:
+            guards.spare_foreign(self.path, [written.WORK], remedy)
+
+    def _earlier_results(self) -> set[str]:
+        """Without what other commands have put here, such as a forecast."""
+        entries = written.recorded(self.path)
+        names = {Path(name).parts[0] for name, _ in entries}
+        try:
+            listed = json.loads((self.path / "metrics.json").read_bytes())["files"]
+            return names & {*listed, *_USUAL_RESULTS}
+        except (OSError, ValueError, KeyError, TypeError):
+            return names & set(_USUAL_RESULTS)
+
     def start(self, readings: Readings) -> None:
         """Records what the run is, or checks that a resumed one has the same readings."""
+        values = self._values
+        names = sorted(set(values) - set(_NOT_PART_OF_THE_RESULT))
         self.facts: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "flags": self._flags(),
+            "format_version": resuming.FORMAT_VERSION,
+            "command": self._command,
+            "flags": {
+                x: arguments.spelled(values, x) for x in names if values[x].value is not None
+            },
+            "inputs": self._inputs,
             "data": {
-                "simulated": not self._values.data,
+                "simulated": not values.data,
                 "meters": sum(processes.gather(len(readings.meters))),
                 "step": clock.format_step(readings.step),
                 "checksum": " ".join(processes.gather(readings.checksum())),
@@ -96,18 +135,25 @@ class RunFolder:
             with atomic(self._work) as draft:
                 draft.mkdir()
                 (draft / "run.json").write_text(json.dumps(self.facts), encoding="utf-8")
+                written.record(draft, ((name, written.ANYTHING) for name in _WORKINGS))
         elif self._earlier and self._earlier["data"]["checksum"] != self.facts["data"]["checksum"]:
             raise MeteraxError(
-                f"The readings differ from those that {self._values.out} was started with. "
+                f"The readings differ from those that {values.out} was started with. "
                 "Restore the files and the number of processes, or start again with "
                 "--overwrite in place of --resume."
             )
+        if self._complete:
+            raise _NothingLeftError
 
     def checkpoint(self, name: str) -> Path:
         return self._work / "checkpoints" / name
 
     def result(self, name: str) -> Path:
-        """Where to write a result, which `finish` then moves into the run folder."""
+        """Where to write a result of any name, which `finish` then moves into the run folder."""
+        entries = written.recorded(self._work)
+        if processes.is_leader() and (name, written.ANYTHING) not in entries:
+            guards.spare_foreign(self._work, [name], "Move that away, and give --resume.")
+            written.record(self._work, entries | {(name, written.ANYTHING)})
         return self._work / name
 
     def save_model(self, save: Callable[..., None], model: Any) -> None:
@@ -116,52 +162,45 @@ class RunFolder:
 
     def write_text(self, name: str, text: str) -> None:
         with atomic(self.result(name)) as draft:
-            draft.write_text(text, encoding="utf-8")
+            draft.write_text(text, "utf-8", "surrogateescape")
 
     def finish(self, metrics: Mapping[str, Any]) -> None:
-        lines = (f"--{name}={value}\n" for name, value in self.facts["flags"].items())
-        self.write_text("flags.txt", "".join(lines))
-        self.write_text("metrics.json", json.dumps(_plain({**metrics, **self.facts}), indent=1))
+        self.write_text("flags.txt", arguments.flagfile(self.facts["flags"]))
+        claimed = {Path(name).parts[0] for name, _ in written.recorded(self._work)}
+        made = {name for name in claimed - set(_WORKINGS) if (self._work / name).exists()}
+        # metrics.json is the first to go and the last to come, so that it vouches for the others.
+        names = [*sorted(made - {"metrics.json"}), "metrics.json"]
+        facts = {**metrics, **self.facts, "files": names}
+        self.write_text("metrics.json", json.dumps(_plain(facts), indent=1))
+        guards.spare_foreign(self.path, names, "Move that away, and give --resume.")
+        old, stale = written.recorded(self.path), self._earlier_results() - set(names)
+        new = {entry for name in names for entry in written.entries_of(self._work, name)}
+        written.record(self.path, old | new)
         with atomic(self.path / "metrics.json") as metrics_draft:
             remove(self.path / "metrics.json")
-            for name in _RESULTS[:-1]:
+            guards.remove_ours(self.path, stale)
+            for name in names[:-1]:
                 remove(self.path / name)
-                if self.result(name).exists():
-                    self.result(name).rename(self.path / name)
-            self.result("metrics.json").rename(metrics_draft)
-        (self._work / "run.json").unlink()
-        remove(self._work)
+                (self._work / name).rename(self.path / name)
+            (self._work / "metrics.json").rename(metrics_draft)
+        others = {entry for entry in old if Path(entry[0]).parts[0] not in {*names, *stale}}
+        written.record(self.path, others | new)
+        for name in (*reversed(_WORKINGS), *filter(_is_scratch, os.listdir(self._work))):
+            remove(self._work / name)
+        with contextlib.suppress(OSError):  # Somebody has put a file of their own in it.
+            self._work.rmdir()
 
-    def _holds_anything(self, besides: bool) -> bool:
-        """With `besides`, without what a run leaves that is killed before it has begun."""
-        traces = {".draft.unfinished", "unfinished"} if besides else set()
-        return any(path.name not in traces for path in self.path.glob("*"))
 
-    def _flags(self) -> dict[str, str]:
-        """Every flag that has a value, as text that it would parse."""
-        found = {}
-        for name in sorted(set(self._values) - set(_NOT_PART_OF_THE_RESULT)):
-            value = self._values[name].value
-            if name == "data" and value:
-                whole = ",".join(value)
-                paths = [whole] if os.path.exists(whole) else value
-                value = [os.path.abspath(os.path.expanduser(path)) for path in paths]
-            if value is not None:
-                found[name] = ",".join(value) if isinstance(value, list) else str(value)
-        return found
-
-    def _adopt(self, earlier: Mapping[str, str]) -> None:
-        for name, text in earlier.items():
-            if name in self._values and not self._values[name].present:
-                self._values[name].parse(text)
-        for name, text in self._flags().items():
-            # The files may have moved; `start` compares the readings themselves.
-            if name != "data" and self._values[name].present and earlier.get(name) != text:
-                was = f"with --{name}={earlier[name]}" if name in earlier else f"without --{name}"
-                raise MeteraxError(
-                    f"{self._values.out} was started {was}, not --{name}={text}. Leave the flag "
-                    "out to resume, or start again with --overwrite in place of --resume."
-                )
+@contextlib.contextmanager
+def opened(values: flags.FlagValues, command: str) -> Iterator[RunFolder]:
+    """The run folder, which no other run can use until the block ends."""
+    path = Path(values.out).expanduser().absolute()
+    with contextlib.ExitStack() as held:
+        if processes.is_leader():
+            if path.exists() and not path.is_dir():
+                raise MeteraxError(f"--out={values.out} is a file. Give a folder.")
+            held.enter_context(locked(path, values.out))
+        yield RunFolder(values, command)
 
 
 def in_run_folder(command: Callable[[flags.FlagValues, RunFolder], None]) -> cli.Main:
@@ -169,29 +208,18 @@ def in_run_folder(command: Callable[[flags.FlagValues, RunFolder], None]) -> cli
 
     @functools.wraps(command)
     def main(values: flags.FlagValues) -> None:
-        with machines.joined(values):
-            run = RunFolder(values)
-            if run.finished:
-                cli.say(f"The run in {values.out} has finished already.")
-            else:
-                command(values, run)
+        with machines.joined(values), opened(values, Path(inspect.getfile(command)).stem) as run:
+            with contextlib.suppress(_NothingLeftError):
+                if not run.finished:
+                    command(values, run)
+                    return
+            cli.say(f"The run in {values.out} has finished already.")
 
     return main
 
 
-def _read(path: Path) -> dict[str, Any] | None:
-    if not path.is_file():
-        return None
-    try:
-        facts = json.loads(path.read_text(encoding="utf-8"))
-        newer = facts["format_version"] > FORMAT_VERSION and facts["flags"] and facts["data"]
-    except (OSError, ValueError, KeyError, TypeError):
-        raise MeteraxError(
-            f"{path} is damaged. Start again with --overwrite in place of --resume."
-        ) from None
-    if newer:
-        raise MeteraxError(f"{path} was written by a newer meterax. Upgrade to resume it.")
-    return facts
+def _is_scratch(name: str) -> bool:
+    return name == written.RECORD or name.startswith((".draft.", ".old."))
 
 
 def _plain(value: Any) -> Any:

@@ -10,6 +10,7 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, name_some
+from meterax.experiments import cli
 
 
 def own_share(readings: Readings) -> Readings:
@@ -30,6 +31,10 @@ def own_share(readings: Readings) -> Readings:
             f"Several processes have different readings of {name_some(names[names.duplicated()])}. "
             "Give all the same --data, or each one meters of its own."
         )
+    cli.say(
+        "warning: the processes read different files, but process 0 gets every meter's readings "
+        "of the test span: they are the baselines' forecasts in predictions.parquet."
+    )
     return _on_common_grid(readings)
 
 

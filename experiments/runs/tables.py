@@ -52,7 +52,7 @@ def _write_parquet(first: pd.DataFrame, rest: Iterator[pd.DataFrame], path: Path
         # A later frame may have more categories than the first one's index type can count.
         if pa.types.is_dictionary(field.type):
             schema = schema.set(i, field.with_type(pa.dictionary("int32", field.type.value_type)))
-    with pq.ParquetWriter(path, schema) as writer:
+    with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
         writer.write_table(pa.Table.from_pandas(first, schema, preserve_index=False))
         for frame in rest:
             writer.write_table(pa.Table.from_pandas(frame, schema, preserve_index=False))

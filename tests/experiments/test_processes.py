@@ -78,6 +78,7 @@ def test_two_processes_survive_a_death_and_give_the_one_process_result(meterax, 
     for process in start(files[:2], f"--out={out}", "--resume"):
         error = process.communicate(timeout=300)[1]
         assert process.returncode == 0, error
+        assert "process 0 gets every meter's readings" in error
     assert meterax("federated", f"--data={files[2]}", f"--out={alone}", *FLAGS).status == 0
     for name, read in (("predictions.parquet", pd.read_parquet), ("households.csv", pd.read_csv)):
         pd.testing.assert_frame_equal(read(out / name), read(alone / name), atol=1e-4, rtol=1e-3)

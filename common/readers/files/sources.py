@@ -59,7 +59,11 @@ def find(paths: Paths, max_expansion: float) -> Iterator[Source]:
     """Every file once, unpacked, in the order given and then by name."""
     seen = set()
     for path in [paths] if isinstance(paths, str | os.PathLike) else paths:
-        for source in _expand(os.path.expanduser(path)):
+        if not (found := on_disk(os.path.expanduser(path))):
+            raise MeteraxError(
+                f"'{path}' holds no meter files, such as .csv, .xlsx, .xml or .parquet."
+            )
+        for source in found:
             if (real := os.path.realpath(source.name)) in seen:
                 continue
             seen.add(real)
@@ -84,7 +88,8 @@ def is_workbook(source: Source) -> bool:
         return bool({"[Content_Types].xml", "content.xml"} & set(archive.namelist()))
 
 
-def _expand(path: str) -> list[Source]:
+def on_disk(path: str) -> list[Source]:
+    """The file of that name, or those in the folder, or those that the glob matches."""
     if os.path.exists(path) and not os.path.isdir(path):
         return [Source(path)]
     matches = [path] if os.path.isdir(path) else glob.glob(path, recursive=True)
@@ -94,8 +99,6 @@ def _expand(path: str) -> list[Source]:
     for folder in map(Path, filter(os.path.isdir, matches)):
         files = filter(Path.is_file, folder.rglob("*"))
         names += [str(file) for file in files if _may_hold_data(file.relative_to(folder))]
-    if not names:
-        raise MeteraxError(f"'{path}' holds no meter files, such as .csv, .xlsx, .xml or .parquet.")
     return [Source(name, asked_for=False) for name in sorted(names, key=_natural_order)]
 
 

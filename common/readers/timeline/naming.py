@@ -64,6 +64,8 @@ def _undated(name: str, one: Recording) -> str:
 
 def _short_names(sources: list[str]) -> list[str]:
     """File names without suffixes, and with as many folders as tell them apart."""
+    # An ASCII locale leaves the bytes of other letters undecoded.
+    sources = [x.encode(errors="surrogateescape").decode(errors="replace") for x in sources]
     files = [re.sub(r" \[[^][]*\]$", "", source) for source in sources]
     if len(set(files)) < len(files):  # Sheets of one workbook go by their own names.
         files = [re.sub(r" \[([^][]*)\]$", r"/\1", source) for source in sources]

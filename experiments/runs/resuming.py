@@ -1,0 +1,84 @@
+"""What a run was started with, and whether a `--resume` asks for the same."""
+
+import json
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from absl import flags
+
+from meterax.common import MeteraxError
+from meterax.experiments import cli
+from meterax.experiments.runs import arguments
+
+FORMAT_VERSION = 1
+
+_START_AGAIN = "start again with --overwrite in place of --resume"
+# A flag that every run of the command has in release 0.1, and most others lack.
+_ALWAYS = {
+    "federated": "secret_seed",
+    "mutual": "horizon",
+    "coldstart": "history_days",
+    "pooling": "horizon",
+    "dayahead": "covariates",
+    "online": "shift",
+    "lsr": "keep_energy",
+    "rgan": "covariates",
+}
+
+
+def read(path: Path) -> dict[str, Any] | None:
+    """The facts in a run.json or a metrics.json; None if there is no such file."""
+    if not path.is_file():
+        return None
+    try:
+        facts = json.loads(path.read_text(encoding="utf-8"))
+        newer = facts["format_version"] > FORMAT_VERSION
+        whole = newer or (
+            {"seed", "max_cells"} <= facts["flags"].keys()
+            and all(
+                isinstance(x, str) for x in (facts["data"]["checksum"], *facts["flags"].values())
+            )
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        whole = False
+    if not whole:
+        raise MeteraxError(f"{path} is damaged. Restore it, or {_START_AGAIN}.")
+    if newer:
+        raise MeteraxError(f"{path} was written by a newer meterax. Upgrade to resume it.")
+    return facts
+
+
+def adopt(
+    values: flags.FlagValues, facts: dict[str, Any], command: str, free: Collection[str]
+) -> None:
+    """Sets the flags that are not given, and refuses any, but the `free` ones, that differ."""
+    # Release 0.1 recorded neither its command nor the version of its reader.
+    released, earlier = "command" not in facts, {"reader_version": "1"} | facts["flags"]
+    fits = all(name in values for name in earlier) and _ALWAYS.get(command, "seed") in earlier
+    if not (fits if released else facts["command"] == command):
+        other = f"`meterax {facts['command']}`" if not released else "another command"
+        raise MeteraxError(
+            f"{values.out} holds a run of {other}. Resume it with that, or give another --out."
+        )
+    given = [name for name in sorted(values) if values[name].present and name not in free]
+    for name in earlier.keys() & set(values) - set(given):
+        try:
+            values[name].parse(earlier[name])
+        except flags.Error:
+            raise MeteraxError(
+                f"The record of --{name} in {values.out} is damaged. Restore it, or {_START_AGAIN}."
+            ) from None
+    arguments.settle_paths(values)
+    for name in given:
+        value, text = values[name].value, arguments.spelled(values, name)
+        as_released = ",".join(value) if isinstance(value, list) else str(value)
+        # The files may have moved, or need one more flag today; the readings are compared.
+        of_reader = values.find_module_defining_flag(name) == cli.READING
+        exempt = name == "data" or (released and of_reader and name not in earlier)
+        if not exempt and earlier.get(name) not in (text, as_released):
+            was = f"with --{name}={earlier[name]}" if name in earlier else f"without --{name}"
+            raise MeteraxError(
+                f"{values.out} was started {was}, not --{name}={text}. Leave the flag out to "
+                f"resume, or {_START_AGAIN}."
+            )
