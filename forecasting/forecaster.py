@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning, name_some
@@ -90,7 +91,7 @@ class Forecaster:
         return made
 
     def _strangers(self, readings: Readings) -> np.ndarray:
-        return ~pd.Index(readings.meters).isin(self.meters or readings.meters)
+        return positions(self.meters or readings.meters, readings.meters) < 0
 
     def _predict(
         self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray, first: np.ndarray
@@ -100,7 +101,7 @@ class Forecaster:
         load, slots = wall.load(readings), wall.index(times)
         stops = slots[targets[np.arange(len(targets)), first, 0]]
         chosen = self._choose_models(readings, wall, load, stops)
-        identifiers = pd.Index(self.known).get_indexer(list(readings.meters)) + 1
+        identifiers = positions(self.known, readings.meters) + 1
         devices = jax.local_device_count()
         width = devices * math.ceil(len(load) / math.ceil(len(load) / _HOMES_AT_ONCE) / devices)
         shared, parts = (self.params, self.scales, wall.first_slot, self.transfer), []
@@ -121,13 +122,14 @@ class Forecaster:
         self, readings: Readings, wall: WallClock, load: np.ndarray, stops: np.ndarray
     ) -> np.ndarray:
         if self.meters is not None:
-            return np.maximum(pd.Index(self.meters).get_indexer(list(readings.meters)), 0)
+            return np.maximum(positions(self.meters, readings.meters), 0)
         if self.clusters is None:
             return np.zeros(len(load), np.int32)
         past = np.where(np.arange(load.shape[1]) < stops[:, None], load, np.nan)
         profiles = weekday_profiles(past, past.shape[1], wall.per_day, wall.first_slot)
         assigned = np.asarray(jax.lax.map(self.clusters.assign, profiles, batch_size=64))
-        known = np.array([(self.members or {}).get(meter, -1) for meter in readings.meters])
+        members = self.members or {}
+        known = np.array([*members.values(), -1])[positions(list(members), readings.meters)]
         return np.where(known < 0, assigned, known)
 
 

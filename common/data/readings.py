@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
 from meterax.common.errors import MeteraxError
 
 LOAD = "load"
@@ -117,7 +118,7 @@ class Readings:
         """The named meters, in the order given."""
         if tuple(meters) == self.meters:
             return self
-        rows = pd.Index(self.meters).get_indexer(list(meters))
+        rows = positions(self.meters, meters)
         if (rows < 0).any():
             raise MeteraxError(
                 f"There is no meter '{meters[int(np.argmin(rows))]}'. "
@@ -126,7 +127,7 @@ class Readings:
         return dataclasses.replace(
             self,
             kw=self.kw[rows],
-            meters=tuple(meters),
+            meters=tuple(self.meters[row] for row in rows),
             covariates={name: values[rows] for name, values in self.covariates.items()},
         )
 

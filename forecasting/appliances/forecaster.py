@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.forecasting.appliances.seq2seq import Seq2Seq
@@ -52,7 +53,7 @@ class ApplianceForecaster:
             raise MeteraxError(f"No meter has a reading of {name_some(self.appliances)}.")
         if len(silent := names[~read.any(1)]):
             warnings.warn(f"Left out {name_some(silent)}: no appliances.", MeteraxWarning, 2)
-        if len(strangers := names[read.any(1) & ~np.isin(names, self.meters)]):
+        if len(strangers := names[read.any(1) & (positions(self.meters, readings.meters) < 0)]):
             message = f"Persistence stands in for {name_some(strangers)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 2)
         origins = readings.length - read[:, ::-1].argmax(1)[:, None]
@@ -70,7 +71,7 @@ class ApplianceForecaster:
         It is NaN for an appliance that has no reading just before the origin.
         """
         readings = select_appliances(readings, self.appliances)
-        rows = pd.Index(self.meters).get_indexer(list(readings.meters))
+        rows = positions(self.meters, readings.meters)
         ranges = Ranges(*(np.where(rows[:, None] < 0, np.nan, x[rows]) for x in self.ranges))
         chosen = rows.clip(0, len(jax.tree.leaves(self.params)[0]) - 1)
         scaled = _predict(self.network, self.params, chosen, ranges.scale(readings.kw), origins)

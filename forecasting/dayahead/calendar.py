@@ -1,12 +1,15 @@
 """Calendar features, with public holidays. A name such as `hour=3` is one column of a group."""
 
+import difflib
 import re
-from collections.abc import Sequence
+import warnings
+from collections import Counter
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, MeteraxWarning
 
 
 def one_hot_calendar(times: pd.DatetimeIndex, country: str | None) -> pd.DataFrame:
@@ -20,11 +23,15 @@ def one_hot_calendar(times: pd.DatetimeIndex, country: str | None) -> pd.DataFra
 
 
 def smooth_calendar(
-    times: pd.DatetimeIndex, country: str | None, holidays: Sequence[str]
+    times: pd.DatetimeIndex, country: str | None, holidays: Mapping[str, str | None]
 ) -> pd.DataFrame:
-    """Harmonics of day and year, and a column for each of the `holidays`, which differ in depth."""
+    """Harmonics of day and year, and a column for each of the `holidays`, which differ in depth.
+
+    They map the name of each column to what the holiday is called now.
+    """
     names, day = holidays_on(times, country), pd.Timedelta(days=1)
-    columns = {"holiday": names != "", **_one_hot("holiday", names, holidays)}
+    columns = {"holiday": names != ""}
+    columns |= {f"holiday={column}": names == now for column, now in holidays.items()}
     columns["holiday=tomorrow"] = holidays_on(times + day, country) != ""
     columns["holiday=turn of the year"] = (times + 8 * day).day_of_year <= 10
     columns |= _one_hot("weekday", times.day_of_week, range(7))
@@ -53,6 +60,43 @@ def holidays_on(times: pd.DatetimeIndex, country: str | None) -> np.ndarray:
         ) from None
     which, days = pd.factorize(times.normalize())
     return np.array([re.split(r" \(|; ", known.get(day, ""))[0] for day in days.date])[which]
+
+
+def holiday_dates(times: pd.DatetimeIndex, country: str | None) -> dict[str, list[str]]:
+    """The days of each holiday among these times."""
+    days = times.normalize().unique()
+    names = holidays_on(days, country)
+    return {x: days[names == x].strftime("%Y-%m-%d").tolist() for x in set(names.tolist()) - {""}}
+
+
+def current_name(name: str, dates: Sequence[str], country: str | None) -> str | None:
+    """What the `holidays` package, which renames them between versions, now calls a holiday.
+
+    Its `dates` tell. A model of release 0.1 has none, so a name much like its own has to do.
+    """
+    days = pd.DatetimeIndex(dates) if dates else pd.date_range("1985", "2035")
+    found = Counter(filter(None, holidays_on(days, country).tolist()))
+    if name in found:
+        return name
+    if dates and found:
+        return found.most_common(1)[0][0]
+    stems = {_stem(other): other for other in found}
+    alike = [stem for stem in stems if {*stem.split()} >= {*_stem(name).split()}]
+    if len(alike) != 1:
+        alike = difflib.get_close_matches(_stem(name), stems, 2, 0.85)
+    if len(alike) == 1:
+        return stems[alike[0]]
+    message = (
+        f"The model knows the holiday '{name}', but this version of the holidays package does "
+        "not, so it counts as a holiday like any other. Train the model again to mend that."
+    )
+    warnings.warn(message, MeteraxWarning, 2)
+    return None
+
+
+def _stem(name: str) -> str:
+    words = re.findall(r"\w\w+", name.casefold())
+    return " ".join(word for word in words if word not in ("day", "of", "the", "st", "saint"))
 
 
 def _one_hot(group: str, values: np.ndarray, levels: Sequence) -> dict[str, np.ndarray]:

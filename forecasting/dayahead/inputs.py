@@ -1,6 +1,7 @@
 """From readings to the windows that day-ahead networks read."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.data.windows import masked_mean
@@ -79,6 +81,7 @@ class Inputs:
         holidays: their names, for the smooth calendar; None for Xiong's one-hot calendar.
         spread: the usual deviation ÷ level of a load, to scale each window by its own level;
             None to standardise by the meter, as Xiong does.
+        holiday_dates: the days on which each fell, which outlast its name.
     """
 
     per_day: int
@@ -88,6 +91,7 @@ class Inputs:
     country: str | None = None
     holidays: list[str] | None = None
     spread: float | None = None
+    holiday_dates: Mapping[str, list[str]] | None = None
 
     @classmethod
     def measure(
@@ -97,15 +101,16 @@ class Inputs:
         found = {name: _moments(x.reshape(1, -1))[0] for name, x in readings.covariates.items()}
         scales, levels = _moments(readings.load), row_means(np.abs(readings.load))
         spreads = scales[levels > 0, 1] / levels[levels > 0]
-        named = set(calendar.holidays_on(readings.times.tz_localize(None), country).tolist())
+        dates = calendar.holiday_dates(readings.times.tz_localize(None), country)
         return cls(
             clock.steps_per_day(readings.step),
             horizon,
             {name: pair.tolist() for name, pair in found.items() if pair[1] > 1e-6 * abs(pair[0])},
             {m: s.tolist() for m, s in zip(readings.meters, scales, strict=True) if s[1] > TINY_KW},
             country,
-            sorted(named - {""}) if smooth else None,
+            sorted(dates) if smooth else None,
             max(float(np.median(spreads)), 0.01) if relative and len(spreads) else None,
+            dates if smooth else None,
         )
 
     @property
@@ -141,7 +146,9 @@ class Inputs:
             covariates[..., column] = scaled.ffill().fillna(0).to_numpy().T
         times = clock.grid(wall.start - self.margin * wall.step, wall.step, load.shape[1])
         own = np.nan_to_num(_moments(readings.load[:, :known]))
-        scales = np.array([self._scale(*pair) for pair in zip(readings.meters, own, strict=True)])
+        stored = [*self.scales.values()]
+        pairs = zip(positions(list(self.scales), readings.meters), own, strict=True)
+        scales = np.array([stored[row] if row >= 0 else self._new_scale(x) for row, x in pairs])
         arrays = (
             load,
             covariates.clip(-_MOST_COVARIATE, _MOST_COVARIATE),
@@ -187,12 +194,18 @@ class Inputs:
     def _calendar(self, times: pd.DatetimeIndex) -> pd.DataFrame:
         if self.holidays is None:
             return calendar.one_hot_calendar(times, self.country)
-        return calendar.smooth_calendar(times, self.country, self.holidays)
+        return calendar.smooth_calendar(times, self.country, self._holidays_now)
 
-    def _scale(self, meter: str, own: np.ndarray) -> list[float]:
+    @functools.cached_property
+    def _holidays_now(self) -> dict[str, str | None]:
+        dates = self.holiday_dates or {}
+        return {
+            name: calendar.current_name(name, dates.get(name, ()), self.country)
+            for name in self.holidays or ()
+        }
+
+    def _new_scale(self, own: np.ndarray) -> list[float]:
         """A lone meter is named after its file, so its level has to show that it is the same."""
-        if meter in self.scales:
-            return self.scales[meter]
         (mean, deviation), *others = self.scales.values()
         same = not others and abs(own[0] - mean) < min(2 * deviation, abs(mean) / 2)
         return [mean, deviation] if same else own.tolist()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
@@ -142,6 +143,9 @@ class OnlineForecaster:
         require_covariates(readings, self.covariates)
         if self.timezone and readings.timezone not in (None, self.timezone):
             readings = dataclasses.replace(readings, start=readings.start.tz_convert(self.timezone))
+        rows = zip(readings.meters, positions(self.meters, readings.meters), strict=True)
+        as_stored = tuple(name if row < 0 else self.meters[row] for name, row in rows)
+        readings = dataclasses.replace(readings, meters=as_stored)
         if len(readings.meters) == len(self.meters) == 1 and readings.meters != self.meters:
             message = f"Taking {readings.meters[0]} to continue the stream of {self.meters[0]}."
             warnings.warn(message, MeteraxWarning, 3)

@@ -21,6 +21,7 @@ from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.dayahead.calendar import holidays_on
 from meterax.forecasting.dayahead.correction import fit_arima
 from meterax.forecasting.dayahead.fitting import prepare
+from meterax.forecasting.dayahead.inputs import Inputs
 from meterax.forecasting.dayahead.networks import classical
 from meterax.forecasting.dayahead.networks.informer import sparse_attend
 from meterax.forecasting.dayahead.networks.recurrence import similar_day_weights
@@ -134,6 +135,18 @@ def test_arima_correction_finds_the_decay_of_an_autoregression():
     found = fit_arima(errors, 2, 14, 3)
     assert_allclose(found["matrix"].sum(1), [0.8, 0.64, 0.512], atol=0.05)
     assert_allclose(found["mean"], 2, atol=0.3)
+
+
+def test_a_renamed_holiday_keeps_its_column():
+    def column(name, **dates):
+        inputs = Inputs(24, 24, {}, {}, "US", [name], holiday_dates=dates)
+        days = pd.DatetimeIndex(["2024-11-28", "2024-12-25", "2024-12-26"])
+        return inputs._calendar(days)[f"holiday={name}"].tolist()
+
+    assert column("Yule", Yule=["2019-12-25"]) == column("Christmas") == [0, 1, 0]
+    assert column("Thanksgiving") == [1, 0, 0]
+    with pytest.warns(UserWarning, match="'Yule'"):
+        assert column("Yule") == [0, 0, 0]
 
 
 def test_holidays_keep_their_name_on_a_day_in_lieu():

@@ -1,0 +1,47 @@
+"""When two spellings are the name of one meter."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+
+_INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
+_OTHER_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
+# A spreadsheet runs a cell that starts with one of the first, and makes a number of a code.
+_GUARDED = re.compile(r"'(?:[=+\-@\t\r']|[A-Z]*\d)")
+
+
+def canonical(name: str) -> str:
+    """With plain spaces, none at its ends, and accents composed."""
+    if not name.isascii():
+        name = unicodedata.normalize("NFC", _OTHER_SPACES.sub(" ", _INVISIBLE.sub("", name)))
+    return name.strip()
+
+
+def is_guarded(cell: str) -> bool:
+    """Whether a cell's first apostrophe only keeps it text: `'007`, but not `'s-Hertogenbosch`."""
+    return bool(_GUARDED.match(cell))
+
+
+def positions(known: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
+    """The index in `known` of each wanted meter, or -1.
+
+    A name that is not there may be one that release 0.1 read, and a model stored, in another way.
+    """
+    rows = pd.Index(list(known)).get_indexer(list(wanted))
+    if (rows < 0).any() and len(known):
+        unused = np.setdiff1d(np.arange(len(known)), rows).tolist()
+        spare = {_loose(known[row]): row for row in reversed(unused)}
+        for i in np.flatnonzero(rows < 0) if spare else ():
+            rows[i] = spare.pop(_loose(wanted[i]), -1)
+    return rows
+
+
+def _loose(name: str) -> str:
+    """Without a first apostrophe, and `a` for the Hive path `meter=a/part-0`."""
+    if "=" in name and (partition := re.search(r"(?:^|/)(?!year|month|da)\w+=([^/]+)", name)):
+        name = unquote(partition[1])
+    return canonical(name).removeprefix("'")
