@@ -12,8 +12,8 @@ from sklearn.cluster import KMeans as PooledKMeans
 from meterax.common import read, resample
 from meterax.common.data.wall_clock import WallClock
 from meterax.federated import Clients, Federation
-from meterax.federated.kmeans import KMeans, cluster
 from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.kmeans import KMeans, cluster
 
 TRIALS = 20
 SWEEP = [

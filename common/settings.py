@@ -2,10 +2,11 @@
 
 import dataclasses
 import sys
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, MeteraxWarning
 
 PRESETS = ("default", "paper", "quick")
 
@@ -18,7 +19,6 @@ def setting(
     choices: Collection[str] = (),
 ) -> Any:
     """One of `choices`, or a number from 0, or above 0 if `positive`, up to `most`."""
-    meaning += f" One of {', '.join(choices)}." if choices else ""
     metadata = {"help": meaning, "positive": positive, "most": most, "choices": choices}
     return dataclasses.field(default=default, metadata=metadata)
 
@@ -26,8 +26,11 @@ def setting(
 def check_settings(settings: Any) -> None:
     for field in dataclasses.fields(settings):
         name, value, rule = field.name, getattr(settings, field.name), field.metadata
-        if rule["choices"]:
-            check_choice(name, value, rule["choices"])
+        if isinstance(field.default, str):
+            # In the library, a network or an aggregator may stand in place of its name.
+            named = isinstance(value, str) or not isinstance(rule["choices"], Mapping)
+            if named and value != field.default and rule["choices"]:
+                check_choice(name, value, rule["choices"])
         elif not (0 <= value <= rule["most"] and (value or not rule["positive"])):
             lower = "above 0" if rule["positive"] else "at least 0"
             upper = f" and at most {rule['most']:g}" * (rule["most"] < sys.float_info.max)
@@ -40,9 +43,17 @@ def check_preset(preset: str) -> None:
 
 def check_choice(what: str, value: str, choices: Collection[str]) -> None:
     if value not in choices:
-        raise MeteraxError(f"There is no {what} '{value}'. Choose from {', '.join(choices)}.")
+        own = ", or give the --plugin that registers it" * hasattr(choices, "stored")
+        raise MeteraxError(f"There is no {what} '{value}'. Choose from {', '.join(choices)}{own}.")
 
 
 def check_horizon(horizon: int) -> None:
     if horizon < 1:
         raise MeteraxError(f"The horizon is at least 1 step, not {horizon}.")
+
+
+def warn_unused(settings: object, names: Iterable[str], why: str, usual: object = None) -> None:
+    """Names those of the settings that differ from the `usual` ones, or else from the defaults."""
+    usual = usual or type(settings)
+    if given := [f"--{n}" for n in names if getattr(settings, n) != getattr(usual, n)]:
+        warnings.warn(f"Not used: {', '.join(given)}. {why}.", MeteraxWarning, 3)

@@ -20,9 +20,9 @@ from meterax.experiments.report import coldstart_report, forecast_report
 from meterax.experiments.runs import results, run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated import FittedForecaster
-from meterax.federated.forecasters.fitting import untrainable
 from meterax.forecasting import save_forecaster
+from meterax.forecasting.fitting import FittedForecaster
+from meterax.forecasting.task import untrainable
 from meterax.forecasting.transfer import MOST_DAYS
 from meterax.meta import ColdStartSettings, coldstart_settings, fit_coldstart
 from meterax.meta.coldstart.own_data import REGRESSIONS, choose_inputs

@@ -27,17 +27,13 @@ from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.shares import own_share
 from meterax.experiments.runs.terminal import ProgressBar
 from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated import (
-    Engine,
-    FittedForecaster,
-    ForecasterSettings,
-    fit_forecaster,
-    forecaster_settings,
-)
-from meterax.federated.forecasters.fitting import untrainable
-from meterax.federated.forecasters.methods import METHODS, PRIVATE_METHODS, find_method
-from meterax.federated.forecasters.settings import DEFAULT_METHOD
+from meterax.federated import Engine
+from meterax.federated.trainer import ALGORITHMS as METHODS
+from meterax.federated.trainer import find_method
 from meterax.forecasting import save_forecaster
+from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
+from meterax.forecasting.settings import DEFAULT_METHOD, ForecasterSettings, forecaster_settings
+from meterax.forecasting.task import untrainable
 from meterax.synthetic import Simulation
 
 FLAGS = run_flags.define("federated", METHODS, DEFAULT_METHOD)
@@ -57,7 +53,9 @@ machines.define(FLAGS)
 
 @in_run_folder
 def main(values: flags.FlagValues, run: RunFolder) -> None:
-    every = PRIVATE_METHODS if values.epsilon else ()
+    every = (
+        [name for name, method in METHODS.items() if method.aggregates] if values.epsilon else ()
+    )
     variants = run_flags.variants(values, METHODS, ForecasterSettings, forecaster_settings, every)
     for variant in variants:
         find_method(variant.method, variant.settings)

@@ -25,10 +25,15 @@ from meterax.experiments.runs import results, run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated import FederatedUpsamplerSettings, fit_federated_upsampler
 from meterax.lsr import FittedUpsampler, UpsamplerSettings, fit_upsampler, save_upsampler
-from meterax.lsr.settings import DEFAULT_METHOD, METHODS, upsampler_settings
-from meterax.lsr.steps import check_finer
+from meterax.lsr.cells import check_finer
+from meterax.lsr.fitting import fit_federated_upsampler
+from meterax.lsr.settings import (
+    DEFAULT_METHOD,
+    METHODS,
+    FederatedUpsamplerSettings,
+    upsampler_settings,
+)
 from meterax.lsr.task import obstacle
 from meterax.synthetic import Simulation
 

@@ -20,14 +20,15 @@ from meterax.experiments.report import appliance_report
 from meterax.experiments.runs import results, run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated import ApplianceSettings, appliance_settings
-from meterax.federated.forecasters.appliances import (
+from meterax.forecasting import save_forecaster
+from meterax.forecasting.appliances.fitting import (
     METHODS,
+    ApplianceSettings,
     FittedAppliances,
+    appliance_settings,
     fit_on_spans,
     untrainable_homes,
 )
-from meterax.forecasting import save_forecaster
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
 from meterax.synthetic import Simulation
 

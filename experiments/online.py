@@ -18,6 +18,7 @@ from absl import flags
 from meterax.common import MeteraxError, Readings
 from meterax.common.data.splits import Split
 from meterax.common.training import Monitor
+from meterax.common.training.loop import CheckedMonitor
 from meterax.experiments import cli, data_flags
 from meterax.experiments.comparisons.streams import StreamComparison, Streamed
 from meterax.experiments.report import forecast_report, online_report
@@ -65,7 +66,7 @@ def _compare(values: flags.FlagValues, run: RunFolder) -> None:
 
     def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> Streamed:
         offline, stream = (
-            Monitor(monitor.checkpoint and monitor.checkpoint / name, monitor.progress)
+            CheckedMonitor(monitor.checkpoint and monitor.checkpoint / name, monitor.progress)
             for name in ("offline", "stream")
         )
         start = start_online(
@@ -98,7 +99,7 @@ def _continue(values: flags.FlagValues, run: RunFolder) -> None:
     run.start(readings)
     comparison = _new_span(readings, first, stream.horizon)
     with ProgressBar(stream.method) as bar:
-        monitor = Monitor(run.checkpoint("stream"), bar)
+        monitor = CheckedMonitor(run.checkpoint("stream"), bar)
         cases = comparison.stream_cases if comparison else None
         streamed = Streamed(
             *saved.test_then_learn(comparison.readings if comparison else readings, cases, monitor)

@@ -18,8 +18,8 @@ from meterax.experiments.report import forecast_report, pooling_report
 from meterax.experiments.runs import results, run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated.forecasters.fitting import untrainable
 from meterax.forecasting import save_forecaster
+from meterax.forecasting.task import untrainable
 from meterax.meta import FittedPools, PoolingSettings, fit_pooling, pooling_settings
 from meterax.meta.pooling.settings import DEFAULT_METHOD, METHODS
 from meterax.synthetic import Simulation

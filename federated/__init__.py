@@ -1,53 +1,64 @@
-"""The client engine, federated algorithms on it, and forecasters trained with them."""
+"""Federated learning of any task: the client protocol, aggregators, algorithms and privacy."""
 
-from meterax.federated.averaging import averaged
-from meterax.federated.centralized import centralized
-from meterax.federated.clients import Clients, sample_rows, stack_clients
-from meterax.federated.clustered import clustered
-from meterax.federated.engine import Engine
-from meterax.federated.fedasync import fedasync
-from meterax.federated.fedavg import fedavg
-from meterax.federated.fedbuff import fedbuff
-from meterax.federated.fednorm import fednorm
-from meterax.federated.fedopt import fedadagrad, fedadam, fedyogi
-from meterax.federated.fedprox import fedprox
-from meterax.federated.fedsgd import fedsgd
-from meterax.federated.forecasters.appliances import (
-    ApplianceSettings,
-    FittedAppliances,
-    appliance_settings,
-    fit_appliance_forecaster,
+from meterax.common.moved import MOVED, lazy_aliases
+from meterax.common.parallel import Clients, Engine, Shared, as_models
+from meterax.common.training.task import Algorithm
+from meterax.federated.aggregation import Aggregator, chain, register_aggregator
+from meterax.federated.aggregators.median import median
+from meterax.federated.algorithms.averaging import averaged
+from meterax.federated.algorithms.baselines import centralized, clustered, individual
+from meterax.federated.algorithms.fedavg import (
+    fedadagrad,
+    fedadam,
+    fedavg,
+    fedprox,
+    fedsgd,
+    fedyogi,
+    proximal,
 )
-from meterax.federated.forecasters.fitting import FittedForecaster, fit_forecaster
-from meterax.federated.forecasters.settings import ForecasterSettings, forecaster_settings
-from meterax.federated.hierarchical import afl, hierarchical
-from meterax.federated.individual import individual
-from meterax.federated.local import LocalTraining
-from meterax.federated.mutual import Pair, mutual
-from meterax.federated.network import Network
+from meterax.federated.algorithms.fedbuff import fedbuff
+from meterax.federated.algorithms.fednorm import fednorm
+from meterax.federated.algorithms.hierarchical import afl, fedasync, hierarchical
+from meterax.federated.algorithms.mutual import Pair, mutual
+from meterax.federated.clients import LocalTraining, sample_rows, stack_clients
+from meterax.federated.federation import Federation, Network
 from meterax.federated.privacy import Privacy
-from meterax.federated.rounds import Algorithm, Federation, Info
-from meterax.federated.upsamplers import FederatedUpsamplerSettings, fit_federated_upsampler
+from meterax.federated.protocol import (
+    AggregatedRound,
+    Arrivals,
+    Client,
+    ClientUpdate,
+    Round,
+    RoundState,
+)
+from meterax.federated.traffic import Info
+from meterax.federated.trainer import Federated, Setup, register_algorithm
 
 __all__ = [
+    "AggregatedRound",
+    "Aggregator",
     "Algorithm",
-    "ApplianceSettings",
+    "Arrivals",
+    "Client",
+    "ClientUpdate",
     "Clients",
     "Engine",
-    "FederatedUpsamplerSettings",
+    "Federated",
     "Federation",
-    "FittedAppliances",
-    "FittedForecaster",
-    "ForecasterSettings",
     "Info",
     "LocalTraining",
     "Network",
     "Pair",
     "Privacy",
+    "Round",
+    "RoundState",
+    "Setup",
+    "Shared",
     "afl",
-    "appliance_settings",
+    "as_models",
     "averaged",
     "centralized",
+    "chain",
     "clustered",
     "fedadagrad",
     "fedadam",
@@ -58,13 +69,15 @@ __all__ = [
     "fedprox",
     "fedsgd",
     "fedyogi",
-    "fit_appliance_forecaster",
-    "fit_federated_upsampler",
-    "fit_forecaster",
-    "forecaster_settings",
     "hierarchical",
     "individual",
+    "median",
     "mutual",
+    "proximal",
+    "register_aggregator",
+    "register_algorithm",
     "sample_rows",
     "stack_clients",
 ]
+__all__ += list(MOVED[__name__])
+__getattr__ = lazy_aliases(__name__)

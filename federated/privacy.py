@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.errors import MeteraxError
+from meterax.common.types import Params
 
 _LEAST_NOISE = 0.25
 
@@ -30,6 +31,10 @@ class Guarantee(NamedTuple):
     sampling_rate: float
     rounds: int
     secret_seed: bool
+
+    @property
+    def privacy(self) -> "Privacy":
+        return Privacy(self.clip, self.noise_multiplier)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,11 +73,11 @@ class Privacy:
         event = _event(share, rounds, self.noise_multiplier)
         return float(_accountant().compose(event).get_epsilon(delta))
 
-    def clipped(self, change: Any) -> Any:
+    def clipped(self, change: Params) -> Params:
         norm = optax.tree.norm(change)
         return optax.tree.scale(self.clip / jnp.maximum(norm, self.clip), change)
 
-    def noised(self, key: jax.Array, total: Any) -> Any:
+    def noised(self, key: jax.Array, total: Params) -> Params:
         noise = optax.tree.random_like(key, total)
         return optax.tree.add_scale(total, self.clip * self.noise_multiplier, noise)
 

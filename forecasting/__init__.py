@@ -1,10 +1,15 @@
-"""Forecast models, and trained forecasters."""
+"""Forecast networks, their training across homes, and trained forecasters."""
 
 from meterax.common.data.windows import Window, gather_window
+from meterax.common.moved import MOVED, lazy_aliases
+from meterax.forecasting.appliances.fitting import (
+    ApplianceSettings,
+    FittedAppliances,
+    appliance_settings,
+    fit_appliance_forecaster,
+)
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.appliances.seq2seq import Seq2Seq
-from meterax.forecasting.base import Prediction
-from meterax.forecasting.cnn import CNN
 from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_dayahead
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
 from meterax.forecasting.dayahead.networks.aligned import AlignedNet
@@ -12,18 +17,25 @@ from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
 from meterax.forecasting.dayahead.networks.informer import Informer
 from meterax.forecasting.dayahead.networks.weighting import Weighted
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
-from meterax.forecasting.fcn import FCN
+from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.lstm import CalendarLSTM
+from meterax.forecasting.networks.base import (
+    Covariates,
+    ForecastNetwork,
+    Prediction,
+    point_prediction,
+    register_network,
+    scaled_past,
+)
+from meterax.forecasting.networks.dense import CNN, FCN
+from meterax.forecasting.networks.lstm import CalendarLSTM, StackedLSTM
+from meterax.forecasting.networks.profile import ProfileNet
 from meterax.forecasting.online.forecaster import OnlineForecaster, start_online
 from meterax.forecasting.online.network import NormalizedLSTM
 from meterax.forecasting.online.settings import OnlineSettings, online_settings
 from meterax.forecasting.online.stream import Stream
-from meterax.forecasting.pools.pooled_lstm import PooledLSTM
-from meterax.forecasting.pools.stacked_lstm import StackedLSTM
-from meterax.forecasting.pools.varde import VaRDE
-from meterax.forecasting.profile_net import ProfileNet
 from meterax.forecasting.scales import Scale, measure_scale
+from meterax.forecasting.settings import ForecasterSettings, forecaster_settings
 from meterax.forecasting.store import load_forecaster, save_forecaster
 
 __all__ = [
@@ -31,32 +43,45 @@ __all__ = [
     "FCN",
     "AlignedNet",
     "ApplianceForecaster",
+    "ApplianceSettings",
     "CalendarLSTM",
+    "Covariates",
     "DayAheadForecaster",
     "DayAheadSettings",
     "EncoderDecoder",
+    "FittedAppliances",
     "FittedDayAhead",
+    "FittedForecaster",
+    "ForecastNetwork",
     "Forecaster",
+    "ForecasterSettings",
     "Informer",
     "NormalizedLSTM",
     "OnlineForecaster",
     "OnlineSettings",
-    "PooledLSTM",
     "Prediction",
     "ProfileNet",
     "Scale",
     "Seq2Seq",
     "StackedLSTM",
     "Stream",
-    "VaRDE",
     "Weighted",
     "Window",
+    "appliance_settings",
     "dayahead_settings",
+    "fit_appliance_forecaster",
     "fit_dayahead",
+    "fit_forecaster",
+    "forecaster_settings",
     "gather_window",
     "load_forecaster",
     "measure_scale",
     "online_settings",
+    "point_prediction",
+    "register_network",
     "save_forecaster",
+    "scaled_past",
     "start_online",
 ]
+__all__ += list(MOVED[__name__])
+__getattr__ = lazy_aliases(__name__)

@@ -5,7 +5,6 @@ import functools
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,19 +15,22 @@ from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning, name_some
+from meterax.common.parallel import Engine, take
+from meterax.common.store.models import stored
+from meterax.common.types import Params, PyTree
 from meterax.forecasting.backtests import Cases, Forecasts
-from meterax.forecasting.base import ForecastNetwork
-from meterax.forecasting.baselines import WeeklyMean
-from meterax.forecasting.batching import map_meters
 from meterax.forecasting.clusters import Clusters, weekday_profiles
-from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
+from meterax.forecasting.horizons import covariate_rows, forecast_frame, next_horizon, require_step
 from meterax.forecasting.in_home import InHome
+from meterax.forecasting.networks.base import NETWORKS, ForecastNetwork
+from meterax.forecasting.networks.baselines import WeeklyMean
 from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
 
 _HOMES_AT_ONCE = 1024
 
 
+@stored("forecaster", ("params", "clusters", "scales"), NETWORKS)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Forecaster:
     """One model for everybody, one for each cluster, or one for each named meter.
@@ -47,7 +49,7 @@ class Forecaster:
     """
 
     network: ForecastNetwork
-    params: Any
+    params: Params
     ridge: float | None = None
     clusters: Clusters | None = None
     members: Mapping[str, int] | None = None
@@ -61,6 +63,10 @@ class Forecaster:
     def step(self) -> pd.Timedelta:
         return clock.DAY / self.network.per_day
 
+    @property
+    def horizon(self) -> int:
+        return self.network.horizon
+
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
 
@@ -70,10 +76,8 @@ class Forecaster:
         horizon = self.network.horizon
         readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
         names = np.array(readings.meters)
-        if len(strangers := names[self._strangers(readings)]):
-            message = (
-                f"The seven-day mean stands in for {name_some(strangers)}: no model of its own."
-            )
+        if len(unseen := names[self._unseen(readings)]):
+            message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 2)
         made = self._predict(readings, times, targets[:, None], np.zeros(len(targets), int))
         return forecast_frame(names, times, targets, made)
@@ -90,7 +94,7 @@ class Forecaster:
             values[~cases.possible] = np.nan
         return made
 
-    def _strangers(self, readings: Readings) -> np.ndarray:
+    def _unseen(self, readings: Readings) -> np.ndarray:
         return positions(self.meters or readings.meters, readings.meters) < 0
 
     def _predict(
@@ -99,6 +103,7 @@ class Forecaster:
         """Forecasts targets [meters, origins, horizon], adapted at each meter's `first` origin."""
         wall = WallClock.of(readings)
         load, slots = wall.load(readings), wall.index(times)
+        covariates = covariate_rows(self.network, readings, wall)
         stops = slots[targets[np.arange(len(targets)), first, 0]]
         chosen = self._choose_models(readings, wall, load, stops)
         identifiers = positions(self.known, readings.meters) + 1
@@ -109,13 +114,16 @@ class Forecaster:
         days = int(np.clip(-(-longest // wall.per_day), 1, MOST_DAYS)) if self.transfer else 0
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
-            homes = load[rows], chosen[rows], identifiers[rows], stops[rows], slots[targets[rows]]
+            homes = (
+                *take((load, covariates, chosen, identifiers, stops), rows),
+                slots[targets[rows]],
+            )
             parts.append(np.asarray(_forecast_homes(self.network, self.ridge, days, shared, homes)))
         made = np.concatenate(parts)[: len(load)].swapaxes(0, 1)
-        if (strangers := self._strangers(readings)).any():
+        if (unseen := self._unseen(readings)).any():
             rule = Forecaster(WeeklyMean(self.network.per_day, self.network.horizon), {})
-            others = readings.select(np.array(readings.meters)[strangers].tolist())
-            made[:, strangers] = rule._predict(others, times, targets[strangers], first[strangers])
+            others = readings.select(np.array(readings.meters)[unseen].tolist())
+            made[:, unseen] = rule._predict(others, times, targets[unseen], first[unseen])
         return Forecasts(*made)
 
     def _choose_models(
@@ -135,18 +143,21 @@ class Forecaster:
 
 @functools.partial(jax.jit, static_argnames=("model", "ridge", "days"))
 def _forecast_homes(
-    model: ForecastNetwork, ridge: float | None, days: int, shared: Any, homes: Any
+    model: ForecastNetwork, ridge: float | None, days: int, shared: PyTree, homes: PyTree
 ) -> jax.Array:
-    def forecast(shared: Any, home: tuple[jax.Array, ...]) -> jax.Array:
-        series, chosen, identifier, stop, targets = home
-        params, scale = jax.tree.map(lambda leaf: leaf[chosen], shared[:2])
-        if transfer := shared[3]:
-            pairs = history_pairs(model, series, stop, days, shared[2], transfer.summed)
+    def forecast(shared: PyTree, home: tuple[jax.Array, ...]) -> jax.Array:
+        series, covariates, chosen, identifier, stop, targets = home
+        models, scales, first_slot, transfer = shared
+        params, scale = take((models, scales), chosen)
+        if transfer:
+            pairs = history_pairs(
+                model, series, stop, days, first_slot, transfer.summed, covariates
+            )
             params, scale = transfer.adapt(model, params, pairs), pairs.scale
         scale = scale or measure_scale(series, stop, model.per_day)
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)
-        in_home = InHome(*model.for_home(params, identifier), series, scale, shared[2])
+        in_home = InHome(*model.for_home(params, identifier), series, scale, first_slot, covariates)
         return in_home.forecast(targets[:, 0], leads, stop, ridge)
 
-    return map_meters(forecast, shared, homes)
+    return Engine.local(len(homes[0])).map(forecast, shared, homes)

@@ -9,8 +9,10 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
+from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.forecasting.backtests import Forecasts, has_history
+from meterax.forecasting.networks.base import ForecastNetwork
 
 
 def next_horizon(
@@ -68,3 +70,22 @@ def require_covariates(readings: Readings, names: Iterable[str]) -> None:
 def require_step(readings: Readings, step: pd.Timedelta) -> None:
     if readings.step != step:
         raise MeteraxError(f"Resample the readings to {clock.format_step(step)} first.")
+
+
+def covariate_rows(
+    network: ForecastNetwork, readings: Readings, wall: WallClock
+) -> np.ndarray | None:
+    """[meters, time, n] on the wall clock: those that the network names, NaN if absent."""
+    if not (names := network.covariates + network.past_covariates):
+        return None
+    if absent := [name for name in names if name not in readings.covariates]:
+        message = (
+            f"The network reads {name_some(absent)}, and goes without: the data has "
+            f"{name_some(readings.covariates) or 'no covariates'}."
+        )
+        warnings.warn(message, MeteraxWarning, 3)
+    unknown = np.full_like(readings.load, np.nan)
+    columns = (readings.covariates.get(name, unknown) for name in names)
+    return np.stack(
+        [wall.place(column, readings.times) for column in columns], -1, dtype=np.float32
+    )

@@ -9,16 +9,17 @@ import dataclasses
 import math
 from itertools import pairwise
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
 
-from meterax.common.data.windows import gather_window, masked_mean
-from meterax.forecasting.base import ForecastNetwork, Prediction
-from meterax.forecasting.batching import over_windows
+from meterax.common.data.windows import masked_mean
+from meterax.common.parallel import over_windows
+from meterax.common.types import Params
+from meterax.forecasting.networks.base import ForecastNetwork, Prediction
 from meterax.forecasting.scales import Scale
 
 _CALIBRATION_DAYS, _CALIBRATION_TARGETS, _FEWEST_TARGETS = 28, 1024, 20
@@ -53,13 +54,15 @@ class InHome:
         series: [time], the load on the wall clock.
         scale: the home's scale.
         first_slot: the slot of index 0, as in `Window.slot`.
+        covariates: [time, n], those that the network names.
     """
 
     network: ForecastNetwork
-    params: Any
+    params: Params
     series: jax.Array
     scale: Scale
     first_slot: jax.Array | int
+    covariates: jax.Array | None = None
 
     def forecast(
         self, origins: jax.Array, leads: jax.Array, stop: jax.Array, ridge: float | None
@@ -126,9 +129,10 @@ class InHome:
         """All requests go through one loop of whole batches, so the model is compiled once."""
 
         def one(origin: jax.Array, leads: jax.Array, stop: jax.Array) -> Outcome:
-            lookback = self.network.lookback
-            window = gather_window(self.series, origin, lookback, leads, None, self.first_slot)
-            made: Any = self.network.apply(self.params, window, self.scale)
+            example = self.network.gather(
+                self.series, self.covariates, origin, leads, None, self.first_slot
+            )
+            made, window = self.network.predict(self.params, example, self.scale), example.window
             scored = self.network.scored(window) & (origin + leads < stop)
             return Outcome(made, jnp.where(scored, window.future, 0), scored, window.past.min())
 

@@ -14,14 +14,14 @@ _ROWS_AT_ONCE = 2**20
 
 
 def household_scores(
-    actual: np.ndarray, made: Forecasts, yardstick: Forecasts, span: np.ndarray
+    actual: np.ndarray, made: Forecasts, reference: Forecasts, span: np.ndarray
 ) -> pd.DataFrame:
     """A row for each household.
 
-    Beside the scores of `metrics`, `rmse_ratio` is the RMSE divided by the yardstick's, and `nrmse`
+    Beside the scores of `metrics`, `rmse_ratio` is the RMSE divided by the reference's, and `nrmse`
     the RMSE divided by the home's `span`, as in the papers that scale readings from 0 to 1.
     """
-    actual, kw, q10, q90, reference = (x.reshape(len(x), -1) for x in (actual, *made, yardstick.kw))
+    actual, kw, q10, q90, reference = (x.reshape(len(x), -1) for x in (actual, *made, reference.kw))
     scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
     reference = point_scores(actual, reference)["rmse"]
     relative = {

@@ -1,14 +1,15 @@
 """A home fine-tunes a shared model on the days that it has (He, 6.2.2), and is scaled by them."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from meterax.common.data.windows import Window, gather_window
+from meterax.common.data.windows import gather_window
 from meterax.common.training.descent import descend
-from meterax.forecasting.base import ForecastNetwork
+from meterax.common.types import Array, Params
+from meterax.forecasting.networks.base import Example, ForecastNetwork
 from meterax.forecasting.scales import Scale, measure_scale
 
 MOST_DAYS = 28
@@ -20,7 +21,7 @@ _LOG_RATE_UNIT = 5
 class Pairs(NamedTuple):
     """Windows of one home, its scale, and a weight for each of [windows, targets]."""
 
-    windows: Window
+    examples: Example
     scale: Scale
     weights: jax.Array
 
@@ -35,12 +36,12 @@ class Transfer(NamedTuple):
         summed: whether the loss is a sum over the pairs (eq. 6.3), or their mean.
     """
 
-    steps: Any
-    rate: Any
-    clip: Any = 0.0
-    summed: Any = False
+    steps: Array
+    rate: Array
+    clip: Array = 0.0
+    summed: Array = False
 
-    def adapt(self, model: ForecastNetwork, params: Any, pairs: Pairs) -> Any:
+    def adapt(self, model: ForecastNetwork, params: Params, pairs: Pairs) -> Params:
         """The home's own parameters; the shared ones if fine-tuning diverges."""
         loss = functools.partial(pairs_loss, model, pairs=pairs)
         tuned = descend(loss, params, learned_rates(self.rate, params), self.steps, self.clip)
@@ -48,7 +49,7 @@ class Transfer(NamedTuple):
         return jax.tree.map(lambda new, old: jnp.where(finite, new, old), tuned, params)
 
 
-def learned_rates(rate: Any, params: Any) -> Any:
+def learned_rates(rate: Array, params: Params) -> Params:
     """`rate` times a factor for each weight, if the model has learned `rates` (Li et al. 2017)."""
     if "rates" not in params:
         return rate
@@ -56,24 +57,29 @@ def learned_rates(rate: Any, params: Any) -> Any:
     return {"params": rates, "rates": 0.0}
 
 
-def pairs_loss(model: ForecastNetwork, params: Any, pairs: Pairs) -> jax.Array:
-    made: Any = jax.vmap(lambda window: model.apply(params, window, pairs.scale))(pairs.windows)
-    return jnp.sum(pairs.weights * model.target_losses(made, pairs.windows.future, pairs.scale))
+def pairs_loss(model: ForecastNetwork, params: Params, pairs: Pairs) -> jax.Array:
+    examples, scale, weights = pairs
+    made = jax.vmap(lambda example: model.predict(params, example, scale))(examples)
+    return jnp.sum(weights * model.target_losses(made, examples.window.future, scale))
 
 
-def weigh(windows: Window, scale: Scale, summed: Any) -> Pairs:
+def weigh(examples: Example, scale: Scale, summed: Array) -> Pairs:
     """A target counts if any of its past was read: a short history has none to spare."""
-    scored = windows.future_mask & windows.past_mask.any(-1, keepdims=True)
-    return Pairs(windows, scale, scored / jnp.where(summed, 1, jnp.maximum(scored.sum(), 1)))
+    scored = examples.window.future_mask & examples.window.past_mask.any(-1, keepdims=True)
+    return Pairs(examples, scale, scored / jnp.where(summed, 1, jnp.maximum(scored.sum(), 1)))
 
 
-def windows_at(
-    model: ForecastNetwork, series: jax.Array, origins: jax.Array, first_slot: jax.Array | int
-) -> Window:
+def examples_at(
+    model: ForecastNetwork,
+    series: jax.Array,
+    covariates: jax.Array | None,
+    origins: jax.Array,
+    first_slot: Array,
+) -> Example:
     leads = jnp.arange(model.horizon)
-    return jax.vmap(
-        lambda origin: gather_window(series, origin, model.lookback, leads, None, first_slot)
-    )(origins)
+    return jax.vmap(lambda at: model.gather(series, covariates, at, leads, None, first_slot))(
+        origins
+    )
 
 
 def history_pairs(
@@ -82,7 +88,8 @@ def history_pairs(
     stop: jax.Array | int,
     days: int,
     first_slot: jax.Array | int,
-    summed: Any,
+    summed: Array,
+    covariates: jax.Array | None = None,
     origins: jax.Array | None = None,
 ) -> Pairs:
     """From the `days` before `stop` alone: every pair, or those at `origins` within the days."""
@@ -90,5 +97,6 @@ def history_pairs(
     cut = gather_window(series, stop, length, jnp.zeros(0, int))
     history = jnp.where(cut.past_mask, cut.past, jnp.nan)
     origins = jnp.arange(length) if origins is None else origins
-    windows = windows_at(model, history, origins, first_slot + stop - length)
-    return weigh(windows, measure_scale(history, length, model.per_day), summed)
+    windows = examples_at(model, history, None, origins, first_slot + stop - length).window
+    beside = jax.vmap(model.gather_covariates, (None, 0))(covariates, origins + stop - length)
+    return weigh(Example(windows, beside), measure_scale(history, length, model.per_day), summed)

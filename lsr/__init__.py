@@ -1,19 +1,21 @@
 """Load super-resolution: finer readings than the meter recorded (He, chapters 4 and 5)."""
 
 from meterax.lsr.cells import Cells
-from meterax.lsr.fitting import FittedUpsampler, fit_upsampler
+from meterax.lsr.fitting import FittedUpsampler, fit_federated_upsampler, fit_upsampler
 from meterax.lsr.networks.arbitrary import ArbitraryNet
 from meterax.lsr.networks.fusion import FusionNet
-from meterax.lsr.settings import UpsamplerSettings, upsampler_settings
+from meterax.lsr.settings import FederatedUpsamplerSettings, UpsamplerSettings, upsampler_settings
 from meterax.lsr.upsampler import Upsampler, load_upsampler, save_upsampler
 
 __all__ = [
     "ArbitraryNet",
     "Cells",
+    "FederatedUpsamplerSettings",
     "FittedUpsampler",
     "FusionNet",
     "Upsampler",
     "UpsamplerSettings",
+    "fit_federated_upsampler",
     "fit_upsampler",
     "load_upsampler",
     "save_upsampler",

@@ -3,11 +3,18 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.errors import MeteraxError
 
 
 def coordinates(count: int) -> np.ndarray:
     """The centres of `count` equal parts of [-1, 1] (eqs. 5.5 and 5.6)."""
     return (2 * np.arange(1, count + 1) - 1 - count) / count
+
+
+_MOST_FACTOR = 3600
 
 
 class Cells(NamedTuple):
@@ -38,3 +45,14 @@ class Cells(NamedTuple):
     @property
     def ends(self) -> Any:
         return (self.offsets + 1 + self.widths) / 2
+
+
+def check_finer(from_step: pd.Timedelta, to_step: pd.Timedelta) -> None:
+    coarse, fine = clock.format_step(from_step), clock.format_step(to_step)
+    if to_step >= from_step:
+        raise MeteraxError(f"{fine} is not finer than {coarse}. Give a shorter --to_step.")
+    if from_step / to_step > _MOST_FACTOR:
+        raise MeteraxError(
+            f"{fine} is more than {_MOST_FACTOR} times finer than {coarse}. "
+            "Give a longer --to_step."
+        )

@@ -16,10 +16,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import area_means, edges_within
 from meterax.common.errors import MeteraxError
-from meterax.lsr.cells import Cells
-from meterax.lsr.energy import with_energy_of
-from meterax.lsr.gaps import fill_nearest
-from meterax.lsr.steps import check_finer
+from meterax.lsr.cells import Cells, check_finer
 
 CELLS_AT_ONCE = 2**15
 
@@ -125,3 +122,32 @@ def _cut(edges: np.ndarray, most: int, factor: int) -> tuple[np.ndarray, Cells]:
         cuts = np.clip(np.floor(starts) + np.arange(most + 1), starts, ends)
     shares = (cuts - starts) / (ends - starts)
     return cuts, Cells.between(shares[:, :-1], shares[:, 1:])
+
+
+def with_energy_of(coarse: np.ndarray, fine: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The values nearest to `fine` [..., cells] whose mean, weighted by `widths`, is `coarse`.
+
+    Where `coarse` is not negative, neither are they. The true values meet the same conditions
+    unless the reading is noisy or the meter exports, so this cannot raise the squared error.
+    """
+    fine = fine.astype(float)
+    widths, coarse = np.broadcast_to(widths, fine.shape), coarse[..., None]
+    order = np.argsort(np.where(widths > 0, -fine, np.inf), -1)
+    values, weights = (np.take_along_axis(x, order, -1) for x in (fine, widths))
+    # What to take from each of the highest k values, if all the others end at zero.
+    cuts = (np.cumsum(values * weights, -1) - coarse) / np.cumsum(weights, -1)
+    clipped = np.maximum(fine - cuts.max(-1, keepdims=True), 0) * (coarse > 0)
+    return np.where(coarse < 0, fine - cuts[..., -1:], clipped)
+
+
+def fill_nearest(kw: np.ndarray) -> np.ndarray:
+    """[meters, time] with each gap set to the nearest reading; zero for a meter without any.
+
+    These give their neighbours a context, and are never output.
+    """
+    filled = np.zeros_like(kw)
+    for row, series in zip(filled, kw, strict=True):
+        if len(known := np.flatnonzero(np.isfinite(series))):
+            borders = np.concatenate([[0], (known[1:] + known[:-1]) // 2 + 1, [len(series)]])
+            row[:] = np.repeat(series[known], np.diff(borders))
+    return filled

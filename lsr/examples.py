@@ -18,7 +18,7 @@ import numpy as np
 
 from meterax.common.training.draws import quick_uniform
 from meterax.lsr.cells import Cells
-from meterax.lsr.gaps import fill_nearest
+from meterax.lsr.chunks import fill_nearest
 from meterax.lsr.settings import UpsamplerSettings
 
 _BLOCK = 16
@@ -42,7 +42,7 @@ class Homes(NamedTuple):
     std: Any
 
 
-class Batch(NamedTuple):
+class LoadPairs(NamedTuple):
     """Windows of coarse load, and the load in some cells of each interval.
 
     Attributes:
@@ -96,7 +96,7 @@ class Sampler:
         blocks = np.argsort(empty, 1, kind="stable").astype(np.int32)
         return Homes(fill_nearest(kw), missing, blocks, (~empty).sum(1, np.int32), std)
 
-    def batch(self, key: jax.Array, homes: Homes, count: int) -> Batch:
+    def batch(self, key: jax.Array, homes: Homes, count: int) -> LoadPairs:
         """`count` windows, from homes in proportion to their readings."""
         row_key, window_key, noise_key = jax.random.split(key, 3)
         ends = jnp.cumsum(homes.sizes)
@@ -107,7 +107,7 @@ class Sampler:
             homes, jnp.minimum(rows, len(ends) - 1), draws
         )
         noise = (level * std)[None, :, None] * jax.random.normal(noise_key, (2, *shape))
-        return Batch(clean + noise[0], clean + noise[1], cells, fine, known, std)
+        return LoadPairs(clean + noise[0], clean + noise[1], cells, fine, known, std)
 
     def _window(self, homes: Homes, row: jax.Array, draws: jax.Array) -> tuple[Any, ...]:
         settings, length = self.settings, self._length

@@ -8,7 +8,7 @@ import numpy as np
 from meterax.lsr.cells import Cells
 from meterax.lsr.chunks import Estimate
 
-YARDSTICK = "repeat"
+REFERENCE = "repeat"
 
 # A cubic spline forgets a reading by a factor of 3.7 with each step.
 _REACH = 16
@@ -45,7 +45,7 @@ def _intervals(cells: Cells) -> Any:
 
 
 INTERPOLATIONS = {
-    YARDSTICK: Estimate(_repeat, _REACH),
+    REFERENCE: Estimate(_repeat, _REACH),
     "linear": Estimate(_spline(1), _REACH),
     "cubic": Estimate(_spline(3), _REACH),
     "pchip": Estimate(_pchip, _REACH),

@@ -9,7 +9,7 @@ import numpy as np
 
 from meterax.common.evaluation.metrics import row_means
 from meterax.lsr.cells import Cells
-from meterax.lsr.networks.base import Network
+from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.networks.fusion import FusionNet
 
 _SUDDEN = 0.5
@@ -45,7 +45,7 @@ def count_parameters(variables: Any) -> int:
 
 
 def count_macs(
-    network: Network, variables: Any, length: int, factor: int, training: bool = False
+    network: UpsamplingNetwork, variables: Any, length: int, factor: int, training: bool = False
 ) -> int:
     """Multiply-accumulates in the matrix products of one forward pass over `length` readings.
 

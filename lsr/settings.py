@@ -5,12 +5,13 @@ from typing import Any
 
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_choice, check_preset, check_settings, setting
+from meterax.federated.settings import FederationSettings
 from meterax.lsr.networks.arbitrary import ArbitraryNet
-from meterax.lsr.networks.base import Network
+from meterax.lsr.networks.base import UpsamplingNetwork
+from meterax.lsr.networks.baselines import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
 from meterax.lsr.networks.fusion import FusionNet
-from meterax.lsr.networks.rivals import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
 
-METHODS: dict[str, type[Network]] = {
+METHODS: dict[str, type[UpsamplingNetwork]] = {
     "unsupervised": FusionNet,
     "arbitrary": ArbitraryNet,
     "generator_only": FusionNet,
@@ -132,10 +133,19 @@ def upsampler_settings(
     return UpsamplerSettings(**_DEFAULT.get(network, _SUPERVISED) | quick | changes)
 
 
-def find_network(method: str) -> type[Network]:
+def find_network(method: str) -> type[UpsamplingNetwork]:
     check_choice("method", method, METHODS)
     return METHODS[method]
 
 
 def is_unsupervised(method: str) -> bool:
     return find_network(method) is FusionNet
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FederatedUpsamplerSettings(FederationSettings):
+    """Each field is a flag of `meterax lsr`, for use with `--federated`."""
+
+    cohort: int = setting(4, "Homes that train at once.", positive=True)
+    local_steps: int = setting(20, "Batches that a home trains on in a round.", positive=True)
+    rounds: int = setting(0, "Rounds of training; 0 for --steps batches in all homes together.")

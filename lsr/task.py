@@ -1,6 +1,7 @@
 """A super-resolution problem made ready for training, whether pooled or federated."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,47 +16,104 @@ from meterax.common.data.screening import require_some_left
 from meterax.common.data.splits import validation_index
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError
-from meterax.lsr.examples import Batch, Homes, Sampler
+from meterax.common.training.task import Task
+from meterax.common.types import Params
+from meterax.lsr.cells import check_finer
+from meterax.lsr.contrastive import Twin, info_nce
+from meterax.lsr.examples import Homes, LoadPairs, Sampler
 from meterax.lsr.networks.arbitrary import ArbitraryNet
-from meterax.lsr.networks.base import Network
+from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.networks.fusion import FusionNet
 from meterax.lsr.settings import UpsamplerSettings, find_network, is_unsupervised
-from meterax.lsr.steps import check_finer
 
 _MOST_PER_INTERVAL = 60
 _LEAST_INTERVALS = 8
 
 
+class Contrasted(NamedTuple):
+    """The loss to report, the share of queries that found their key, and what the twin takes."""
+
+    loss: jax.Array
+    matched: jax.Array
+    keys: jax.Array
+    variables: Params
+
+
 class Prepared(NamedTuple):
     """A task, its homes' two spans, and the reason for each meter that is left out."""
 
-    task: "Task"
+    task: "UpsamplingTask"
     training: Homes
     validation: Homes
     left_out: dict[str, str]
 
 
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """A network, its examples, and the steps that it goes between."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class UpsamplingTask(Task):
+    """A network, its examples, and the steps that it goes between.
 
-    network: Network
+    A client holds the training and the validation span of one or more homes. `statistics` are the
+    batch statistics, for a trainer that does not move them.
+    """
+
+    network: UpsamplingNetwork
     sampler: Sampler
     from_step: pd.Timedelta
     to_step: pd.Timedelta
+    validation_windows: int = 256
+    statistics: Mapping[str, Params] = dataclasses.field(default_factory=dict)
 
     @property
     def contrastive(self) -> bool:
         return isinstance(self.network, FusionNet) and self.network.embedding > 0
 
-    def embed(self, variables: Any, coarse: jax.Array, train: bool) -> tuple[jax.Array, Any]:
+    def init(self, key: jax.Array) -> Params:
+        return self.network.initial_variables(key)
+
+    def sample(self, key: jax.Array, spans: tuple[Homes, Homes], size: jax.Array) -> LoadPairs:
+        return self.sampler.batch(key, spans[0], self.sampler.settings.batch_size)
+
+    def loss(self, params: Params, batch: LoadPairs, key: jax.Array) -> jax.Array:
+        variables = {**self.statistics, **params}
+        if not self.contrastive:
+            return self.error(variables, batch)
+        return self.joint_loss(variables, batch, None)[0]
+
+    def evaluate(self, params: Params, spans: tuple[Homes, Homes], size: jax.Array) -> jax.Array:
+        """On always the same windows, without the changes that are only there to regularise."""
+        plain = dataclasses.replace(self.sampler.settings, jitter=0.0, gain=0.0, mix=0.0)
+        sampler = dataclasses.replace(self.sampler, settings=plain)
+        batch = sampler.batch(jax.random.key(0), spans[1], self.validation_windows)
+        return jnp.where(
+            batch.known.any(), self.error({**self.statistics, **params}, batch), jnp.nan
+        )
+
+    def joint_loss(
+        self, variables: Params, batch: LoadPairs, twin: Twin | None, encoder_only: bool = False
+    ) -> tuple[jax.Array, Contrasted]:
+        """Eq. 4.22. Without a `twin`, keys are of the same model and negatives of the batch."""
+        settings, moves = self.sampler.settings, twin is not None
+        of_keys = variables | {"params": {"encoder": twin.params}} if twin else variables
+        keys, _ = self.embed(of_keys, batch.twin, moves)
+        queries, variables = self.embed(variables, batch.coarse, moves)
+        contrast, matched = info_nce(
+            queries, keys, twin.queue if twin else None, settings.temperature
+        )
+        if encoder_only:
+            return contrast, Contrasted(contrast, matched, keys, variables)
+        error = self.error(variables, batch, queries)
+        return error + settings.contrast * contrast, Contrasted(error, matched, keys, variables)
+
+    def embed(self, variables: Params, coarse: jax.Array, train: bool) -> tuple[jax.Array, Params]:
         """The embeddings, and the variables with the batch statistics that `train` moves."""
         found, moved = self.network.apply(
             variables, coarse, train, method="embed", mutable="batch_stats"
         )
         return found, {**variables, **moved}
 
-    def error(self, variables: Any, batch: Batch, embeddings: jax.Array | None = None) -> jax.Array:
+    def error(
+        self, variables: Params, batch: LoadPairs, embeddings: jax.Array | None = None
+    ) -> jax.Array:
         """Eq. 4.23 as a mean, or the MAE of 5.3.1, in each home's own deviations."""
         if embeddings is None:
             made: Any = self.network.apply(variables, batch.coarse, batch.cells)
@@ -64,12 +122,6 @@ class Task:
         errors = (made - batch.fine) / batch.std[:, None, None]
         losses = jnp.abs(errors) if self.sampler.settings.loss == "mae" else errors**2
         return masked_mean(losses.mean(-1), batch.known)
-
-    def validation_batch(self, homes: Homes, count: int) -> Batch:
-        """Always the same windows, without the changes that are only there to regularise."""
-        plain = dataclasses.replace(self.sampler.settings, jitter=0.0, gain=0.0, mix=0.0)
-        sampler = dataclasses.replace(self.sampler, settings=plain)
-        return sampler.batch(jax.random.key(0), homes, count)
 
 
 def obstacle(
@@ -120,7 +172,9 @@ def prepare(
     network = _network(method, sampler, float(np.median(mean[kept])), float(np.median(std[kept])))
     spans = np.split(series.load[kept], [series.index(coarse.edges[split])], axis=1)
     training, validation = (sampler.homes(kw, std[kept]) for kw in spans)
-    return Prepared(Task(network, sampler, from_step, to_step), training, validation, left_out)
+    return Prepared(
+        UpsamplingTask(network, sampler, from_step, to_step), training, validation, left_out
+    )
 
 
 def moments(coarse: Readings) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +194,7 @@ def _screen(coarse: Readings, factor: int) -> tuple[np.ndarray, np.ndarray, dict
     return mean, std, left_out
 
 
-def _network(method: str, sampler: Sampler, mean: float, std: float) -> Network:
+def _network(method: str, sampler: Sampler, mean: float, std: float) -> UpsamplingNetwork:
     settings, kind = sampler.settings, find_network(method)
     own: dict[str, Any] = {}
     if kind is FusionNet:

@@ -14,19 +14,18 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.store import models
-from meterax.lsr.cells import Cells
+from meterax.common.store.models import load_model, save_model, stored
+from meterax.common.types import Params
+from meterax.lsr.cells import Cells, check_finer
 from meterax.lsr.chunks import Estimate, fine_chunks, join
-from meterax.lsr.networks.base import Network
+from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.settings import METHODS
-from meterax.lsr.steps import check_finer
-
-KIND = "upsampler"
 
 # These names are stored in saved models.
 _NETWORKS = {network.__name__: network for network in METHODS.values()}
 
 
+@stored("upsampler", "variables", _NETWORKS)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Upsampler:
     """Estimates fine readings from coarse ones, for any meter.
@@ -38,8 +37,8 @@ class Upsampler:
         to_step: the step that it makes unless it is asked for another.
     """
 
-    network: Network
-    variables: Any
+    network: UpsamplingNetwork
+    variables: Params
     from_step: pd.Timedelta
     to_step: pd.Timedelta
 
@@ -97,21 +96,14 @@ class Upsampler:
 
 def save_upsampler(upsampler: Upsampler, folder: str | Path, overwrite: bool = False) -> None:
     """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    description = models.describe_network(_NETWORKS, upsampler.network) | {
-        "from_step": clock.format_step(upsampler.from_step),
-        "to_step": clock.format_step(upsampler.to_step),
-    }
-    models.save(folder, KIND, description, upsampler.variables, overwrite)
+    save_model(upsampler, folder, overwrite, Upsampler)
 
 
 def load_upsampler(folder: str | Path) -> Upsampler:
     """Reads a saved upsampler, or the one in a run folder."""
-    description, variables = models.load(folder, KIND)
-    network = models.build_network(_NETWORKS, description)
-    from_step, to_step = (clock.parse_step(description[key]) for key in ("from_step", "to_step"))
-    return Upsampler(network, variables, from_step, to_step)
+    return load_model(folder, Upsampler)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _apply(network: Network, variables: Any, kw: jax.Array, cells: Cells) -> Any:
+def _apply(network: UpsamplingNetwork, variables: Params, kw: jax.Array, cells: Cells) -> Any:
     return network.apply(variables, kw, cells, network.reach)

@@ -6,34 +6,27 @@ It knows nothing of meters. The meta-loss is a mean over tasks where eq. 6.5 has
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 
 from meterax.common.errors import MeteraxError
-from meterax.common.training.descent import descend
+from meterax.common.parallel import Clients, Engine, as_models, take
+from meterax.common.training.descent import StepInfo, TrainState, apply_gradient, descend
+from meterax.common.training.task import Algorithm, Task, Trainer
+from meterax.common.types import Batch, Params, PyTree
+from meterax.federated.algorithms.fedavg import fedavg
+from meterax.federated.clients import LocalTraining
+from meterax.federated.federation import Federation, sample_cohort
 
 
 class Episode(NamedTuple):
     """One task's batch to adapt on and batch to be judged on; or many along a first axis."""
 
-    support: Any
-    query: Any
-
-
-class MAMLState(NamedTuple):
-    params: Any
-    opt_state: Any
-
-
-class MAMLInfo(NamedTuple):
-    """The meta-loss and 1 update; or 0 and 1 `dropped`, for a step that was not finite."""
-
-    loss: Any
-    updates: Any
-    dropped: Any
+    support: Batch
+    query: Batch
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,9 +44,9 @@ class MAML:
         block: tasks under one `vmap`; by default all. On a CPU, 1 suits all but tiny networks.
     """
 
-    loss: Callable[[Any, Any], jax.Array]
+    loss: Callable[[Params, Batch], jax.Array]
     optimizer: optax.GradientTransformation
-    inner_rate: float | Callable[[Any], Any] = 0.01
+    inner_rate: float | Callable[[Params], Params] = 0.01
     inner_steps: int = 5
     first_order: bool = False
     inner_clip: float = 0.0
@@ -63,24 +56,24 @@ class MAML:
         if self.inner_steps < 0:
             raise MeteraxError(f"inner_steps is at least 0, not {self.inner_steps}.")
 
-    def adapt(self, params: Any, support: Any) -> Any:
+    def adapt(self, params: Params, support: Batch) -> Params:
         """The parameters for one task (eq. 6.2)."""
         rate = self.inner_rate(params) if callable(self.inner_rate) else self.inner_rate
         schedule = rate, self.inner_steps, self.inner_clip, self.first_order
         return descend(lambda params: self.loss(params, support), params, *schedule)
 
-    def task_loss(self, params: Any, episode: Episode) -> jax.Array:
+    def task_loss(self, params: Params, episode: Episode) -> jax.Array:
         """One task's loss on its query, after it has adapted."""
         return self.loss(self.adapt(params, episode.support), episode.query)
 
-    def meta_loss(self, params: Any, episodes: Episode) -> jax.Array:
+    def meta_loss(self, params: Params, episodes: Episode) -> jax.Array:
         """The mean over tasks (eq. 6.4)."""
         return self._over_tasks(functools.partial(self.task_loss, params), episodes)
 
-    def init(self, params: Any) -> MAMLState:
-        return MAMLState(params, self.optimizer.init(params))
+    def init(self, params: Params) -> TrainState:
+        return TrainState(params, self.optimizer.init(params))
 
-    def step(self, state: MAMLState, episodes: Episode) -> tuple[MAMLState, MAMLInfo]:
+    def step(self, state: TrainState, episodes: Episode) -> tuple[TrainState, StepInfo]:
         """One step of the outer loop (eq. 6.5)."""
         loss, grads = (
             self._over_tasks(
@@ -89,13 +82,9 @@ class MAML:
             if self.block
             else jax.value_and_grad(self.meta_loss)(state.params, episodes)
         )
-        finite = jnp.isfinite(loss + optax.tree.norm(grads, squared=True))
-        updates, opt_state = self.optimizer.update(grads, state.opt_state, state.params)
-        moved = MAMLState(optax.apply_updates(state.params, updates), opt_state)
-        info = MAMLInfo(jnp.where(finite, loss, 0), 1 * finite, 1 - finite)
-        return optax.tree.where(finite, moved, state), info
+        return apply_gradient(self.optimizer, state, loss, grads)
 
-    def _over_tasks(self, function: Callable[[Episode], Any], episodes: Episode) -> Any:
+    def _over_tasks(self, function: Callable[[Episode], Params], episodes: Episode) -> Params:
         if self.block is None:
             found = jax.vmap(function)(episodes)
         else:
@@ -103,3 +92,79 @@ class MAML:
                 function, episodes, batch_size=self.block if self.block > 1 else None
             )
         return jax.tree.map(lambda leaf: leaf.mean(0), found)
+
+
+@dataclasses.dataclass(frozen=True)
+class MetaLearning:
+    """The trainer that runs MAML with each client as a task, on its `Task.episode`.
+
+    Attributes:
+        optimizer: of the outer loop.
+        tasks: clients in a step; all of them, if there are no more.
+        by_size: draw them with replacement and in proportion to their size, not evenly.
+        inner_rate, inner_steps, first_order, inner_clip, block: as in `MAML`.
+    """
+
+    optimizer: optax.GradientTransformation
+    tasks: int
+    by_size: bool = False
+    inner_rate: float | Callable[[Params], Params] = 0.01
+    inner_steps: int = 5
+    first_order: bool = False
+    inner_clip: float = 0.0
+    block: int | None = None
+
+    @property
+    def engine(self) -> Engine:
+        return Engine.local(1)
+
+    def build(self, task: Task) -> Algorithm:
+        maml = self._maml(task)
+
+        def step(key: jax.Array, state: TrainState, clients: Clients) -> tuple[PyTree, StepInfo]:
+            population = len(clients.sizes)
+            count = min(self.tasks, population)
+            keys = jax.random.split(key, count + 1)
+            if self.by_size and count < population:
+                rows = jax.random.choice(keys[0], population, (count,), p=1.0 * clients.sizes)
+            else:
+                rows = sample_cohort(keys[0], np.zeros(population, int), np.array([count]))
+            episodes = jax.lax.map(
+                lambda x: _episode(task, x[0], *take(clients, x[1])), (keys[1:], rows)
+            )
+            state, info = maml.step(state, episodes)
+            return state, StepInfo(*(count * part for part in info))
+
+        return Algorithm(lambda params, _: maml.init(params), step, lambda s: as_models(s.params))
+
+    def federated(self, federation: Federation) -> Trainer:
+        """The same across clients that keep their data, and send their meta-gradients."""
+        return _FederatedMAML(self, federation)
+
+    def _maml(self, task: Task) -> MAML:
+        inner = self.inner_rate, self.inner_steps, self.first_order, self.inner_clip, self.block
+        return MAML(lambda params, keyed: task.loss(params, *keyed), self.optimizer, *inner)
+
+
+@dataclasses.dataclass(frozen=True)
+class _FederatedMAML:
+    meta: MetaLearning
+    federation: Federation
+
+    @property
+    def engine(self) -> Engine:
+        return self.federation.engine
+
+    def build(self, task: Task) -> Algorithm:
+        maml, sample = self.meta._maml(task), functools.partial(_episode, task)
+        # One step at rate 1 makes a client's change its meta-gradient.
+        local = LocalTraining(
+            lambda p, episode, _: maml.task_loss(p, episode), sample, optax.sgd(1)
+        )
+        return fedavg(local, self.federation, self.meta.optimizer)
+
+
+def _episode(task: Task, key: jax.Array, data: PyTree, size: jax.Array) -> Episode:
+    """Each batch comes with a key for its loss."""
+    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1))
+    return Episode(*zip(task.episode(key, data, size), keys, strict=True))

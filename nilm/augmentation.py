@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.nilm.labels import Labelled
-from meterax.nilm.networks import Network
+from meterax.nilm.networks import DisaggregationNetwork
 from meterax.nilm.settings import DisaggregatorSettings
-from meterax.nilm.stretches import Spans, draw_reading
+from meterax.nilm.stretches import Stretches, draw_reading
 
 _LEAST_FACTOR = 0.3
 _PACES, _BEND, _LEAST_BENT = 12, 0.3, 0.15
 _MOST_MIXED_FACTOR, _PULSE_KW = 2.5, (0.03, 6.0)
 
 
-class Window(NamedTuple):
+class MainsWindow(NamedTuple):
     """In kW: `mains` [length], and `appliances` [appliances, length], NaN where not known."""
 
     mains: jax.Array
@@ -31,18 +31,18 @@ class Window(NamedTuple):
 
 
 def cut_window(
-    data: Labelled, appliances: int, length: int, middle: jax.Array, span: Spans
-) -> tuple[Window, jax.Array]:
+    data: Labelled, appliances: int, length: int, middle: jax.Array, span: Stretches
+) -> tuple[MainsWindow, jax.Array]:
     """The window around index `middle`, and [length], which of its steps lie within the span."""
     index = middle - length // 2 + jnp.arange(length)
     clamped = index.clip(span.low, span.high - 1)
-    return Window(data.mains[clamped], data.channels[:appliances, clamped]), index == clamped
+    return MainsWindow(data.mains[clamped], data.channels[:appliances, clamped]), index == clamped
 
 
 def draw_cycle(
     key: jax.Array,
     kw: jax.Array,
-    pool: Spans,
+    pool: Stretches,
     count: jax.Array,
     length: int,
     reach: int,
@@ -82,8 +82,8 @@ def _bend(key: jax.Array, kw: jax.Array, deviation: float) -> jax.Array:
 
 
 def augment(
-    key: jax.Array, data: Labelled, window: Window, reach: int, settings: DisaggregatorSettings
-) -> tuple[Window, jax.Array]:
+    key: jax.Array, data: Labelled, window: MainsWindow, reach: int, settings: DisaggregatorSettings
+) -> tuple[MainsWindow, jax.Array]:
     """The window with some appliances replaced, and the distractors [length] that joined it."""
     (appliances, length), channels = window.appliances.shape, len(data.cycles)
     choose, draw = jax.random.split(key)
@@ -98,7 +98,7 @@ def augment(
     change = jnp.where(replaced, cycles[:appliances] - window.appliances, 0).sum(0)
     distractors = jnp.where(chosen[appliances:, None], cycles[appliances:], 0).sum(0)
     new = jnp.where(replaced, cycles[:appliances], window.appliances)
-    return Window(window.mains + change + distractors, new), distractors
+    return MainsWindow(window.mains + change + distractors, new), distractors
 
 
 def unlabelled_load(key: jax.Array, data: Labelled, appliances: int, length: int) -> jax.Array:
@@ -121,8 +121,12 @@ def pulses(key: jax.Array, length: int) -> jax.Array:
 
 
 def draw_window(
-    key: jax.Array, data: Labelled, spans: Spans, network: Network, settings: DisaggregatorSettings
-) -> tuple[Window, jax.Array]:
+    key: jax.Array,
+    data: Labelled,
+    spans: Stretches,
+    network: DisaggregationNetwork,
+    settings: DisaggregatorSettings,
+) -> tuple[MainsWindow, jax.Array]:
     """An augmented window of the `spans`, and which of its steps lie within its span."""
     where, replace, mix, other, *plain = jax.random.split(key, 6)
     shape = network.appliances, network.length

@@ -16,13 +16,13 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
 from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.store import models
+from meterax.common.store.models import load_model, save_model, stored
+from meterax.common.types import Params
 from meterax.nilm.labels import Levels
-from meterax.nilm.networks import SGN, MATNilm, Network
+from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm
 from meterax.nilm.stretches import runs
 
-_KIND = "disaggregator"
-_NETWORKS: dict[str, type[Network]] = {"matnilm": MATNilm, "sgn": SGN}
+_NETWORKS: dict[str, type[DisaggregationNetwork]] = {"matnilm": MATNilm, "sgn": SGN}
 
 # Windows that estimate each reading, whose results are averaged.
 _OVERLAP, _WINDOWS_AT_ONCE, _CHUNK = 4, 32, 2**16
@@ -37,6 +37,7 @@ class Chunk(NamedTuple):
     on: np.ndarray
 
 
+@stored("disaggregator", ("params", "levels", "odds"), _NETWORKS)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Disaggregator:
     """All that is needed for a home that it has never seen.
@@ -50,8 +51,8 @@ class Disaggregator:
         decides: an appliance is either on or at standby; else its power is weighted by the chance.
     """
 
-    network: Network
-    params: Any
+    network: DisaggregationNetwork
+    params: Params
     appliances: tuple[str, ...]
     levels: Levels
     odds: np.ndarray
@@ -143,7 +144,9 @@ class Disaggregator:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _apply(network: Network, params: Any, odds: jax.Array, mains: jax.Array) -> jax.Array:
+def _apply(
+    network: DisaggregationNetwork, params: Params, odds: jax.Array, mains: jax.Array
+) -> jax.Array:
     made: Any = jax.vmap(lambda window: network.apply({"params": params}, window))(mains)
     return jnp.stack([made.power, jax.nn.sigmoid(made.logit + odds[None, None])])
 
@@ -152,28 +155,9 @@ def save_disaggregator(
     disaggregator: Disaggregator, folder: str | Path, overwrite: bool = False
 ) -> None:
     """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    description = models.describe_network(_NETWORKS, disaggregator.network) | {
-        "appliances": disaggregator.appliances,
-        "step": clock.format_step(disaggregator.step),
-        "decides": disaggregator.decides,
-    }
-    arrays = {
-        "params": disaggregator.params,
-        "levels": disaggregator.levels._asdict(),
-        "odds": disaggregator.odds,
-    }
-    models.save(folder, _KIND, description, arrays, overwrite)
+    save_model(disaggregator, folder, overwrite, Disaggregator)
 
 
 def load_disaggregator(folder: str | Path) -> Disaggregator:
     """Reads a saved disaggregator, or the one in a run folder."""
-    description, arrays = models.load(folder, _KIND)
-    return Disaggregator(
-        models.build_network(_NETWORKS, description),
-        arrays["params"],
-        tuple(description["appliances"]),
-        Levels(**arrays["levels"]),
-        arrays["odds"],
-        clock.parse_step(description["step"]),
-        description["decides"],
-    )
+    return load_model(folder, Disaggregator)

@@ -1,6 +1,6 @@
 """Trains a disaggregator, with sample augmentation and early stopping (Xiong, algorithm 3)."""
 
-import functools
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,16 +11,19 @@ import optax
 
 from meterax.common.data.readings import Readings
 from meterax.common.data.windows import masked_mean
-from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.loop import Record, Step
-from meterax.common.training.schedules import annealed_optimizer
-from meterax.nilm.augmentation import Window, draw_window
+from meterax.common.parallel import one_client, take
+from meterax.common.training import Monitor
+from meterax.common.training.descent import Pooled, annealed_optimizer
+from meterax.common.training.fitting import Validation, fit
+from meterax.common.training.loop import Record, claim
+from meterax.common.training.task import Task
+from meterax.common.types import Batch, Params
+from meterax.nilm.augmentation import draw_window
 from meterax.nilm.disaggregator import Disaggregator
-from meterax.nilm.labels import Labelled, Levels, appliance_names, label
+from meterax.nilm.labels import Labelled, appliance_names, label
 from meterax.nilm.muon import muon
-from meterax.nilm.networks import UNIT_KW, Network
+from meterax.nilm.networks import UNIT_KW, DisaggregationNetwork
 from meterax.nilm.settings import DisaggregatorSettings, build_network, disaggregator_settings
-from meterax.nilm.stretches import Spans
 
 _VALIDATION_BATCHES, _COUNTED_WINDOWS = 16, 1024
 
@@ -52,26 +55,30 @@ def fit_disaggregator(
     settings, names = settings or disaggregator_settings(), appliance_names(readings, appliances)
     data = label(readings, names, settings.on_watts, settings.labelled_days, validation_days)
     network = build_network(settings, len(names), readings.step)
-    optimizer = build_optimizer(settings)
-    start, key = jax.random.split(jax.random.key(seed))
-    params = jax.jit(network.init)(start, jnp.zeros(network.length))["params"]
-    trained = train(
-        training_step(network, settings, optimizer),
-        supervised.State(params, optimizer.init(params)),
-        supervised.replicate(data, settings.batch_size),
-        key,
+    fitted = fit(
+        DisaggregationTask(network, settings),
+        Pooled(build_optimizer(settings), settings.batch_size),
+        one_client(data),
+        jax.random.key(seed),
         settings.steps,
-        settings.validate_every,
-        functools.partial(_validate, network, settings),
-        monitor,
-        settings.patience,
+        validation=Validation(),
+        every=settings.validate_every,
+        patience=settings.patience,
+        monitor=claim(
+            monitor,
+            readings=readings,
+            settings=settings,
+            appliances=names,
+            validation_days=validation_days,
+            seed=seed,
+        ),
+        rates="--rate",
     )
-    levels = Levels(*(values[: len(names)] for values in data.levels))
-    odds = _odds_shift(network, settings, data)
-    parts = network, supervised.only_model(trained.best), names, levels, odds
-    return FittedDisaggregator(
-        Disaggregator(*parts, readings.step, settings.loss == "mae"), trained.history
+    levels, odds = take(data.levels, slice(len(names))), _odds_shift(network, settings, data)
+    model = Disaggregator(
+        network, fitted.params, names, levels, odds, readings.step, settings.loss == "mae"
     )
+    return FittedDisaggregator(model, fitted.history)
 
 
 def build_optimizer(settings: DisaggregatorSettings) -> optax.GradientTransformation:
@@ -81,37 +88,49 @@ def build_optimizer(settings: DisaggregatorSettings) -> optax.GradientTransforma
     return annealed_optimizer(kind, settings.rate, settings.steps)
 
 
-def training_step(
-    network: Network, settings: DisaggregatorSettings, optimizer: optax.GradientTransformation
-) -> Step:
-    def loss(params: Any, keys: jax.Array, data: Labelled) -> jax.Array:
-        return _batch_loss(network, settings, params, keys, data, data.training)
+@dataclasses.dataclass(frozen=True)
+class DisaggregationTask(Task):
+    """A client holds `Labelled` homes, and a sample is one augmented window of them."""
 
-    return supervised.supervised_step(loss, optimizer, settings.batch_size)
+    network: DisaggregationNetwork
+    settings: DisaggregatorSettings
+
+    def init(self, key: jax.Array) -> Params:
+        return jax.jit(self.network.init)(key, jnp.zeros(self.network.length))["params"]
+
+    def sample(self, key: jax.Array, data: Labelled, size: jax.Array) -> Batch:
+        return data.levels, *draw_window(key, data, data.training, self.network, self.settings)
+
+    def loss(self, params: Params, batch: Batch, key: jax.Array) -> jax.Array:
+        """Equations 5.13 to 5.15, over the labels that are known and inside the window's run.
+
+        With `mae`, the power has an absolute loss of its own where the appliance is on.
+        """
+        network, (levels, window, inside) = self.network, batch
+        made: Any = network.apply({"params": params}, window.mains)
+        on, usual = (values[None, : network.appliances] for values in levels[:2])
+        middle = slice(network.margin, network.margin + network.steps)
+        actual = window.appliances[:, middle].T
+        known, actual = jnp.isfinite(actual) & inside[middle, None], jnp.nan_to_num(actual)
+        power, running = usual * (1 + made.power), actual > on
+        if self.settings.loss == "mae":
+            errors = running * jnp.abs(power - actual) / usual
+        else:
+            errors = ((power * jax.nn.sigmoid(made.logit) - actual) / UNIT_KW) ** 2
+        states = optax.sigmoid_binary_cross_entropy(made.logit, running)
+        return masked_mean(errors + states, known, 0).sum()
+
+    def evaluate(self, params: Params, data: Labelled, size: jax.Array) -> jax.Array:
+        """On the same windows each time, augmented alike: a few days hold too few cycles."""
+        held_out = data._replace(training=data.validation)
+        keys = jax.random.split(jax.random.key(0), (_VALIDATION_BATCHES, self.settings.batch_size))
+        of_batch = jax.vmap(lambda key: self.loss(params, self.sample(key, held_out, size), key))
+        return jax.lax.map(of_batch, keys).mean()
 
 
-def window_loss(
-    network: Network, kind: str, params: Any, levels: Levels, window: Window, inside: jax.Array
-) -> jax.Array:
-    """Equations 5.13 to 5.15, over the labels that are known and `inside` [length] their run.
-
-    With `mae`, the power has an absolute loss of its own where the appliance is on.
-    """
-    made: Any = network.apply({"params": params}, window.mains)
-    on, usual = (values[None, : network.appliances] for values in levels[:2])
-    middle = slice(network.margin, network.margin + network.steps)
-    actual = window.appliances[:, middle].T
-    known, actual = jnp.isfinite(actual) & inside[middle, None], jnp.nan_to_num(actual)
-    power, running = usual * (1 + made.power), actual > on
-    if kind == "mae":
-        errors = running * jnp.abs(power - actual) / usual
-    else:
-        errors = ((power * jax.nn.sigmoid(made.logit) - actual) / UNIT_KW) ** 2
-    states = optax.sigmoid_binary_cross_entropy(made.logit, running)
-    return masked_mean(errors + states, known, 0).sum()
-
-
-def _odds_shift(network: Network, settings: DisaggregatorSettings, data: Labelled) -> np.ndarray:
+def _odds_shift(
+    network: DisaggregationNetwork, settings: DisaggregatorSettings, data: Labelled
+) -> np.ndarray:
     """Augmentation makes rare appliances common, and the network too ready to see them.
 
     By Bayes' rule, adding this to its log-odds restores the real share of time that each is on.
@@ -131,29 +150,3 @@ def _odds_shift(network: Network, settings: DisaggregatorSettings, data: Labelle
         settings.prior * bool(settings.augment) * np.log(share * (1 - seen) / (seen * (1 - share)))
     )
     return np.where(real > 0, shift, -np.inf).astype(np.float32)
-
-
-def _batch_loss(
-    network: Network,
-    settings: DisaggregatorSettings,
-    params: Any,
-    keys: jax.Array,
-    data: Labelled,
-    spans: Spans,
-) -> jax.Array:
-    def of_window(key: jax.Array) -> jax.Array:
-        window, inside = draw_window(key, data, spans, network, settings)
-        return window_loss(network, settings.loss, params, data.levels, window, inside)
-
-    return jax.vmap(of_window)(keys).mean()
-
-
-def _validate(
-    network: Network, settings: DisaggregatorSettings, state: supervised.State, data: Labelled
-) -> tuple[Any, jax.Array]:
-    """On the same windows each time, augmented alike: a few days hold too few cycles."""
-    keys = jax.random.split(jax.random.key(0), (_VALIDATION_BATCHES, settings.batch_size))
-    losses = jax.lax.map(
-        lambda keys: _batch_loss(network, settings, state.params, keys, data, data.validation), keys
-    )
-    return supervised.as_only_model(state.params, losses.mean())

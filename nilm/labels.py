@@ -10,7 +10,7 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.nilm.stretches import Spans, runs, stretches
+from meterax.nilm.stretches import Stretches, runs, stretches
 
 _VALIDATION_SHARE = 0.15
 _LEAST_ON_KW, _ON_SHARE = 0.015, 0.04
@@ -50,9 +50,9 @@ class Labelled(NamedTuple):
     mains: Any
     channels: Any
     levels: Levels
-    training: Spans
-    validation: Spans
-    pool: Spans
+    training: Stretches
+    validation: Stretches
+    pool: Stretches
     cycles: Any
 
 
@@ -116,7 +116,7 @@ def label(
             )
             warnings.warn(message, MeteraxWarning, 3)
         levels = levels._replace(share=levels.share * labelled)
-    pool = Spans(
+    pool = Stretches(
         *np.stack([np.pad(c, ((0, 0), (0, counts.max() - len(c.first)))) for c in cycles], 1)
     )
     return Labelled(mains, channels, levels, stretches(early), stretches(late), pool, counts)
@@ -131,7 +131,7 @@ def _levels(kw: np.ndarray, on: float) -> tuple[float, ...]:
     return on, usual, standby, len(running) / max(len(running) + len(idle), 1)
 
 
-def _cycles(on: np.ndarray, read: np.ndarray, pause: int) -> Spans:
+def _cycles(on: np.ndarray, read: np.ndarray, pause: int) -> Stretches:
     """Runs of an appliance, joined across short pauses but never across a gap."""
     first, stop = runs(on & read)
     whole = stretches(read)
@@ -139,7 +139,7 @@ def _cycles(on: np.ndarray, read: np.ndarray, pause: int) -> Spans:
     new = np.ones(len(first), bool)
     new[1:] = (first[1:] - stop[:-1] > pause) | (within[1:] != within[:-1])
     found = first[new], stop[np.roll(new, -1)], whole.low[within[new]], whole.high[within[new]]
-    return Spans(*np.array(found, np.int32))
+    return Stretches(*np.array(found, np.int32))
 
 
 def _check_running(appliances: Sequence[str], cycles: np.ndarray, levels: Levels) -> None:

@@ -20,14 +20,14 @@ UNIT_KW = 0.612
 _HEADS, _DETAILS = 2, 12
 
 
-class Estimate(NamedTuple):
+class Activations(NamedTuple):
     """Arrays [steps, appliances]: the `power` of each if it is on, and the `logit` that it is."""
 
     power: jax.Array
     logit: jax.Array
 
 
-class Network(nn.Module):
+class DisaggregationNetwork(nn.Module):
     """From the mains [`length`] in kW to an estimate of the `steps` in their middle.
 
     Attributes:
@@ -71,7 +71,7 @@ class Network(nn.Module):
         return jnp.c_[rise / 2, jnp.arcsinh(rise / 0.1) / 2, jump, jnp.arcsinh(jump / 0.03) / 2]
 
 
-class MATNilm(Network):
+class MATNilm(DisaggregationNetwork):
     """One encoder, and a branch for each appliance, joined by attention.
 
     Attributes:
@@ -88,7 +88,7 @@ class MATNilm(Network):
     shortcut: bool = True
 
     @nn.compact
-    def __call__(self, mains: jax.Array) -> Estimate:
+    def __call__(self, mains: jax.Array) -> Activations:
         features = self.features(mains)
         tokens = features.reshape(-1, self.patch * features.shape[-1])
         shared = ENCODERS[self.encoder](self.units, self.context, self.layers)(
@@ -120,14 +120,14 @@ class MATNilm(Network):
         ]
         # A token gives a level for each of its readings, and weighs their details to place edges.
         levels, weights = jnp.split(jnp.stack(heads, -1), [self.patch], 1)
-        return Estimate(*jnp.split((levels + details @ weights).reshape(self.steps, -1), 2, 1))
+        return Activations(*jnp.split((levels + details @ weights).reshape(self.steps, -1), 2, 1))
 
 
-class SGN(Network):
+class SGN(DisaggregationNetwork):
     """Two separate networks for each appliance, for its power and its state (Shin et al. 2019)."""
 
     @nn.compact
-    def __call__(self, mains: jax.Array) -> Estimate:
+    def __call__(self, mains: jax.Array) -> Activations:
         features = self.features(mains)
         tokens = features.reshape(-1, self.patch * features.shape[-1])
         # One after another: on a CPU, that is quicker than products batched over the weights.
@@ -140,7 +140,7 @@ class SGN(Network):
         made = scan(
             self.encoder, (self.units, self.context, self.layers), self.patch, name="subnetworks"
         )(tokens, None)[1]
-        return Estimate(*(half.T for half in jnp.split(made, 2)))
+        return Activations(*(half.T for half in jnp.split(made, 2)))
 
 
 class _Subnetwork(nn.Module):

@@ -8,7 +8,7 @@ import pandas as pd
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_choice, check_preset, check_settings, setting
 from meterax.nilm.encoders import ENCODERS
-from meterax.nilm.networks import SGN, MATNilm, Network
+from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm
 
 DEFAULT_METHOD = "matnilm"
 
@@ -80,7 +80,9 @@ def disaggregator_settings(
     return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | changes)
 
 
-def build_network(settings: DisaggregatorSettings, appliances: int, step: pd.Timedelta) -> Network:
+def build_network(
+    settings: DisaggregatorSettings, appliances: int, step: pd.Timedelta
+) -> DisaggregationNetwork:
     names = "encoder", "units", "layers", "window", "context", "edges"
     sizes: dict[str, Any] = {name: getattr(settings, name) for name in names}
     sizes["patch"] = settings.patch or min(max(round(_TOKEN / step), 1), 64)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
-class Spans(NamedTuple):
+class Stretches(NamedTuple):
     """Index ranges `first` to `stop`, each within an unbroken run from `low` to `high`."""
 
     first: Any
@@ -15,8 +15,8 @@ class Spans(NamedTuple):
     low: Any
     high: Any
 
-    def at(self, which: Any) -> "Spans":
-        return Spans(*(column[which] for column in self))
+    def at(self, which: Any) -> "Stretches":
+        return Stretches(*(column[which] for column in self))
 
 
 def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -25,12 +25,12 @@ def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return edges[::2], edges[1::2]
 
 
-def stretches(mask: np.ndarray) -> Spans:
+def stretches(mask: np.ndarray) -> Stretches:
     first, stop = (edge.astype(np.int32) for edge in runs(mask))
-    return Spans(first, stop, first, stop)
+    return Stretches(first, stop, first, stop)
 
 
-def draw_reading(key: jax.Array, spans: Spans) -> tuple[jax.Array, Spans]:
+def draw_reading(key: jax.Array, spans: Stretches) -> tuple[jax.Array, Stretches]:
     """An index, uniform over all the spans' readings, and its span."""
     ends = jnp.cumsum(spans.stop - spans.first)
     count = jax.random.randint(key, (), 0, ends[-1])

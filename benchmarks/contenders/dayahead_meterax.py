@@ -2,14 +2,15 @@
 
 import sys
 
-import jax
 import job
 import meterax_training
 
 from meterax.common import Readings
-from meterax.common.training import supervised
+from meterax.common.parallel import one_client
+from meterax.common.training.descent import Pooled
 from meterax.forecasting import dayahead_settings
-from meterax.forecasting.dayahead.fitting import Data, build_optimizer, prepare, training_step
+from meterax.forecasting.dayahead.fitting import build_optimizer, prepare
+from meterax.forecasting.dayahead.task import Fold
 
 
 def main(method: str) -> None:
@@ -18,15 +19,12 @@ def main(method: str) -> None:
     settings = dayahead_settings(method, units=job.DAYAHEAD_UNITS, batch_size=job.DAYAHEAD_BATCH)
     task, spans = prepare(readings, 24, settings)
     assert len(task.inputs.features) == job.DAYAHEAD_FEATURES[method]
-    held, key, optimizer = (
+    held, trainer = (
         spans.held_out(None),
-        jax.random.key(0),
-        build_optimizer(settings, 10**6, 1),
+        Pooled(build_optimizer(settings, 10**6, 1), settings.batch_size),
     )
-    data = Data(spans.series, spans.windows(~held), spans.checks(held), held)
-    params = task.initial_params(key)
-    state = supervised.State(params, optimizer.init(params))
-    meterax_training.serve(training_step(task, optimizer), state, data, settings.batch_size)
+    fold = Fold(spans.series, spans.windows(~held), spans.checks(held), held)
+    meterax_training.serve(task, trainer, one_client(fold))
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import job
 import meterax_training
 
 from meterax.common import Readings
+from meterax.common.parallel import Engine
 from meterax.synthetic import generator_settings
 from meterax.synthetic.rgan.fitting import prepare
 
@@ -16,9 +17,8 @@ def main(method: str) -> None:
     game, _, windows, _ = prepare(
         Readings(job.loads()[:1, :, None], ("a",), "2024-01-01", "1h"), settings
     )
-    meterax_training.serve(
-        game.step, jax.jit(game.init)(jax.random.key(0)), windows, settings.batch_size
-    )
+    given = jax.jit(game.init)(jax.random.key(0)), windows
+    meterax_training.serve_step(game.step, *Engine.dividing(settings.batch_size).replicate(given))
 
 
 if __name__ == "__main__":

@@ -6,23 +6,26 @@ import jax
 import job
 import numpy as np
 
+from meterax.common.parallel import Engine
 from meterax.common.training.loop import compile_steps
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import Clients, Federation, ForecasterSettings
-from meterax.federated.forecasters.methods import METHODS, build_algorithm
-from meterax.forecasting.architectures import ARCHITECTURES
-from meterax.forecasting.task import Task
+from meterax.federated import ForecasterSettings
+from meterax.federated.trainer import ALGORITHMS
+from meterax.forecasting.networks.base import forecast_network
+from meterax.forecasting.task import ForecastTask
 
 ROUNDS = 10
 
 
 def rounds_of(method: str, settings: ForecasterSettings, load: np.ndarray, rounds: int = ROUNDS):
     """A function that runs `rounds` more rounds and returns the client updates that they made."""
-    task = Task(ARCHITECTURES[settings.architecture](per_day=24, horizon=1), first_slot=0)
-    federation = Federation(settings.cohort, settings.network)
-    clients = federation.engine.place(Clients(*task.homes(load, load.shape[1])))
-    groups = np.arange(len(load)) % settings.clusters * METHODS[method].clusters
-    algorithm = build_algorithm(METHODS[method], task, settings, federation, groups)
+    task = ForecastTask(
+        forecast_network(settings.architecture or "fcn", 24, 1), 0, settings.batch_size
+    )
+    federation = settings.federation(settings.cohort, Engine())
+    clients = federation.engine.place(task.homes(load, load.shape[1]))
+    groups = np.arange(len(load)) % settings.clusters * ALGORITHMS[method].clusters
+    algorithm = ALGORITHMS[method].trainer(settings, federation, groups).build(task)
     key, steps, done = jax.random.key(0), compile_steps(algorithm.step), 0
     state = jax.jit(algorithm.init)(task.network.initial_params(key), clients)
     state = federation.engine.replicate(jax.device_get(state))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -91,12 +91,18 @@ class Readings:
         """The number of intervals that start before `stamp`."""
         return int(self.times.searchsorted(clock.parse_stamp(stamp, self.start)))
 
-    def between(self, start: int, stop: int) -> "Readings":
-        """The intervals from index `start` up to, but without, `stop`."""
+    def between(
+        self, start: int | clock.Stamp | None, stop: int | clock.Stamp | None
+    ) -> "Readings":
+        """The intervals from `start` up to, but without, `stop`: indices, dates or None."""
+        start, stop = (
+            edge if isinstance(edge, int | np.integer | None) else self.index(edge)
+            for edge in (start, stop)
+        )
         return dataclasses.replace(
             self,
             kw=self.kw[:, start:stop],
-            start=self.edges[start],
+            start=self.edges[slice(start, stop).indices(self.length)[0]],
             covariates={name: values[:, start:stop] for name, values in self.covariates.items()},
         )
 
@@ -130,6 +136,10 @@ class Readings:
             meters=tuple(self.meters[row] for row in rows),
             covariates={name: values[rows] for name, values in self.covariates.items()},
         )
+
+    def without(self, meters: Collection[str]) -> "Readings":
+        unwanted = set(meters)
+        return self.select([meter for meter in self.meters if meter not in unwanted])
 
     def only_load(self) -> "Readings":
         """Without the other channels and the covariates."""

@@ -1,10 +1,8 @@
 """Scores for each household. Arrays are [households, points]; a NaN in either is not scored."""
 
-from typing import Any, TypeVar
-
 import numpy as np
 
-Array = TypeVar("Array", bound=Any)
+from meterax.common.types import Array
 
 
 def point_scores(actual: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,19 +1,45 @@
 """Training progress on disk. A checkpoint replaces the one before only once it is whole."""
 
+import dataclasses
+import datetime
+import functools
+import hashlib
+import inspect
+import json
+import numbers
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from meterax.common import processes
-from meterax.common.errors import MeteraxError
+from meterax.common.data.readings import Readings
+from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.store import folders
-from meterax.common.store.atomic import remove
+from meterax.common.store.atomic import atomic, remove
+from meterax.common.types import PyTree
 
-_KIND = "checkpoint"
+_KIND, _PROBLEM = "checkpoint", "problem.json"
+_DEEPEST_CLOSURE = 8
 
 
-def save(folder: Path, tree: Any, notes: Any) -> None:
+def record_problem(folder: Path, problem: Mapping[str, object]) -> None:
+    """Records the settings and data that the folder's checkpoints are of, or compares with those.
+
+    A setting that only one release has is not compared, so that progress outlives an upgrade.
+    """
+    facts = dict(pair for name, value in problem.items() for pair in _facts(name, value))
+    parts = processes.gather(facts)
+    ours = {name: " ".join(dict.fromkeys(part[name] for part in parts)) for name in facts}
+    objection = _objection(folder, ours) if processes.is_leader() else None
+    if objection := processes.gather(objection)[0]:
+        raise MeteraxError(f"The checkpoint in {folder} {objection}. Give another folder.")
+
+
+def save(folder: Path, tree: PyTree, notes: PyTree) -> None:
     """Stores a tree of arrays, and `notes` as JSON. Of several processes, the leader does."""
     if not processes.is_leader():
         return
@@ -25,7 +51,7 @@ def save(folder: Path, tree: Any, notes: Any) -> None:
         remove(path)
 
 
-def restore(folder: Path, like: Any) -> tuple[Any, Any] | None:
+def restore(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
     """The newest tree, which must be shaped as `like`, and its notes; None if there is none."""
     found = _load(folder, like) if processes.is_leader() else None
     if not processes.gather(found is not None)[0]:
@@ -34,7 +60,7 @@ def restore(folder: Path, like: Any) -> tuple[Any, Any] | None:
     return processes.from_leader(tree), processes.gather(notes)[0]
 
 
-def _load(folder: Path, like: Any) -> tuple[Any, Any] | None:
+def _load(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
     if not (saved := _saved(folder)):
         return None
     notes, arrays = folders.load(saved[-1], _KIND)
@@ -50,3 +76,58 @@ def _load(folder: Path, like: Any) -> tuple[Any, Any] | None:
 def _saved(folder: Path) -> list[Path]:
     found = (path for path in folder.glob("*") if path.name.isdigit())
     return sorted(found, key=lambda path: int(path.name))
+
+
+def _objection(folder: Path, ours: Mapping[str, str]) -> str | None:
+    path, started = folder / _PROBLEM, any(map(folders.is_stored, folder.rglob("[0-9]*")))
+    if path.exists():
+        try:
+            theirs = dict(json.loads(path.read_text(encoding="utf-8"))["meterax_training"])
+        except (OSError, ValueError, KeyError, TypeError):
+            return f"has a damaged {_PROBLEM}"
+        for name in (
+            name for name in ours if started and theirs.get(name, ours[name]) != ours[name]
+        ):
+            return f"is of another training: its {name} is {theirs[name]}, not {ours[name]}"
+    elif started:
+        message = (
+            f"The checkpoint in {folder} is too old to know its settings and data. The result, "
+            "and any ε, is right only if they were the ones given now."
+        )
+        warnings.warn(message, MeteraxWarning, 5)
+    with atomic(path) as draft:
+        draft.write_text(json.dumps({"meterax_training": ours}, indent=1), encoding="utf-8")
+    return None
+
+
+def _facts(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, str]]:
+    """Text that is the same in every process: digests of arrays, and the numbers in functions."""
+    if isinstance(value, Readings):
+        yield name, value.checksum()
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        yield name, type(value).__name__
+        for field in dataclasses.fields(value):
+            yield from _facts(f"{name}.{field.name}", getattr(value, field.name), depth)
+    elif isinstance(value, jax.Array | np.ndarray):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)
+        yield name, hashlib.sha256(array.tobytes()).hexdigest()
+    elif isinstance(value, str | numbers.Number | datetime.date | datetime.timedelta | None):
+        yield name, str(value)
+    elif isinstance(value, type) or depth > _DEEPEST_CLOSURE:
+        yield name, getattr(value, "__name__", "")
+    else:
+        texts = (text for part in _parts(value) for _, text in _facts(name, part, depth + 1))
+        yield name, hashlib.sha256(" ".join(texts).encode()).hexdigest()
+
+
+def _parts(value: Any) -> Iterable[object]:
+    if isinstance(value, functools.partial):
+        return value.func, value.args, value.keywords
+    if isinstance(value, Mapping):
+        return value.items()
+    if isinstance(value, list | tuple):
+        return value
+    if inspect.isfunction(value):
+        return inspect.getclosurevars(value).nonlocals.values()
+    return () if inspect.ismodule(value) else getattr(value, "__dict__", {}).values()

@@ -5,16 +5,17 @@ import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.store import checkpoints
+from meterax.common.types import PyTree
 
-Step = Callable[[jax.Array, Any, Any], tuple[Any, Any]]
-Validate = Callable[[Any, Any], tuple[Any, jax.Array]]
+Step = Callable[[jax.Array, PyTree, PyTree], tuple[PyTree, PyTree]]
+Validate = Callable[[PyTree, PyTree], tuple[PyTree, jax.Array]]
 Record = dict[str, float]
 
 _CHECKPOINT_SECONDS = 15.0
@@ -30,8 +31,8 @@ class Trained(NamedTuple):
             the models' mean `validation` loss.
     """
 
-    state: Any
-    best: Any
+    state: PyTree
+    best: PyTree
     history: list[Record]
 
 
@@ -40,7 +41,8 @@ class Monitor:
     """How training is watched. It never changes the result.
 
     Attributes:
-        checkpoint: a folder for progress. If it holds some, training goes on from there.
+        checkpoint: a folder for progress. If it holds some, training goes on from there; a fit
+            function refuses progress that was made with other settings or data.
         progress: called with the steps done and the steps in all.
     """
 
@@ -53,19 +55,34 @@ class Monitor:
         Each of its own steps is `worth` that many of those.
         """
         progress = self.progress
-        return Monitor(
+        return type(self)(
             self.checkpoint and self.checkpoint / name,
             progress and (lambda done, _: progress(before + worth * done, total)),
         )
 
 
+class CheckedMonitor(Monitor):
+    """One whose checkpoints are known to be of the training that it is given to."""
+
+
+def claim(monitor: Monitor | None, **problem: object) -> Monitor:
+    """The monitor of a training that these arguments decide. Another's checkpoint is an error."""
+    monitor = monitor or Monitor()
+    if monitor.checkpoint is None or isinstance(monitor, CheckedMonitor):
+        return monitor
+    checkpoints.record_problem(Path(monitor.checkpoint), problem)
+    return CheckedMonitor(Path(monitor.checkpoint), monitor.progress)
+
+
 @functools.lru_cache(maxsize=1)
-def compile_steps(step: Step) -> Callable[..., tuple[Any, Any]]:
+def compile_steps(step: Step) -> Callable[..., tuple[PyTree, PyTree]]:
     """`run(key, state, data, first, stop) -> (state, summed info)`, compiled once for any range."""
 
     @_tuned_jit
-    def run(key: jax.Array, state: Any, data: Any, first: int, stop: int) -> tuple[Any, Any]:
-        def advance(index: jax.Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def run(
+        key: jax.Array, state: PyTree, data: PyTree, first: int, stop: int
+    ) -> tuple[PyTree, PyTree]:
+        def advance(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             state, info = traced(jax.random.fold_in(key, index), carry[0], data)
             return state, jax.tree.map(jnp.add, carry[1], info)
 
@@ -78,8 +95,8 @@ def compile_steps(step: Step) -> Callable[..., tuple[Any, Any]]:
 
 def train(
     step: Step,
-    state: Any,
-    data: Any,
+    state: PyTree,
+    data: PyTree,
     key: jax.Array,
     steps: int,
     every: int = 100,
@@ -142,7 +159,7 @@ def _stalled(history: list[Record], patience: int) -> bool:
     return not np.isnan(losses).all() and len(losses) - 1 - int(np.nanargmin(losses)) >= patience
 
 
-def _tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+def _tuned_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """XLA leaves a CPU's widest vectors unused unless it is told otherwise."""
     on_cpu = jax.default_backend() == "cpu"
     return jax.jit(
@@ -151,7 +168,7 @@ def _tuned_jit(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @jax.jit
-def _keep_best(best: Any, models: Any, losses: jax.Array) -> tuple[Any, jax.Array]:
+def _keep_best(best: PyTree, models: PyTree, losses: jax.Array) -> tuple[PyTree, jax.Array]:
     kept, lowest = best
     better = (losses < lowest) | jnp.isinf(lowest)
     choose = jax.vmap(jnp.where)
@@ -160,7 +177,7 @@ def _keep_best(best: Any, models: Any, losses: jax.Array) -> tuple[Any, jax.Arra
     )
 
 
-def _beside(data: Any, tree: Any) -> Any:
+def _beside(data: PyTree, tree: PyTree) -> PyTree:
     """Replicates `tree` where the steps will leave it; otherwise the second run would recompile."""
     tree = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
     for leaf in jax.tree.leaves(data):

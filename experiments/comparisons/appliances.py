@@ -10,7 +10,7 @@ from meterax.common import MeteraxError, Readings
 from meterax.common.evaluation.metrics import interval_scores, point_scores
 from meterax.experiments.comparisons.forecasts import Entry
 from meterax.forecasting.appliances.forecaster import appliance_frame, persistence
-from meterax.forecasting.appliances.spans import Spans, usable_origins
+from meterax.forecasting.appliances.spans import HomeSplits, usable_origins
 from meterax.forecasting.appliances.task import Ranges
 from meterax.forecasting.backtests import Forecasts
 
@@ -22,7 +22,7 @@ _SCORES = ["scaled_mse", "rmse", "mae", "coverage_80"]
 class ApplianceComparison:
     """Starts with persistence. Scores have a row for each appliance of each home."""
 
-    def __init__(self, readings: Readings, spans: Spans, horizon: int) -> None:
+    def __init__(self, readings: Readings, spans: HomeSplits, horizon: int) -> None:
         self.readings, self.spans, self.horizon = readings, spans, horizon
         self.origins, counts = usable_origins(readings.kw, *spans[2:], horizon, stride=horizon)
         ranges = Ranges.of(readings.kw, *spans[:2])

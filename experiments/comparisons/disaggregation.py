@@ -9,7 +9,7 @@ import pandas as pd
 from meterax.common import MeteraxError, Readings
 from meterax.common.errors import name_some
 from meterax.experiments.comparisons.forecasts import Entry
-from meterax.experiments.runs.trainings import Training
+from meterax.experiments.runs.trainings import Trial
 from meterax.nilm import Disaggregator
 from meterax.nilm.disaggregator import Chunk
 from meterax.nilm.scoring import appliance_scores
@@ -37,7 +37,7 @@ class NilmComparison:
         self.entries: dict[str, Entry] = {}
         self.first: Disaggregator
 
-    def add_trained(self, training: Training) -> None:
+    def add_trained(self, training: Trial) -> None:
         model = training.fitted.disaggregator
         chunks = list(model.chunks(self.test))
         if training.first:

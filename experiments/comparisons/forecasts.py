@@ -10,12 +10,12 @@ import pandas as pd
 from meterax.common import MeteraxError, Readings, processes
 from meterax.common.data import clock
 from meterax.common.data.splits import Split
+from meterax.common.evaluation.significance import CRITICAL_VALUE, diebold_mariano
 from meterax.common.training.loop import Record
-from meterax.experiments.comparisons.significance import CRITICAL_VALUE, diebold_mariano
-from meterax.experiments.comparisons.summaries import summarize
+from meterax.experiments.describe import summarize
 from meterax.forecasting import Forecaster
 from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
-from meterax.forecasting.baselines import BASELINES, YARDSTICK
+from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
 from meterax.forecasting.scoring import household_scores, prediction_frames
 
 
@@ -62,7 +62,7 @@ class Comparison:
         training = readings.load[:, split.train_from : split.validation_from]
         self._span = np.fmax.reduce(training, 1) - np.fmin.reduce(training, 1)
         self.entries: dict[str, Entry] = {}
-        for name in sorted(BASELINES, key=lambda name: name != YARDSTICK):
+        for name in sorted(BASELINES, key=lambda name: name != REFERENCE):
             self.add(
                 name, Forecaster(BASELINES[name](clock.steps_per_day(readings.step), horizon), {})
             )
@@ -83,8 +83,8 @@ class Comparison:
         return entry
 
     def score(self, made: Forecasts) -> pd.DataFrame:
-        yardstick = self.entries[YARDSTICK].forecasts
-        scores = household_scores(self.actual, made, yardstick, self._span)
+        reference = self.entries[REFERENCE].forecasts
+        scores = household_scores(self.actual, made, reference, self._span)
         return pd.DataFrame(processes.concatenate(scores.to_numpy(float)), columns=scores.columns)
 
     def summary(self, scores: pd.DataFrame, new: bool = False) -> dict[str, dict[str, float]]:

@@ -12,7 +12,7 @@ from meterax.common.data.splits import Split
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.evaluation.metrics import point_scores, row_means
 from meterax.experiments.comparisons.forecasts import Entry
-from meterax.experiments.runs.trainings import Training
+from meterax.experiments.runs.trainings import Trial
 from meterax.synthetic import GeneratorSettings
 from meterax.synthetic.rgan import likeness
 from meterax.synthetic.rgan.fitting import whole_windows, window_starts
@@ -59,7 +59,7 @@ class SampleComparison:
         self.baselines: dict[str, np.ndarray] = {}
         self._real_params: dict[int, Any] = {}
 
-    def add_trained(self, training: Training) -> None:
+    def add_trained(self, training: Trial) -> None:
         label, seed, generator = training.label, training.seed, training.fitted.generator
         learned, tested = (generator.generate(seed=(2 * seed + part) % 2**31) for part in (0, 1))
         if seed not in self._real_params:

@@ -11,7 +11,7 @@ from meterax.common.training.loop import Record
 from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.forecasting import Forecaster, OnlineForecaster
 from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
-from meterax.forecasting.baselines import YARDSTICK, WeeklyMean
+from meterax.forecasting.networks.baselines import REFERENCE, WeeklyMean
 from meterax.forecasting.online.adaptive import AdaptiveState
 
 
@@ -40,7 +40,7 @@ class StreamComparison(Comparison):
         self.stream_cases = rolling_cases(readings, first, split.test_until, horizon)
         self.stream_actual = self.stream_cases.actual(readings)
         rule = Forecaster(WeeklyMean(clock.steps_per_day(readings.step), horizon), {})
-        self.errors = {YARDSTICK: self._errors(rule.backtest(readings, self.stream_cases))}
+        self.errors = {REFERENCE: self._errors(rule.backtest(readings, self.stream_cases))}
 
     def add_streamed(self, label: str, streamed: Streamed, facts: dict[str, Any]) -> None:
         states = streamed.forecaster.states

@@ -12,10 +12,10 @@ from meterax.common.data import clock
 from meterax.common.data.resampling import area_means
 from meterax.common.data.splits import Split
 from meterax.experiments.comparisons.forecasts import Entry
-from meterax.experiments.runs.trainings import Training
+from meterax.experiments.runs.trainings import Trial
 from meterax.lsr import FittedUpsampler, FusionNet
 from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame, positions
-from meterax.lsr.interpolation import INTERPOLATIONS, YARDSTICK
+from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
 from meterax.lsr.scoring import count_macs, count_parameters, fine_scores
 from meterax.lsr.task import moments
 
@@ -59,7 +59,7 @@ class UpsampleComparison:
         self.fitted: dict[str, FittedUpsampler] = {}
         for name, estimate in INTERPOLATIONS.items():
             self._add(name, estimate)
-        scored = self.entries[YARDSTICK].households.rmse[0.0].notna()
+        scored = self.entries[REFERENCE].households.rmse[0.0].notna()
         if not scored.any():
             raise MeteraxError("The test span has no whole coarse interval. Choose other dates.")
         self.not_scored = dict.fromkeys(scored.index[~scored], "no whole interval to test on")
@@ -68,7 +68,7 @@ class UpsampleComparison:
     def labels(self) -> list[str]:
         return [*self.fitted, *INTERPOLATIONS]
 
-    def add_trained(self, training: Training) -> None:
+    def add_trained(self, training: Trial) -> None:
         """As a new method, or as another seed of one."""
         fitted = training.fitted
         self.fitted.setdefault(training.label, fitted)
@@ -126,7 +126,7 @@ class UpsampleComparison:
             found = [pd.DataFrame(fine_scores(a, b, per_day, std)) for a, b, std in pieces]
             scores[noise] = pd.concat(found).set_axis(self.actual.meters)
         table = pd.concat(scores, names=["noise", "meter"])
-        reference = table.rmse if label == YARDSTICK else self.entries[YARDSTICK].households.rmse
+        reference = table.rmse if label == REFERENCE else self.entries[REFERENCE].households.rmse
         table.insert(0, "rmse_ratio", table.rmse / reference.where(reference > 1e-6))
         entry.scores.append(table)
         return entry

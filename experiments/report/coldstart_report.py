@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from meterax.common.data.wall_clock import WallClock
+from meterax.common.parallel import take
 from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_report
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Table
 from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.trainings import Training
-from meterax.federated.engine import take
+from meterax.experiments.runs.trainings import Trial
 from meterax.forecasting import Forecaster
 from meterax.forecasting.transfer import history_pairs
 
@@ -25,7 +25,7 @@ _CURVES_NOTE = (
 )
 
 
-def add_trained(comparison: Comparison, training: Training, history_days: int) -> None:
+def add_trained(comparison: Comparison, training: Trial, history_days: int) -> None:
     """Scores a method, its start without adaptation, and other numbers of transfer steps."""
     fitted, label = training.fitted, training.label
     forecaster, transfer = fitted.forecaster, fitted.forecaster.transfer
@@ -107,7 +107,7 @@ def _cost_table(facts: Mapping[str, list[dict[str, Any]]]) -> Table:
         for label, seeds in facts.items()
     ]
     note = (
-        "Training includes compilation, and starts again at a --resume; a target's transfer does "
+        "Trial includes compilation, and starts again at a --resume; a target's transfer does "
         "not. Messages are models and updates, with the finished model to each target; validation "
         "is not counted. tmaml and pretrained also need the sources' readings in one place. Under "
         "fedavg, the targets share all of the training time."

@@ -12,7 +12,7 @@ from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.folder import RunFolder
 from meterax.forecasting import DayAheadForecaster
-from meterax.forecasting.baselines import YARDSTICK
+from meterax.forecasting.networks.baselines import REFERENCE
 
 # Above this MAPE the load comes near zero, as a home's does, and MAPE ranks nothing.
 _MOST_MAPE = 25
@@ -29,7 +29,7 @@ def publish(
     """`forecasters` holds each method's first seed."""
     entries = comparison.entries
     means = pd.DataFrame({label: entries[label].households.mean() for label in comparison.labels}).T
-    smooth = means.mape[YARDSTICK] < _MOST_MAPE
+    smooth = means.mape[REFERENCE] < _MOST_MAPE
     means = means.sort_values("mape" if smooth else "rmse")
     months = _by_month(comparison, smooth)[means.index]
     sections = [_month_chart(months, smooth)] if len(months) > 1 else []

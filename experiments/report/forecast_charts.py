@@ -10,7 +10,7 @@ from meterax.common.data import clock
 from meterax.common.training.loop import Record
 from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report.page import Chart
-from meterax.forecasting.baselines import YARDSTICK
+from meterax.forecasting.networks.baselines import REFERENCE
 
 _EXAMPLE_DAYS, _MOST_EXAMPLE_POINTS = 5, 2000
 _CURVES_NOTE = (
@@ -25,7 +25,7 @@ def spread(comparison: Comparison, ranking: list[str]) -> Chart:
         "Boxes hold the middle half of the households, and whiskers the middle 90%. "
         "Left of the line, a method beats the seven-day mean.",
     )
-    labels = [label for label in reversed(ranking) if label != YARDSTICK]
+    labels = [label for label in reversed(ranking) if label != REFERENCE]
     ratios = [comparison.entries[label].households.rmse_ratio.dropna() for label in labels]
     with chart.draw(height=0.9 + 0.35 * len(labels)) as (axes,):
         axes.axvline(1, color="#495057", linewidth=1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from meterax.experiments.report.page import Table
-from meterax.forecasting.baselines import YARDSTICK
+from meterax.forecasting.networks.baselines import REFERENCE
 
 Metrics = Mapping[str, Any]
 
@@ -46,7 +46,7 @@ def verdict(metrics: Metrics) -> str:
     )
     if np.isnan(ratio["median"]):
         return "The seven-day mean makes no error on these readings, so methods cannot be ranked."
-    if winner == YARDSTICK:
+    if winner == REFERENCE:
         behind = next_ratio["median"] - 1
         return (
             f"No method beats the seven-day mean. The next best is {second}, {behind:.1%} behind."
@@ -76,7 +76,7 @@ def _scores(metrics: Metrics, group: str, title: str) -> Table:
         others = (number(scores[key]["median"], form) for key, (_, form) in _COLUMNS.items())
         interval = f"{number(ratio['low'])}–{number(ratio['high'])}"
         rows.append([name, number(ratio["median"]), interval, *others])
-    zeros = number(metrics["methods"][YARDSTICK][group]["zero_share"]["mean"], "{:.1%}")
+    zeros = number(metrics["methods"][REFERENCE][group]["zero_share"]["mean"], "{:.1%}")
     note = (
         "The RMSE ratio is a household's RMSE divided by that of its seven-day mean; the interval "
         f"is a bootstrap over households. MAPE leaves out readings of zero ({zeros}); MAAPE, in "

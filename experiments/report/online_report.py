@@ -15,7 +15,7 @@ from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.folder import RunFolder
-from meterax.forecasting.baselines import YARDSTICK
+from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.online.diagnostics import drift_markers, stationarity
 
 _MOST_DIAGNOSED, _MOST_READINGS, _CURVE_POINTS = 5, 50_000, 40
@@ -32,7 +32,7 @@ def publish(run: RunFolder, comparison: StreamComparison, extra: Mapping[str, An
     sections: list[Table | Chart] = [_curves(comparison), _stationarity_table(tests)]
     extra = {**extra, "prequential": prequential, "stationarity": tests}
     times = comparison.readings.times[comparison.stream_cases.targets.ravel()[-_MOST_READINGS:]]
-    errors = comparison.errors.get(extra["model"], comparison.errors[YARDSTICK])[
+    errors = comparison.errors.get(extra["model"], comparison.errors[REFERENCE])[
         :, -_MOST_READINGS:
     ]
     try:
@@ -55,7 +55,7 @@ def _mean(values: np.ndarray) -> float:
 
 def _table(comparison: StreamComparison, prequential: Mapping[str, Mapping[str, float]]) -> Table:
     rows = []
-    for label in [*comparison.trained, YARDSTICK]:
+    for label in [*comparison.trained, REFERENCE]:
         entry, stream = comparison.entries[label], prequential.get(label, {})
         facts = entry.facts[0] if entry.facts else {}
         errors = (
@@ -95,7 +95,7 @@ def _curves(comparison: StreamComparison) -> Chart:
     sizes = sizes.groupby(stretch).mean().set_index(pd.Series(times).groupby(stretch).mean())
     with chart.draw() as (axes,):
         for label in sizes.columns[1:]:
-            axes.plot(sizes[label] / sizes[YARDSTICK], marker=".", label=label)
+            axes.plot(sizes[label] / sizes[REFERENCE], marker=".", label=label)
         axes.axhline(1, color="#495057", linewidth=1, label="seven-day mean")
         axes.set(xlabel="local time", ylabel="MAE ÷ MAE of the seven-day mean")
         forecast_charts.shorten_dates(axes)

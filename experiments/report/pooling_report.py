@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.evaluation.metrics import row_means
+from meterax.common.parallel import take
 from meterax.experiments.comparisons.forecasts import Comparison
 from meterax.experiments.report import forecast_charts, forecast_report
 from meterax.experiments.report.embeddings import flatten
 from meterax.experiments.report.forecast_tables import number
 from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.folder import RunFolder
-from meterax.federated.engine import take
-from meterax.forecasting import PooledLSTM, VaRDE
 from meterax.meta import FittedPools
 from meterax.meta.pooling.fitting import pools_over_time
+from meterax.meta.pooling.networks import PooledLSTM
+from meterax.meta.pooling.varde import VaRDE
 
 _DRIFTING_SHARE = 0.1
 _PLOTTED_WINDOWS, _MOST_RECONSTRUCTIONS, _MOST_DRIFT_POINTS = 600, 8, 1500

@@ -35,7 +35,7 @@ def publish(run: RunFolder, comparison: SampleComparison, extra: Mapping[str, An
     lead = f"{best} is best. " * (len(means) > 1)
     verdict = (
         f"{lead}A forecaster trained on samples of {best} has an MAE of {mae['TSTR']:.3g} kW on "
-        f"real readings. Training on real ones gives {mae['TRTR']:.3g}, and persistence "
+        f"real readings. Trial on real ones gives {mae['TRTR']:.3g}, and persistence "
         f"{persistence.mae:.3g}. Synthetic data is no privacy guarantee."
     )
     subtitle = f"{results.subject(run)} at {run.facts['data']['step']}, {results.tested(metrics)}"

@@ -14,8 +14,8 @@ from meterax.experiments.report.page import Chart, Table
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.results import conclude, subject, tested
 from meterax.lsr import FittedUpsampler, FusionNet
-from meterax.lsr.gaps import fill_nearest
-from meterax.lsr.interpolation import INTERPOLATIONS, YARDSTICK
+from meterax.lsr.chunks import fill_nearest
+from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
 
 _COLUMNS = {
     "rmse_ratio": ("RMSE ratio", "{:.3f}"),
@@ -39,7 +39,7 @@ def publish(
     metrics["test_steps"] = {step: found["methods"] for step, found in others.items()}
     subtitle = f"{subject(run)}, {metrics['from_step']} to {metrics['to_step']}, {tested(metrics)}"
     shown = [
-        _scores(metrics, noise) for noise in (None, *metrics["methods"][YARDSTICK]["with_noise"])
+        _scores(metrics, noise) for noise in (None, *metrics["methods"][REFERENCE]["with_noise"])
     ]
     shown += [
         _scores(found, None)._replace(title=f"At {step}", note="") for step, found in others.items()
@@ -132,7 +132,7 @@ def _examples(comparison: UpsampleComparison, label: str) -> Chart:
     )
     actual, size = comparison.actual, round(comparison.given.step / comparison.actual.step)
     size = min(min(_EXAMPLE_INTERVALS, max(3, 360 // size)) * size, actual.length)
-    made = [comparison.estimate(comparison.entries[name].forecasts) for name in (YARDSTICK, label)]
+    made = [comparison.estimate(comparison.entries[name].forecasts) for name in (REFERENCE, label)]
     measured, repeated, estimated = (
         kw[:, : actual.length // size * size].reshape(-1, size) for kw in (actual.load, *made)
     )

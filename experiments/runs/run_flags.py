@@ -12,7 +12,7 @@ from meterax.common.settings import PRESETS
 from meterax.experiments import cli, data_flags
 from meterax.synthetic import Simulation, simulate
 
-_DEFINERS = {
+_DEFINERS: dict[type, Callable[..., object]] = {
     bool: flags.DEFINE_bool,
     int: flags.DEFINE_integer,
     float: flags.DEFINE_float,
@@ -72,9 +72,10 @@ def define(command: str, methods: Collection[str], default: str) -> flags.FlagVa
 def define_settings(values: flags.FlagValues, settings: Any) -> None:
     """A flag for each field of a dataclass of settings. Unless it is given, the preset decides."""
     for field in dataclasses.fields(settings):
-        define_flag: Any = _DEFINERS[field.type]  # type: ignore[index]
-        define_flag(
-            field.name, None, field.metadata["help"], flag_values=values, module_name=cli.SETTINGS
+        meaning, choices = field.metadata["help"], field.metadata["choices"]
+        meaning += f" One of {', '.join(choices)}." if choices else ""
+        _DEFINERS[type(field.default)](
+            field.name, None, meaning, flag_values=values, module_name=cli.SETTINGS
         )
 
 

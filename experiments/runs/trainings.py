@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from meterax.common.training import Monitor
+from meterax.common.training.loop import CheckedMonitor
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.terminal import ProgressBar
 
 
-class Training(NamedTuple):
+class Trial(NamedTuple):
     """One that has ended. The `first` of a run is the one that is saved."""
 
     label: str
@@ -34,7 +35,7 @@ def trainings(
     variants: Sequence[Variant],
     fit: Callable[[Variant, int, Monitor], Any],
     save: Callable[..., None],
-) -> Iterator[Training]:
+) -> Iterator[Trial]:
     """Calls `fit(variant, seed, monitor)` for each in turn, and saves the first one's model.
 
     That is the first field of what `fit` returns.
@@ -43,11 +44,11 @@ def trainings(
         for seed in range(values.seed, values.seed + values.seeds):
             with ProgressBar(variant.label + f", seed {seed}" * (values.seeds > 1)) as bar:
                 fitted = fit(
-                    variant, seed, Monitor(run.checkpoint(f"method{number}-seed{seed}"), bar)
+                    variant, seed, CheckedMonitor(run.checkpoint(f"method{number}-seed{seed}"), bar)
                 )
             if first := (number, seed) == (0, values.seed):
                 run.save_model(save, fitted[0])
-            yield Training(variant.label, seed, fitted, bar, first)
+            yield Trial(variant.label, seed, fitted, bar, first)
 
 
 def setup_facts(variants: Sequence[Variant], not_trained: Mapping[str, str]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,6 +12,9 @@ from meterax.common.data import clock
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.parallel import take
+from meterax.common.store.models import stored
+from meterax.common.types import Params
 from meterax.forecasting.appliances.seq2seq import Seq2Seq
 from meterax.forecasting.appliances.spans import select_appliances
 from meterax.forecasting.appliances.task import ApplianceTask, Ranges
@@ -23,6 +25,7 @@ from meterax.forecasting.horizons import at_step
 _RUNNING = 0.02
 
 
+@stored("appliance forecaster", ("params", "ranges", "bands"), {"seq2seq": Seq2Seq})
 @dataclasses.dataclass(frozen=True, eq=False)
 class ApplianceForecaster:
     """A model for each named meter, or one for all of them. Any other meter gets persistence.
@@ -38,7 +41,7 @@ class ApplianceForecaster:
     """
 
     network: Seq2Seq
-    params: Any
+    params: Params
     step: pd.Timedelta
     appliances: tuple[str, ...]
     meters: tuple[str, ...]
@@ -53,8 +56,8 @@ class ApplianceForecaster:
             raise MeteraxError(f"No meter has a reading of {name_some(self.appliances)}.")
         if len(silent := names[~read.any(1)]):
             warnings.warn(f"Left out {name_some(silent)}: no appliances.", MeteraxWarning, 2)
-        if len(strangers := names[read.any(1) & (positions(self.meters, readings.meters) < 0)]):
-            message = f"Persistence stands in for {name_some(strangers)}: no model of its own."
+        if len(unseen := names[read.any(1) & (positions(self.meters, readings.meters) < 0)]):
+            message = f"Persistence stands in for {name_some(unseen)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 2)
         origins = readings.length - read[:, ::-1].argmax(1)[:, None]
         times = clock.grid(readings.start, self.step, readings.length + self.network.horizon)
@@ -131,9 +134,9 @@ def _with_latest_before(kw: np.ndarray, origins: np.ndarray, most: int) -> np.nd
 
 
 @functools.partial(jax.jit, static_argnames="model")
-def _predict(model: Seq2Seq, params: Any, *homes: jax.Array) -> jax.Array:
+def _predict(model: Seq2Seq, params: Params, *homes: jax.Array) -> jax.Array:
     def one(home: tuple[jax.Array, ...]) -> jax.Array:
-        own = jax.tree.map(lambda leaf: leaf[home[0]], params)
+        own = take(params, home[0])
         return ApplianceTask(model).predict(own, *home[1:])[0]
 
     return jax.lax.map(one, homes)

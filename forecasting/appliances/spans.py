@@ -13,7 +13,7 @@ from meterax.common.errors import MeteraxError, name_some
 _NOT_APPLIANCES = ("load", "export")
 
 
-class Spans(NamedTuple):
+class HomeSplits(NamedTuple):
     """Indices [homes] into the readings. Each span ends where the next begins."""
 
     train_from: np.ndarray
@@ -46,7 +46,7 @@ def split_each_home(
     test_from: clock.Stamp | None = None,
     test_until: clock.Stamp | None = None,
     validation_days: int | None = None,
-) -> Spans:
+) -> HomeSplits:
     """Each home's own readings in the ratio 6:2:2 (Zhu, 3.1.4), unless dates say otherwise."""
     start = 0 if train_from is None else readings.index(train_from)
     stop = readings.length if test_until is None else readings.index(test_until)
@@ -63,7 +63,7 @@ def split_each_home(
     validation = np.minimum(reaching(0.75 * counts[homes, np.maximum(test - 1, 0)]), test)
     if validation_days is not None:
         validation = np.maximum(test - validation_days * (clock.DAY // readings.step), 0)
-    return Spans(np.full_like(test, start), validation, test, np.full_like(test, stop))
+    return HomeSplits(np.full_like(test, start), validation, test, np.full_like(test, stop))
 
 
 def usable_origins(

@@ -9,6 +9,9 @@ import numpy as np
 
 from meterax.common.data.windows import gather_window, masked_mean
 from meterax.common.training.draws import quick_uniform
+from meterax.common.training.task import Task
+from meterax.common.types import Array, Params
+from meterax.federated.algorithms.mutual import Pair
 from meterax.forecasting.appliances.seq2seq import Seq2Seq, Unrolled
 
 # Standby noise must not be stretched over the whole scale of an appliance that has not run yet.
@@ -19,8 +22,8 @@ _WINDOWS_AT_ONCE = 256
 class Ranges(NamedTuple):
     """[appliances] in kW, or [homes, appliances]. NaN where a home does not own one."""
 
-    low: Any
-    span: Any
+    low: Array
+    span: Array
 
     @classmethod
     def of(cls, kw: np.ndarray, first: np.ndarray, stop: np.ndarray) -> "Ranges":
@@ -41,16 +44,17 @@ class Ranges(NamedTuple):
         return (kw - self.low[:, None]) / self.span[:, None]
 
 
-class Home(NamedTuple):
-    """Scaled readings [time, appliances], and the origins to train and validate on."""
+class ApplianceHome(NamedTuple):
+    """Scaled readings [time, appliances], origins to train and validate on, `Ranges.telling`."""
 
-    series: Any
-    training: Any
-    validation: Any
-    validation_count: Any
+    series: Array
+    training: Array
+    validation: Array
+    validation_count: Array
+    telling: Array
 
 
-class Example(NamedTuple):
+class ApplianceWindow(NamedTuple):
     """[lookback, appliances] before an origin, and [horizon, appliances] after it."""
 
     past: jax.Array
@@ -59,26 +63,38 @@ class Example(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ApplianceTask:
-    network: Seq2Seq
+class ApplianceTask(Task):
+    """With a `target`, it trains a `Pair` of models that are asked to agree on that."""
 
-    def example(self, series: jax.Array, origin: jax.Array) -> Example:
+    network: Seq2Seq
+    batch_size: int = 1
+    target: str | None = None
+
+    def init(self, key: jax.Array) -> Params:
+        pair = Pair(*map(self.network.initial_params, jax.random.split(key)))
+        return pair if self.target else pair.personal
+
+    def example(self, series: jax.Array, origin: jax.Array) -> ApplianceWindow:
         """A gap in the past holds the reading before it, or else zero, like a missing appliance."""
         lookback, leads = self.network.lookback, jnp.arange(self.network.horizon)
         window = jax.vmap(lambda one: gather_window(one, origin, lookback, leads), 1, 0)(series)
         latest = jax.lax.cummax(jnp.arange(lookback)[None] * window.past_mask, axis=1)
         past = jnp.take_along_axis(window.past, latest, 1)
-        return Example(past.T, window.future.T, (window.future_mask & window.past_mask[:, -1:]).T)
+        return ApplianceWindow(
+            past.T, window.future.T, (window.future_mask & window.past_mask[:, -1:]).T
+        )
 
-    def sample(self, batch_size: int, key: jax.Array, home: Home, size: jax.Array) -> Example:
-        origins = home.training[(quick_uniform(key, (batch_size,)) * size).astype(int)]
+    def sample(self, key: jax.Array, home: ApplianceHome, size: jax.Array) -> ApplianceWindow:
+        origins = home.training[(quick_uniform(key, (self.batch_size,)) * size).astype(int)]
         return jax.vmap(self.example, (None, 0))(home.series, origins)
 
-    def loss(self, params: Any, batch: Example, key: jax.Array) -> jax.Array:
+    def loss(self, params: Params, batch: ApplianceWindow, key: jax.Array) -> jax.Array:
         """Eq. 4, over the appliances that the home has."""
+        if self.target:
+            return self.mutual_loss(self.target, params, batch)
         return masked_mean((self._run(params, batch).ahead - batch.future) ** 2, batch.scored)
 
-    def mutual_loss(self, target: str, pair: Any, batch: Example, key: jax.Array) -> jax.Array:
+    def mutual_loss(self, target: str, pair: Pair, batch: ApplianceWindow) -> jax.Array:
         """Eq. 1 plus eq. 2. Each model's gradient treats the other's output as a constant."""
         made = [self._run(params, batch) for params in pair]
         errors = sum(masked_mean((m.ahead - batch.future) ** 2, batch.scored) for m in made)
@@ -87,10 +103,12 @@ class ApplianceTask:
         squares = (meme - personal) ** 2
         return errors + (masked_mean(squares, batch.scored) if target == "hard" else squares.mean())
 
-    def predict(self, params: Any, series: jax.Array, origins: jax.Array) -> tuple[Any, Example]:
+    def predict(
+        self, params: Params, series: jax.Array, origins: jax.Array
+    ) -> tuple[jax.Array, ApplianceWindow]:
         """Forecasts [origins, horizon, appliances], and their examples with only the last past."""
 
-        def batch(origins: jax.Array) -> tuple[jax.Array, Example]:
+        def batch(origins: jax.Array) -> tuple[jax.Array, ApplianceWindow]:
             examples = jax.vmap(self.example, (None, 0))(series, origins)
             return self._run(params, examples).ahead, examples._replace(past=examples.past[:, -1:])
 
@@ -98,12 +116,18 @@ class ApplianceTask:
         found = jax.lax.map(batch, jnp.pad(origins, (0, -len(origins) % width)).reshape(-1, width))
         return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[: len(origins)], found)
 
-    def validation_errors(self, params: Any, home: Home) -> tuple[jax.Array, Example]:
+    def evaluate(self, params: Params, home: ApplianceHome, size: jax.Array) -> jax.Array:
+        errors, examples = self.validation_errors(params, home, size)
+        return masked_mean(errors**2, examples.scored & home.telling[None, None])
+
+    def validation_errors(
+        self, params: Params, home: ApplianceHome, size: jax.Array
+    ) -> tuple[jax.Array, ApplianceWindow]:
         """Readings less forecasts, for the home's validation origins."""
         ahead, examples = self.predict(params, home.series, home.validation)
         real = (jnp.arange(len(ahead)) < home.validation_count)[:, None, None]
         return examples.future - ahead, examples._replace(scored=examples.scored & real)
 
-    def _run(self, params: Any, batch: Example) -> Unrolled:
+    def _run(self, params: Params, batch: ApplianceWindow) -> Unrolled:
         made: Any = jax.vmap(lambda past: self.network.apply({"params": params}, past))(batch.past)
         return made

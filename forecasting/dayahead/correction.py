@@ -3,6 +3,7 @@
 Both kinds learn from the validation span, and read only errors that are known at the origin.
 """
 
+import dataclasses
 import warnings
 from typing import Any, NamedTuple
 
@@ -12,12 +13,15 @@ import numpy as np
 import optax
 
 from meterax.common.data.windows import masked_mean
-from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.schedules import annealed_adam
-from meterax.forecasting.batching import over_windows
-from meterax.forecasting.dayahead.inputs import Example, Series
-from meterax.forecasting.dayahead.spans import Spans
-from meterax.forecasting.dayahead.task import Places, Task
+from meterax.common.parallel import one_client, over_windows, take
+from meterax.common.training import Monitor
+from meterax.common.training.descent import Pooled, annealed_adam
+from meterax.common.training.fitting import Training, Validation
+from meterax.common.training.task import Task
+from meterax.common.types import Params, PyTree
+from meterax.forecasting.dayahead.inputs import DayAheadWindow, Series
+from meterax.forecasting.dayahead.spans import History
+from meterax.forecasting.dayahead.task import DayAheadTask, Places
 
 _HELD_OUT = 0.2
 _LONGEST_SEASON, _MOST_ARIMA_ERRORS = 48, 4000
@@ -32,7 +36,9 @@ class Errors(NamedTuple):
     scored: jax.Array
 
 
-def correct(task: Task, correction: Any, example: Example, errors: jax.Array) -> jax.Array:
+def correct(
+    task: DayAheadTask, correction: Any, example: DayAheadWindow, errors: jax.Array
+) -> jax.Array:
     """The errors to expect over the horizon, after `errors` [lookback]."""
     if "matrix" in correction:
         return correction["mean"] + correction["matrix"] @ (errors - correction["mean"])
@@ -41,7 +47,7 @@ def correct(task: Task, correction: Any, example: Example, errors: jax.Array) ->
 
 
 def fit_correction(
-    task: Task, members: Any, spans: Spans, seed: int, monitor: Monitor
+    task: DayAheadTask, members: Any, spans: History, seed: int, monitor: Monitor
 ) -> tuple[Any, Places]:
     """The correction, and the windows to calibrate its intervals on."""
     places = spans.checks(spans.held_out(None))
@@ -56,14 +62,11 @@ def fit_correction(
         (spans.stop - 1 - places.origin) // task.inputs.per_day, return_inverse=True
     )
     held = np.random.default_rng(seed).permutation(len(days))[day] < _HELD_OUT * len(days)
-    parts = [
-        jax.tree.map(lambda x, rows=rows: x[rows], errors) for rows in (~held | held.all(), held)
-    ]
-    params = jax.tree.map(lambda leaf: leaf[0], members)
-    return _transfer(task, params, spans.series, parts, seed, monitor), places.where(held)
+    parts = [take(errors, rows) for rows in (~held | held.all(), held)]
+    return _transfer(task, take(members, 0), spans.series, parts, seed, monitor), places.where(held)
 
 
-def transfer_steps(task: Task) -> int:
+def transfer_steps(task: DayAheadTask) -> int:
     return min(task.settings.steps // 4 + 1, 2000)
 
 
@@ -84,7 +87,7 @@ def fit_arima(errors: np.ndarray, per_day: int, lookback: int, horizon: int) -> 
     return {"matrix": matrix.astype(np.float32), "mean": np.float32(fitted.params[0])}
 
 
-def _errors_in_order(task: Task, members: Any, spans: Spans) -> np.ndarray:
+def _errors_in_order(task: DayAheadTask, members: Any, spans: History) -> np.ndarray:
     """The validation span's last errors, of one meter after another, with NaN between."""
     width = min(task.inputs.horizon, task.inputs.per_day)
     windows = spans.windows(spans.held_out(None))
@@ -98,7 +101,7 @@ def _errors_in_order(task: Task, members: Any, spans: Spans) -> np.ndarray:
     return np.pad(rows, ((0, 0), (0, task.inputs.per_day)), constant_values=np.nan).ravel()
 
 
-def _errors(task: Task, members: Any, series: Series, places: Places) -> Errors:
+def _errors(task: DayAheadTask, members: Any, series: Series, places: Places) -> Errors:
     def of_window(series: Series, meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
         example = task.inputs.example(series, meter, origin)
         deviation = example.scale[1]
@@ -110,41 +113,47 @@ def _errors(task: Task, members: Any, series: Series, places: Places) -> Errors:
     return Errors(places, *jax.device_get(found))
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class _ErrorTask(Task):
+    """Its data is the series, the errors to learn, and those to validate on."""
+
+    forecasting: DayAheadTask
+    size: np.float32
+
+    def sample(self, key: jax.Array, data: PyTree, size: jax.Array) -> tuple[Series, Errors]:
+        series, errors, _ = data
+        return series, take(errors, jax.random.randint(key, (), 0, len(errors.past)))
+
+    def loss(self, params: Params, batch: tuple[Series, Errors], key: jax.Array) -> jax.Array:
+        (series, errors), task = batch, self.forecasting
+        example = task.inputs.example(series, *errors.places)
+        made = correct(task, {"params": params, "size": self.size}, example, errors.past)
+        return jnp.mean(errors.scored * ((made - errors.future) / self.size) ** 2)
+
+    def evaluate(self, params: Params, data: PyTree, size: jax.Array) -> jax.Array:
+        (series, _, held), key = data, jax.random.key(0)
+        rows = [jnp.arange(len(held.past))]
+        return over_windows(
+            lambda row: self.loss(params, (series, take(held, row)), key), rows
+        ).mean()
+
+
 def _transfer(
-    task: Task, params: Any, series: Series, parts: list[Errors], seed: int, monitor: Monitor
-) -> dict[str, Any]:
+    task: DayAheadTask,
+    params: Params,
+    series: Series,
+    parts: list[Errors],
+    seed: int,
+    monitor: Monitor,
+) -> dict[str, Params]:
     """Algorithm 1: a copy of the forecaster learns errors, with its feature weighting fixed."""
     settings, steps = task.settings, transfer_steps(task)
     size = np.float32(np.sqrt(masked_mean(parts[0].future ** 2, parts[0].scored)) + 1e-6)
-
-    def loss_of(params: Any, series: Series, *window: Any) -> jax.Array:
-        errors = Errors(*window)
-        example = task.inputs.example(series, *errors.places)
-        made = correct(task, {"params": params, "size": size}, example, errors.past)
-        return jnp.mean(errors.scored * ((made - errors.future) / size) ** 2)
-
-    def loss(params: Any, keys: jax.Array, data: Any) -> jax.Array:
-        series, (errors, _) = data
-        rows = jax.vmap(lambda key: jax.random.randint(key, (), 0, len(errors.past)))(keys)
-        batch = jax.tree.map(lambda column: column[rows], errors)
-        return jax.vmap(lambda *window: loss_of(params, series, *window))(*batch).mean()
-
-    def validate(state: supervised.State, data: Any) -> tuple[Any, jax.Array]:
-        series, (_, held) = data
-        columns = *held.places, *held[1:]
-        losses = over_windows(lambda m, o, *x: loss_of(state.params, series, (m, o), *x), columns)
-        return supervised.as_only_model(state.params, losses.mean())
-
     fixed = jax.tree.map_with_path(lambda path, _: path[0].key == "weighting", params)
     optimizer = optax.selective_transform(annealed_adam(settings.rate, steps), freeze_mask=fixed)
-    trained = train(
-        supervised.supervised_step(loss, optimizer, settings.batch_size),
-        supervised.State(params, optimizer.init(params)),
-        supervised.replicate((series, parts), settings.batch_size),
-        jax.random.key(seed),
-        steps,
-        max(1, steps // 30),
-        validate,
-        monitor,
+    training = Training(
+        _ErrorTask(task, size), Pooled(optimizer, settings.batch_size), Validation(), "--rate"
     )
-    return {"params": supervised.only_model(trained.best), "size": size}
+    data, key, every = one_client((series, *parts)), jax.random.key(seed), max(1, steps // 30)
+    fitted = training.fit(data, key, steps, start=params, every=every, monitor=monitor)
+    return {"params": fitted.params, "size": size}

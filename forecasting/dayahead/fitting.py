@@ -1,6 +1,5 @@
 """Trains a day-ahead forecaster."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,23 +12,23 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index, validation_start
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
+from meterax.common.parallel import one_client, over_windows, take
 from meterax.common.settings import check_horizon
-from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.loop import Record, Step
-from meterax.common.training.schedules import annealed
-from meterax.forecasting.batching import over_windows
+from meterax.common.training import Monitor
+from meterax.common.training.descent import Pooled, annealed
+from meterax.common.training.fitting import Training, Validation
+from meterax.common.training.loop import Record, claim
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
 from meterax.forecasting.dayahead.importance import fixed_weights
-from meterax.forecasting.dayahead.inputs import Inputs, Series
+from meterax.forecasting.dayahead.inputs import Inputs
 from meterax.forecasting.dayahead.networks.aligned import lined_up
 from meterax.forecasting.dayahead.networks.classical import fit_classical
-from meterax.forecasting.dayahead.networks.weighting import entropy
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
-from meterax.forecasting.dayahead.spans import Spans, require_windows, usual_validation_days
-from meterax.forecasting.dayahead.task import Places, Task
+from meterax.forecasting.dayahead.spans import History, require_windows, usual_validation_days
+from meterax.forecasting.dayahead.task import DayAheadTask, Fold, Places
 
-_CHECKS, _PATIENCE, _DECAY_PASSES = 20, 30, 30
+_PATIENCE, _DECAY_PASSES = 30, 30
 _FEWEST_STEPS = 100
 
 
@@ -38,15 +37,6 @@ class FittedDayAhead(NamedTuple):
 
     forecaster: DayAheadForecaster
     history: list[Record]
-
-
-class Data(NamedTuple):
-    """What a member reads: windows to learn and to check, and the targets [time] that check it."""
-
-    series: Series
-    windows: Places
-    checks: Places
-    held_out: Any
 
 
 def fit_dayahead(
@@ -70,8 +60,19 @@ def fit_dayahead(
         seed: fixes the result.
         monitor: checkpoints and progress.
     """
-    problem = readings, horizon, settings or dayahead_settings(), country, validation_from
-    return fit_or_correct(None, *problem, seed, monitor or Monitor())
+    settings = settings or dayahead_settings()
+    monitor = claim(
+        monitor,
+        readings=readings,
+        horizon=horizon,
+        settings=settings,
+        country=country,
+        validation_from=validation_from,
+        seed=seed,
+    )
+    return fit_or_correct(
+        None, readings, horizon, settings, country, validation_from, seed, monitor
+    )
 
 
 def fit_or_correct(
@@ -111,7 +112,7 @@ def prepare(
     country: str | None = None,
     validation_from: clock.Stamp | None = None,
     seed: int = 0,
-) -> tuple[Task, Spans]:
+) -> tuple[DayAheadTask, History]:
     horizon = clock.steps_per_day(readings.step) if horizon is None else horizon
     check_horizon(horizon)
     if validation_from is None:
@@ -123,22 +124,8 @@ def prepare(
     if not inputs.scales:
         raise MeteraxError("No meter has a load that varies in the training span. Give more data.")
     edges = inputs.index(readings, readings.edges[[first, -1]]).tolist()
-    spans = Spans(inputs, inputs.series(readings, readings.length), *edges)
-    return Task(settings, inputs, fixed_weights(settings.weighting, spans, seed)), spans
-
-
-def training_step(task: Task, optimizer: optax.GradientTransformation) -> Step:
-    def loss(params: Any, keys: jax.Array, data: Data) -> jax.Array:
-        def of_window(key: jax.Array) -> jax.Array:
-            at = data.windows.where(jax.random.randint(key, (), 0, len(data.windows.origin)))
-            losses, _, attention = _losses(task, params, data.series, ~data.held_out, *at)
-            if task.settings.weighting == "learned" and task.settings.sparsity:
-                return losses.mean() + task.settings.sparsity * entropy(attention["features"])
-            return losses.mean()
-
-        return jax.vmap(of_window)(keys).mean()
-
-    return supervised.supervised_step(loss, optimizer, task.settings.batch_size)
+    spans = History(inputs, inputs.series(readings, readings.length), *edges)
+    return DayAheadTask(settings, inputs, fixed_weights(settings.weighting, spans, seed)), spans
 
 
 def build_optimizer(
@@ -150,24 +137,7 @@ def build_optimizer(
     return optax.chain(optax.clip_by_global_norm(1.0), adam)
 
 
-def _losses(
-    task: Task, params: Any, series: Series, targets: jax.Array, meter: jax.Array, origin: jax.Array
-) -> tuple[jax.Array, jax.Array, dict[str, jax.Array]]:
-    """Of a window's readings among the `targets` [time]; which those are; and its attention."""
-    example = task.inputs.example(series, meter, origin)
-    output, attention = task.apply(params, example)
-    scored = example.scored & jax.lax.dynamic_slice_in_dim(targets, origin, len(output))
-    losses = task.losses(example.offset + example.unit * output, example)
-    return scored * losses, scored, attention
-
-
-def _validate(task: Task, state: supervised.State, data: Data) -> tuple[Any, jax.Array]:
-    of_window = functools.partial(_losses, task, state.params, data.series, data.held_out)
-    losses, scored = over_windows(lambda *at: of_window(*at)[:2], data.checks)
-    return supervised.as_only_model(state.params, losses.sum() / scored.sum())
-
-
-def _datasets(spans: Spans, folds: list[int | None], readings: Readings) -> list[Data]:
+def _datasets(spans: History, folds: list[int | None], readings: Readings) -> list[Fold]:
     """With arrays of equal shapes, so that the members share one compiled step."""
     masks = [spans.held_out(fold) for fold in folds]
     # In very few days, a fold can come out empty.
@@ -178,47 +148,45 @@ def _datasets(spans: Spans, folds: list[int | None], readings: Readings) -> list
         for number, places in enumerate(found):
             require_windows(places, purpose, readings)
             found[number] = Places(*(np.resize(column, longest) for column in places))
-    return [Data(spans.series, *parts) for parts in zip(*columns, masks, strict=True)]
+    return [Fold(spans.series, *parts) for parts in zip(*columns, masks, strict=True)]
 
 
-def _per_pass(settings: DayAheadSettings, data: Data) -> int:
+def _per_pass(settings: DayAheadSettings, data: Fold) -> int:
     return -(-len(data.windows.origin) // settings.batch_size)
 
 
-def _steps(settings: DayAheadSettings, data: Data) -> int:
+def _steps(settings: DayAheadSettings, data: Fold) -> int:
     return min(settings.steps, max(_FEWEST_STEPS, settings.epochs * _per_pass(settings, data)))
 
 
 def _fit_members(
-    task: Task, spans: Spans, datasets: list[Data], seed: int, monitor: Monitor, total: int
+    task: DayAheadTask,
+    spans: History,
+    datasets: list[Fold],
+    seed: int,
+    monitor: Monitor,
+    total: int,
 ) -> tuple[Any, list[Record]]:
     settings, members, histories = task.settings, [], []
     steps, per_pass = _steps(settings, datasets[0]), _per_pass(settings, datasets[0])
-    optimizer = build_optimizer(settings, steps, per_pass)
-    step, validate = training_step(task, optimizer), functools.partial(_validate, task)
+    trainer = Pooled(build_optimizer(settings, steps, per_pass), settings.batch_size)
+    training = Training(task, trainer, Validation(), "--rate")
+    every, patience = (0, 0) if settings.anneal else (per_pass, _PATIENCE)
     for number, data in enumerate(datasets):
         if settings.is_classical:
             members.append(_fit_classical(task, spans, data, seed + number))
             continue
-        start, key = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
-        params = task.initial_params(start)
-        trained = train(
-            step,
-            supervised.State(params, optimizer.init(params)),
-            supervised.replicate(data, settings.batch_size),
-            key,
-            steps,
-            -(-steps // _CHECKS) if settings.anneal else per_pass,
-            validate,
-            monitor.stage(f"member{number}", number * steps, total),
-            patience=0 if settings.anneal else _PATIENCE,
+        key = jax.random.fold_in(jax.random.key(seed), number)
+        watch = monitor.stage(f"member{number}", number * steps, total)
+        fitted = training.fit(
+            one_client(data), key, steps, every=every, patience=patience, monitor=watch
         )
-        members.append(supervised.only_model(trained.best))
-        histories.append(trained.history)
+        members.append(fitted.params)
+        histories.append(fitted.history)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members), (histories or [[]])[0]
 
 
-def _fit_classical(task: Task, spans: Spans, data: Data, seed: int) -> Any:
+def _fit_classical(task: DayAheadTask, spans: History, data: Fold, seed: int) -> Any:
     """On the aligned windows first, and a quarter as many others for forecasts at other times."""
     settings, inputs, rng = task.settings, task.inputs, np.random.default_rng(seed)
     aligned = spans.aligned(data.windows)
@@ -226,10 +194,9 @@ def _fit_classical(task: Task, spans: Spans, data: Data, seed: int) -> Any:
     count = min(max(int(1.25 * aligned.sum()), 128), -(-settings.rows // inputs.horizon))
 
     def of_window(meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
-        example = inputs.example(data.series, meter, origin)
-        held = jax.lax.dynamic_slice_in_dim(jnp.asarray(data.held_out), origin, inputs.horizon)
+        example = task.window(data.series, ~data.held_out, meter, origin)
         targets = (example.actual - example.offset) / example.unit
-        usable = example.scored & ~held & (jnp.abs(targets) < 50)
+        usable = example.scored & (jnp.abs(targets) < 50)
         return lined_up(*example[:3], inputs.per_day), targets, usable
 
     rows, targets, usable = map(
@@ -238,13 +205,16 @@ def _fit_classical(task: Task, spans: Spans, data: Data, seed: int) -> Any:
     return fit_classical(settings.backbone, rows[usable], targets[usable], settings.trees, seed)
 
 
-def _calibrate(task: Task, members: Any, correction: Any, datasets: list[Data]) -> np.ndarray:
+def _calibrate(
+    task: DayAheadTask, members: Any, correction: Any, datasets: list[Fold]
+) -> np.ndarray:
     """The band, from errors on readings that were not learned: split conformal prediction."""
     found = []
     for number, data in enumerate(datasets if task.settings.interleave else datasets[:1]):
         own = slice(number, number + 1) if task.settings.interleave else slice(None)
-        chosen = jax.tree.map(lambda leaf, own=own: leaf[own], members)
-        _, noise, _, errors = predict(task, chosen, correction, data.series, data.checks)
+        _, noise, _, errors = predict(
+            task, take(members, own), correction, data.series, data.checks
+        )
         held = data.held_out[data.checks.origin[:, None] + np.arange(task.inputs.horizon)]
         found.append(np.where(held, errors / noise[:, None], np.nan))
     errors = np.concatenate(found)

@@ -13,11 +13,12 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.parallel import over_windows, take
+from meterax.common.store.models import stored
 from meterax.forecasting.backtests import Cases, Forecasts
-from meterax.forecasting.batching import over_windows
 from meterax.forecasting.dayahead.correction import correct
 from meterax.forecasting.dayahead.inputs import Series
-from meterax.forecasting.dayahead.task import Places, Task
+from meterax.forecasting.dayahead.task import DayAheadTask, Places
 from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
 
 _MOST_EXPLAINED = 400
@@ -25,6 +26,7 @@ _MOST_EXPLAINED = 400
 _COVARIATE_LASTS = pd.Timedelta(hours=3)
 
 
+@stored("day-ahead forecaster", ("members", "band", "correction"), inline="task")
 @dataclasses.dataclass(frozen=True, eq=False)
 class DayAheadForecaster:
     """Networks whose forecasts are averaged, and perhaps corrected.
@@ -32,12 +34,12 @@ class DayAheadForecaster:
     Attributes:
         task: the network and its inputs.
         members: its parameters, with a first axis of members.
-        band: [2, horizon], from the forecast to q10 and q90, in units of `Example.noise`.
+        band: [2, horizon], from the forecast to q10 and q90, in units of `DayAheadWindow.noise`.
         correction: the model of its errors, if it has one.
         timezone: that of the training data, if it had one.
     """
 
-    task: Task
+    task: DayAheadTask
     members: Any
     band: np.ndarray
     correction: Any = None
@@ -46,6 +48,10 @@ class DayAheadForecaster:
     @property
     def step(self) -> pd.Timedelta:
         return clock.DAY / self.task.inputs.per_day
+
+    @property
+    def horizon(self) -> int:
+        return self.task.inputs.horizon
 
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last load reading.
@@ -85,7 +91,7 @@ class DayAheadForecaster:
         """
         series, meter, _, slots = self._cases(readings, cases)
         some = np.random.default_rng(0).permutation(len(meter))[:_MOST_EXPLAINED]
-        params = jax.tree.map(lambda leaf: leaf[0], self.members)
+        params = take(self.members, 0)
         return jax.device_get(
             _attention(self.task, params, series, Places(meter, slots[:, 0]).where(some))
         )
@@ -126,7 +132,7 @@ class DayAheadForecaster:
 
 @functools.partial(jax.jit, static_argnums=0)
 def predict(
-    task: Task, members: Any, correction: Any, series: Series, places: Places
+    task: DayAheadTask, members: Any, correction: Any, series: Series, places: Places
 ) -> tuple[jax.Array, ...]:
     """Of each window: the forecast, its noise, its floor, and its errors, NaN where unknown."""
 
@@ -145,7 +151,9 @@ def predict(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _attention(task: Task, params: Any, series: Series, places: Places) -> dict[str, jax.Array]:
+def _attention(
+    task: DayAheadTask, params: Any, series: Series, places: Places
+) -> dict[str, jax.Array]:
     found = over_windows(
         lambda *at: task.apply(params, task.inputs.example(series, *at))[1], places
     )

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from meterax.forecasting.dayahead.spans import Spans
+from meterax.forecasting.dayahead.spans import History
 
 _MOST_ROWS = 20_000
 
 
-def fixed_weights(kind: str, spans: Spans, seed: int) -> tuple[float, ...] | None:
+def fixed_weights(kind: str, spans: History, seed: int) -> tuple[float, ...] | None:
     """Each feature's share of what all tell about the training span's load, by `kind`."""
     if kind not in ("mutual_information", "forest"):
         return None

@@ -42,7 +42,7 @@ class Series(NamedTuple):
     scales: jax.Array
 
 
-class Example(NamedTuple):
+class DayAheadWindow(NamedTuple):
     """One window. A network reads the first three, and `offset + unit × output` is in kW.
 
     Attributes:
@@ -157,7 +157,7 @@ class Inputs:
         )
         return Series(*(jnp.asarray(array, jnp.float32) for array in arrays))
 
-    def example(self, series: Series, meter: jax.Array, origin: jax.Array) -> Example:
+    def example(self, series: Series, meter: jax.Array, origin: jax.Array) -> DayAheadWindow:
         """The window whose first target is at index `origin`."""
         first, length = origin - self.lookback, self.lookback + self.horizon
 
@@ -178,7 +178,7 @@ class Inputs:
             offset, unit = level, jnp.maximum(self.spread * jnp.abs(days).mean(), TINY_KW)
         change = masked_mean(jnp.abs(jnp.diff(days, axis=0)), read[1:] & read[:-1], empty=deviation)
         scored = jnp.isfinite(actual) & (2 * read.sum() >= self.per_day)
-        return Example(
+        return DayAheadWindow(
             (days.ravel() - offset) / unit,
             features[: self.lookback],
             features[self.lookback :],

@@ -22,7 +22,7 @@ def usual_validation_days(span: pd.Timedelta) -> int:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Spans:
+class History:
     """Readings before the test span, as windows.
 
     Attributes:

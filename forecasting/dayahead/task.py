@@ -9,7 +9,11 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from meterax.forecasting.dayahead.inputs import Example, Inputs, Series
+from meterax.common.parallel import over_windows
+from meterax.common.training.task import Task
+from meterax.common.types import Array, Params
+from meterax.forecasting.dayahead.inputs import DayAheadWindow, Inputs, Series
+from meterax.forecasting.dayahead.networks.weighting import entropy
 from meterax.forecasting.dayahead.settings import DayAheadSettings, build_network
 
 
@@ -23,8 +27,17 @@ class Places(NamedTuple):
         return Places(self.meter[chosen], self.origin[chosen])
 
 
+class Fold(NamedTuple):
+    """What a member reads: windows to learn and to check, and the targets [time] that check it."""
+
+    series: Series
+    windows: Places
+    checks: Places
+    held_out: Any
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
-class Task:
+class DayAheadTask(Task):
     """All of a forecaster that is not an array.
 
     Attributes:
@@ -41,8 +54,32 @@ class Task:
     def network(self) -> nn.Module:
         return build_network(self.settings, self.inputs.per_day, self.fixed)
 
-    def initial_params(self, key: jax.Array) -> Any:
+    def init(self, key: jax.Array) -> Params:
         return self._init(key)
+
+    def sample(self, key: jax.Array, fold: Fold, size: jax.Array) -> DayAheadWindow:
+        at = fold.windows.where(jax.random.randint(key, (), 0, len(fold.windows.origin)))
+        return self.window(fold.series, ~fold.held_out, *at)
+
+    def loss(self, params: Params, window: DayAheadWindow, key: jax.Array) -> jax.Array:
+        losses, attention = self._losses(params, window)
+        if self.settings.weighting == "learned" and self.settings.sparsity:
+            return losses.mean() + self.settings.sparsity * entropy(attention["features"])
+        return losses.mean()
+
+    def evaluate(self, params: Params, fold: Fold, size: jax.Array) -> jax.Array:
+        def of_window(meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, jax.Array]:
+            window = self.window(fold.series, fold.held_out, meter, origin)
+            return self._losses(params, window)[0], window.scored
+
+        losses, scored = over_windows(of_window, fold.checks)
+        return losses.sum() / scored.sum()
+
+    def window(self, series: Series, targets: Array, meter: Array, origin: Array) -> DayAheadWindow:
+        """One in which only the readings among the `targets` [time] are scored."""
+        window = self.inputs.example(series, meter, origin)
+        among = jax.lax.dynamic_slice_in_dim(jnp.asarray(targets), origin, self.inputs.horizon)
+        return window._replace(scored=window.scored & among)
 
     @functools.cached_property
     def _init(self) -> Callable[[jax.Array], Any]:
@@ -50,13 +87,13 @@ class Task:
         shapes = (lookback,), (lookback, count), (self.inputs.horizon, count)
         return jax.jit(lambda key: self.network.init(key, *map(jnp.zeros, shapes))["params"])
 
-    def apply(self, params: Any, example: Example) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def apply(self, params: Any, example: DayAheadWindow) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The network's output, and its attention weights by name."""
         made, sown = self.network.apply({"params": params}, *example[:3], mutable="attention")
         leaves = jax.tree.leaves_with_path(sown)
         return made, {path[-2].key: weights for path, weights in leaves}
 
-    def forecast(self, members: Any, example: Example) -> jax.Array:
+    def forecast(self, members: Any, example: DayAheadWindow) -> jax.Array:
         """[horizon] in kW, the mean of the members."""
         outputs = jax.lax.map(lambda params: self.apply(params, example)[0], members)
         return example.offset + example.unit * outputs.mean(0)
@@ -74,12 +111,14 @@ class Task:
         origins = origin - horizon * jnp.arange(-(-lookback // horizon), 0, -1)
         return jax.lax.map(errors, origins).ravel()[-lookback:]
 
-    def losses(self, kw: jax.Array, example: Example) -> jax.Array:
-        """Of each target."""
-        mean, deviation = example.scale
-        errors = (kw - example.actual) / deviation
+    def _losses(
+        self, params: Params, window: DayAheadWindow
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """Of each target; and the attention weights."""
+        (output, attention), (mean, deviation) = self.apply(params, window), window.scale
+        errors = (window.offset + window.unit * output - window.actual) / deviation
         if self.settings.loss == "mse":
-            return errors**2
+            return window.scored * errors**2, attention
         # The absolute error leads for the smooth load of a region, and the square for a home.
         share = jnp.minimum(deviation / (jnp.abs(mean) + 1e-9), 1) ** 2
-        return (1 - share) * jnp.abs(errors) + share * errors**2
+        return window.scored * ((1 - share) * jnp.abs(errors) + share * errors**2), attention

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.data.windows import masked_mean
-from meterax.common.training import supervised
+from meterax.common.training.descent import TrainState
 from meterax.forecasting.online import tpe
 from meterax.forecasting.online.buffer import Buffer
-from meterax.forecasting.online.learner import Record
+from meterax.forecasting.online.learner import ErrorRecord
 from meterax.forecasting.online.network import NormalizedLSTM
-from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windows
+from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windowing
 from meterax.forecasting.online.settings import OnlineSettings
 
 _STATISTICS_STEP = 0.005
@@ -41,7 +41,7 @@ class AdaptiveState(NamedTuple):
         counts: of hard batches, tunings and epochs so far.
     """
 
-    weights: supervised.State
+    weights: TrainState
     statistics: Any
     variables: Any
     rate: jax.Array
@@ -54,7 +54,7 @@ class AdaptiveState(NamedTuple):
 class Recurrent:
     """The network as a learner that learns nothing more: the offline LSTM, once it is trained."""
 
-    windows: Windows
+    windows: Windowing
     settings: OnlineSettings
 
     @property
@@ -69,7 +69,7 @@ class Recurrent:
         return jnp.asarray(self.network.apply(state, sample.past, sample.ahead))[None]
 
     def learn(
-        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: Record
+        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: ErrorRecord
     ) -> Any:
         return state
 
@@ -106,7 +106,7 @@ class Adaptive:
         blank = self.recurrent.windows.blank()
         batch = jax.tree.map(lambda leaf: leaf[None].repeat(settings.batch_size, 0), blank)
         return AdaptiveState(
-            supervised.State(variables["params"], ADAM.init(variables["params"])),
+            TrainState(variables["params"], ADAM.init(variables["params"])),
             variables["batch_stats"],
             variables,
             jnp.float32(settings.rate),
@@ -119,7 +119,12 @@ class Adaptive:
         return self.recurrent.predict(state.variables, sample)
 
     def learn(
-        self, key: jax.Array, state: AdaptiveState, batch: Sample, bounds: Bounds, record: Record
+        self,
+        key: jax.Array,
+        state: AdaptiveState,
+        batch: Sample,
+        bounds: Bounds,
+        record: ErrorRecord,
     ) -> AdaptiveState:
         recurrent, settings = self.recurrent, self.recurrent.settings
         scale = jax.vmap(lambda sample: recurrent.windows.scale(sample, bounds))
@@ -129,9 +134,7 @@ class Adaptive:
         # In units of the usual error, the early stop means the same for every home.
         unit = (record.yardstick / bounds.span[0]) ** 2 + 1e-8
 
-        def trained(
-            first: Sample, kept: Any, rate: jax.Array
-        ) -> tuple[supervised.State, jax.Array]:
+        def trained(first: Sample, kept: Any, rate: jax.Array) -> tuple[TrainState, jax.Array]:
             samples, weights = self._merged(first, kept, buffer)
             scaled = scale(samples)
             return self.train(
@@ -174,23 +177,23 @@ class Adaptive:
         )
 
     def train(
-        self, loss: Any, weights: supervised.State, rate: jax.Array
-    ) -> tuple[supervised.State, jax.Array]:
+        self, loss: Any, weights: TrainState, rate: jax.Array
+    ) -> tuple[TrainState, jax.Array]:
         """Lines 17 to 21: the weights after the last epoch, and the number of epochs."""
         settings = self.recurrent.settings
 
         def epoch(
-            carry: tuple[supervised.State, jax.Array, jax.Array],
-        ) -> tuple[supervised.State, jax.Array, jax.Array]:
+            carry: tuple[TrainState, jax.Array, jax.Array],
+        ) -> tuple[TrainState, jax.Array, jax.Array]:
             (params, opt_state), losses, count = carry
             value, grads = jax.value_and_grad(loss)(params)
             direction, opt_state = ADAM.update(grads, opt_state)
             direction = optax.tree.add_scale(direction, settings.weight_decay, params)
-            moved = supervised.State(optax.tree.add_scale(params, -rate, direction), opt_state)
+            moved = TrainState(optax.tree.add_scale(params, -rate, direction), opt_state)
             moved = optax.tree.where(jnp.isfinite(value + optax.tree.norm(grads)), moved, carry[0])
             return moved, jnp.append(losses[1:], value), count + 1
 
-        def goes_on(carry: tuple[supervised.State, jax.Array, jax.Array]) -> jax.Array:
+        def goes_on(carry: tuple[TrainState, jax.Array, jax.Array]) -> jax.Array:
             _, losses, count = carry
             stalled = jnp.exp(losses[-1] - losses[0]) > settings.least_gain
             return (count < settings.epochs) & ~(stalled & (count > settings.lag))

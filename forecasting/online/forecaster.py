@@ -1,9 +1,10 @@
 """The streams of named meters: what is saved, continued with new files, and asked for forecasts."""
 
 import dataclasses
+import typing
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +16,10 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.parallel import take
+from meterax.common.store.models import stored
 from meterax.common.training import Monitor
+from meterax.common.training.loop import claim
 from meterax.forecasting.backtests import Cases, Forecasts
 from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon, require_covariates
 from meterax.forecasting.online.offline import fit_offline
@@ -33,6 +37,11 @@ class Learned(NamedTuple):
     forecasts: Forecasts | None
 
 
+@stored(
+    "online forecaster",
+    "states",
+    like=lambda f: jax.eval_shape(f["stream"].init, jax.random.key(0)),
+)
 @dataclasses.dataclass(frozen=True, eq=False)
 class OnlineForecaster:
     """A model for each meter. `start_online` makes one.
@@ -57,6 +66,10 @@ class OnlineForecaster:
     def step(self) -> pd.Timedelta:
         return clock.DAY / self.stream.per_day
 
+    @property
+    def horizon(self) -> int:
+        return self.stream.horizon
+
     def learn(self, readings: Readings, *, monitor: Monitor | None = None) -> "OnlineForecaster":
         """Continues each meter's stream after its last reading; a new meter starts one."""
         return self.test_then_learn(readings, None, monitor).forecaster
@@ -65,6 +78,7 @@ class OnlineForecaster:
         self, readings: Readings, cases: Cases | None, monitor: Monitor | None = None
     ) -> Learned:
         """As `learn`, and forecasts each of the `cases` before its first reading is learned."""
+        monitor = claim(monitor, forecaster=self, readings=readings, cases=cases)
         readings = self._conform(readings)
         wall = WallClock.of(readings)
         rows = wall.rows(readings, self.covariates).astype(np.float32, copy=False)
@@ -80,7 +94,7 @@ class OnlineForecaster:
             asked[:, origins] = np.arange(len(origins))
         first = np.full(len(rows), wall.first_slot, np.int32)
         feed = Feed(rows, first, (first + stops).astype(np.int32), asked)
-        states, made = replay(self.stream, _pick(known.states, order), feed, self.seed, monitor)
+        states, made = replay(self.stream, take(known.states, order), feed, self.seed, monitor)
         learned = dataclasses.replace(
             known, states=jax.tree.map(lambda *x: _put(order, *x), known.states, states)
         )
@@ -92,6 +106,18 @@ class OnlineForecaster:
         made = np.take_along_axis(made[:, which].transpose(2, 0, 1, 3), leads[None, None], 3)
         return Learned(learned, Forecasts(*np.where(cases.possible[..., None], made, np.nan)))
 
+    def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
+        """Prequential forecasts. A stream that is past the first origin replays these readings."""
+        readings, start = self._conform(readings), self
+        if self.first_new(readings) > cases.targets[0, 0]:
+            message = "The stream has learned days of the test span, so its scores are too good."
+            warnings.warn(message, MeteraxWarning, 2)
+            slots = np.full(len(self.meters), WallClock.of(readings).first_slot)
+            states = fresh_states(self.stream, self.seed, slots)
+            kept = states._replace(learner=self.states.learner, bounds=self.states.bounds)
+            start = dataclasses.replace(self, states=kept)
+        return typing.cast(Forecasts, start.test_then_learn(readings, cases).forecasts)
+
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
 
@@ -101,7 +127,7 @@ class OnlineForecaster:
         learned, horizon = self.learn(readings), self.stream.horizon
         readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
         wall = WallClock.of(readings)
-        states = _pick(learned.states, pd.Index(learned.meters).get_indexer(list(readings.meters)))
+        states = take(learned.states, pd.Index(learned.meters).get_indexer(list(readings.meters)))
         leads = wall.first_slot + wall.index(times)[targets] - states.slot[:, None]
         made = np.asarray(jax.jit(jax.vmap(self.stream.forecast))(states)).swapaxes(0, 1)
         made = np.take_along_axis(made, leads.clip(0, horizon - 1)[None], 2)
@@ -192,9 +218,8 @@ def start_online(
     wall = WallClock.of(readings)
     rows = wall.rows(readings, names).astype(np.float32, copy=False)
     first = int(wall.index(readings.times)[validation_index(readings, validation_from)])
-    variables, bounds = fit_offline(
-        stream, rows, wall.first_slot, first, seed, monitor or Monitor()
-    )
+    monitor = claim(monitor, readings=readings, stream=stream, validation_from=first, seed=seed)
+    variables, bounds = fit_offline(stream, rows, wall.first_slot, first, seed, monitor)
     states = fresh_states(stream, seed, wall.first_slot + np.isfinite(rows[..., 0]).argmax(1))
     states = states._replace(learner=variables, bounds=bounds)
     return OnlineForecaster(stream, names, seed, readings.timezone, readings.meters, states)
@@ -204,10 +229,6 @@ def fresh_states(stream: Stream, seed: int, slots: np.ndarray) -> StreamState:
     one = jax.device_get(jax.jit(stream.init)(jax.random.key(seed)))
     states = jax.tree.map(lambda leaf: leaf[None].repeat(len(slots), 0), one)
     return states._replace(slot=slots.astype(np.int32))
-
-
-def _pick(states: Any, rows: np.ndarray) -> Any:
-    return jax.tree.map(lambda leaf: leaf[rows], states)
 
 
 def _put(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:

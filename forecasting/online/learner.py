@@ -7,7 +7,7 @@ import jax
 from meterax.forecasting.online.samples import Bounds, Sample, Scaled
 
 
-class Record(NamedTuple):
+class ErrorRecord(NamedTuple):
     """How a learner has fared: running means over its batches (equation 5.3), in kW.
 
     Attributes:
@@ -20,15 +20,15 @@ class Record(NamedTuple):
     batches: jax.Array
     latest: jax.Array
     mae: jax.Array
-    yardstick: jax.Array
+    yardstick: jax.Array  # Saved models hold this name.
 
-    def add(self, mae: jax.Array, yardstick: jax.Array) -> "Record":
+    def add(self, mae: jax.Array, reference: jax.Array) -> "ErrorRecord":
         count = self.batches + 1
-        return Record(
+        return ErrorRecord(
             count,
             mae,
             self.mae + (mae - self.mae) / count,
-            self.yardstick + (yardstick - self.yardstick) / count,
+            self.yardstick + (reference - self.yardstick) / count,
         )
 
 
@@ -41,6 +41,6 @@ class Learner(Protocol):
         """[candidates, horizon], estimates of `sample.target`, which it does not read."""
 
     def learn(
-        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: Record
+        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: ErrorRecord
     ) -> Any:
         """The state after a batch, which `record` counts already."""

@@ -1,4 +1,4 @@
-"""The offline rival: the same network and inputs, trained over many passes and then frozen."""
+"""The offline baseline: the same network and inputs, trained over many passes and then frozen."""
 
 from typing import Any
 
@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.schedules import annealed_adam
-from meterax.forecasting.batching import map_meters, spread_meters
+from meterax.common.parallel import Engine
+from meterax.common.training import Monitor, train
+from meterax.common.training.descent import StepInfo, TrainState, annealed_adam, apply_gradient
 from meterax.forecasting.online.adaptive import Recurrent
 from meterax.forecasting.online.samples import Bounds, Scaled
 from meterax.forecasting.online.stream import Stream
@@ -31,7 +31,7 @@ def fit_offline(
     windows, recurrent = stream.windows, Recurrent(stream.windows, stream.settings)
     rounds = -(-stream.settings.steps // _STEPS_AT_ONCE)
     optimizer = annealed_adam(_RATE, rounds * _STEPS_AT_ONCE)
-    seen = rows[:, :validation_from]
+    seen, engine = rows[:, :validation_from], Engine.local(len(rows))
     low, high = np.nan_to_num(np.fmin.reduce(seen, 1)), np.fmax.reduce(seen, 1)
     # Without a range to learn from, a load is taken in kW, and a covariate is ignored.
     unknown = low + np.where(np.arange(windows.columns), np.inf, 1)
@@ -47,10 +47,10 @@ def fit_offline(
         )
         return jax.vmap(windows.scale, (0, None))(samples, bounds)
 
-    def of_meter(key: jax.Array, state: Any, meter: Any) -> tuple[Any, supervised.Info]:
+    def of_meter(key: jax.Array, state: Any, meter: Any) -> tuple[Any, StepInfo]:
         rows, bounds, counts = meter
 
-        def one(state: Any, key: jax.Array) -> tuple[Any, supervised.Info]:
+        def one(state: Any, key: jax.Array) -> tuple[Any, StepInfo]:
             weights, statistics, count = state
             origins = jnp.searchsorted(
                 counts, jax.random.randint(key, (_BATCH,), 0, counts[-1]), "right"
@@ -61,13 +61,13 @@ def fit_offline(
             found = jax.value_and_grad(recurrent.loss)(
                 weights.params, statistics, batch, (batch.scored & before) / batch.scored.size
             )
-            weights, info = supervised.apply_gradient(optimizer, weights, *found)
+            weights, info = apply_gradient(optimizer, weights, *found)
             return (weights, statistics, count + 1), info
 
         return jax.lax.scan(one, state, jax.random.split(key, _STEPS_AT_ONCE))
 
-    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, supervised.Info]:
-        state, info = map_meters(of_meter, key, state, data)
+    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, StepInfo]:
+        state, info = engine.map(of_meter, key, state, data)
         return state, jax.tree.map(jnp.sum, info)
 
     def check(_: None, state: Any, meter: Any) -> tuple[Any, jax.Array]:
@@ -81,8 +81,8 @@ def fit_offline(
 
     start, key = jax.random.split(jax.random.key(seed))
     variables = jax.jit(recurrent.init)(start)
-    state = supervised.State(variables["params"], optimizer.init(variables["params"]))
-    data = spread_meters((padded, bounds, counts))
+    state = TrainState(variables["params"], optimizer.init(variables["params"]))
+    data = engine.spread((padded, bounds, counts))
     trained = train(
         step,
         jax.tree.map(
@@ -92,7 +92,7 @@ def fit_offline(
         key,
         rounds,
         -(-rounds // _CHECKS),
-        lambda state, data: map_meters(check, None, state, data),
+        lambda state, data: engine.map(check, None, state, data),
         monitor,
     )
     return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], trained.best), bounds

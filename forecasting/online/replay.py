@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.parallel import Engine
 from meterax.common.training import Monitor, train
 from meterax.common.training.loop import Step
-from meterax.forecasting.batching import map_meters, spread_meters
 from meterax.forecasting.online.stream import Stream, StreamState
 
 _READINGS_AT_ONCE, _REPORTS = 256, 20
@@ -31,7 +31,7 @@ class Feed(NamedTuple):
     asked: Any
 
 
-class _Info(NamedTuple):
+class _Fed(NamedTuple):
     readings: jax.Array
 
 
@@ -39,7 +39,7 @@ def replay(
     stream: Stream, states: StreamState, feed: Feed, seed: int, monitor: Monitor | None = None
 ) -> tuple[StreamState, np.ndarray]:
     """The states after the feed, and the forecasts [meters, asked, 3, horizon], NaN if not made."""
-    meters = len(feed.stop)
+    engine = Engine.local(meters := len(feed.stop))
     made = np.full(
         (meters, _rounded(feed.asked.max() + 1, 256), 3, stream.horizon), np.nan, np.float32
     )
@@ -47,7 +47,7 @@ def replay(
     feed = feed._replace(rows=np.pad(feed.rows, (*room, (0, 0))), asked=np.pad(feed.asked, room))
     steps = -(-max((feed.stop - states.slot).max(), 0) // _READINGS_AT_ONCE)
     seeds = np.full(meters, seed, np.uint32)
-    start, data = jax.device_get(spread_meters((states, made))), spread_meters((feed, seeds))
+    start, data = jax.device_get(engine.spread((states, made))), engine.spread((feed, seeds))
     every = max(1, steps // _REPORTS)
     trained = train(
         replay_step(stream), start, data, jax.random.key(0), int(steps), int(every), None, monitor
@@ -74,9 +74,9 @@ def replay_step(stream: Stream) -> Step:
         stop = jnp.minimum(first + _READINGS_AT_ONCE, feed.stop)
         return jax.lax.fori_loop(first, stop, advance, state), (stop - first).clip(0)
 
-    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, _Info]:
-        state, counts = map_meters(of_meter, None, state, data)
-        return state, _Info(counts.sum())
+    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, _Fed]:
+        state, counts = Engine.local(len(data[1])).map(of_meter, None, state, data)
+        return state, _Fed(counts.sum())
 
     return step
 

@@ -74,7 +74,7 @@ class Scaled(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Windows:
+class Windowing:
     """The shape of samples.
 
     Attributes:

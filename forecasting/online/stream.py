@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from meterax.common.data.windows import masked_mean
 from meterax.common.settings import check_choice, check_horizon
 from meterax.forecasting.online.adaptive import Adaptive, Recurrent
-from meterax.forecasting.online.learner import Learner, Record
-from meterax.forecasting.online.rivals import REGRESSORS, Tuned
-from meterax.forecasting.online.samples import Bounds, Sample, Windows
+from meterax.forecasting.online.baselines import REGRESSORS, Tuned
+from meterax.forecasting.online.learner import ErrorRecord, Learner
+from meterax.forecasting.online.samples import Bounds, Sample, Windowing
 from meterax.forecasting.online.settings import DEFAULT_METHOD, METHODS, OnlineSettings
 
 _BAND_STEP, _LARGEST_USUAL_BATCH = 0.0015, 24
@@ -35,7 +35,7 @@ class StreamState(NamedTuple):
     slot: jax.Array
     recent: jax.Array
     bounds: Bounds
-    record: Record
+    record: ErrorRecord
     pending: jax.Array
     losses: jax.Array
     band: jax.Array
@@ -50,7 +50,7 @@ class Stream:
         per_day: steps in a day.
         horizon: steps to forecast. A window is learned once all of them have arrived.
         covariates: how many values come with a reading, beside the load.
-        method: `adaptive`, or one of its rivals.
+        method: `adaptive`, or one of its baselines.
         settings: of the method.
     """
 
@@ -78,7 +78,7 @@ class Stream:
             jnp.asarray(slot, jnp.int32),
             jnp.full((windows.lookback + waiting, windows.columns), jnp.nan, jnp.float32),
             Bounds.empty(windows.columns),
-            Record(jnp.int32(0), zero, zero, zero),
+            ErrorRecord(jnp.int32(0), zero, zero, zero),
             jnp.zeros((waiting, candidates, self.horizon), jnp.float32),
             jnp.zeros(candidates, jnp.float32),
             jnp.array([-0.5, 0.5], jnp.float32),
@@ -105,9 +105,9 @@ class Stream:
         return jnp.maximum(made, jnp.where(state.bounds.low[0] < 0, -jnp.inf, 0))
 
     @property
-    def windows(self) -> Windows:
+    def windows(self) -> Windowing:
         shape = self.per_day, self.horizon, self.settings.lookback, 1 + self.covariates
-        return Windows(*shape, self.settings.profile)
+        return Windowing(*shape, self.settings.profile)
 
     @property
     def learner(self) -> Learner:
@@ -143,11 +143,11 @@ class Stream:
         pending = jnp.concatenate([state.pending[size:], self._candidates(state, ago)])
         state, batch = state._replace(pending=pending), self._samples(state, ago + self.horizon - 1)
         mean = functools.partial(masked_mean, mask=batch.scored)
-        yardstick = mean(jnp.abs(batch.usual[:, 0, self.settings.lookback :] - batch.actual))
+        reference = mean(jnp.abs(batch.usual[:, 0, self.settings.lookback :] - batch.actual))
 
         def learn() -> StreamState:
             kw = pending[:size, state.losses.argmin()]
-            record = state.record.add(mean(jnp.abs(kw - batch.actual)), yardstick)
+            record = state.record.add(mean(jnp.abs(kw - batch.actual)), reference)
             losses = jax.vmap(lambda kw: mean((kw - batch.actual) ** 2), 1)(pending[:size])
             # Each edge moves until a tenth of the readings lie beyond it (Gibbs and Candès 2021).
             errors = (batch.actual - kw) / (jnp.abs(kw) + record.mae + 1e-9)

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from meterax.lsr.cells import Cells
-from meterax.lsr.networks.base import Network, crop
+from meterax.lsr.networks.base import UpsamplingNetwork, crop
 from meterax.lsr.networks.edsr import ResidualEncoder, encoder_reach
 
 _LAYERS = 3
 
 
-class ArbitraryNet(Network):
+class ArbitraryNet(UpsamplingNetwork):
     """An EDSR encoder, a coordinate encoder and a decoder.
 
     Attributes:

@@ -27,7 +27,7 @@ class View(NamedTuple):
         return crop(self.base[..., None], margin) + crop(self.unit[..., None], margin) * output
 
 
-class Network(nn.Module):
+class UpsamplingNetwork(nn.Module):
     """Coarse kW [..., time], without gaps, to fine kW [..., time, cells].
 
     Attributes:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from meterax.common.layers.conv import Conv
 from meterax.lsr.cells import Cells
-from meterax.lsr.networks.base import Network, crop, sliding_mean
+from meterax.lsr.networks.base import UpsamplingNetwork, crop, sliding_mean
 from meterax.lsr.networks.shuffle import SHUFFLE_REACH, Shuffle
 
 _ENCODER_LAYERS = 3
@@ -66,7 +66,7 @@ class Generator(nn.Module):
         return Shuffle(self.factor, -(-self.units // self.factor))(first + x)
 
 
-class FusionNet(Network):
+class FusionNet(UpsamplingNetwork):
     """The whole system. `depth` is the number of groups.
 
     Attributes:

@@ -1,43 +1,42 @@
-"""Trains the start from which a new home fine-tunes (He, 6.2), or one of its rivals (6.3.2).
+"""Trains the start from which a new home fine-tunes (He, 6.2), or a baseline (6.3.2).
 
 `pretrained` is the thesis's aggregated learning: the same examples without an inner loop.
-Validation rehearses a new home, with its transfer, for every method alike.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
-from meterax.common.training.loop import Monitor, train
-from meterax.common.training.schedules import annealed
-from meterax.federated.averaging import averaged
-from meterax.federated.clients import Clients
-from meterax.federated.cohorts import sample_cohort
-from meterax.federated.engine import Engine, take
-from meterax.federated.fedavg import fedavg
-from meterax.federated.forecasters.fitting import FittedForecaster, untrainable
-from meterax.federated.forecasters.traffic import count_traffic
-from meterax.federated.local import LocalTraining
-from meterax.federated.rounds import Algorithm, Federation, Info, as_models
-from meterax.forecasting.cnn import CNN
-from meterax.forecasting.fcn import FCN
+from meterax.common.parallel import Clients, Engine
+from meterax.common.settings import warn_unused
+from meterax.common.training.descent import annealed
+from meterax.common.training.fitting import Validation, fit
+from meterax.common.training.loop import Monitor, claim
+from meterax.common.training.task import Trainer
+from meterax.federated.algorithms.averaging import averaged
+from meterax.federated.algorithms.fedavg import fedavg
+from meterax.federated.traffic import count_traffic
+from meterax.federated.trainer import Federated
+from meterax.forecasting.fitting import FittedForecaster
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.task import Home, Task
-from meterax.forecasting.transfer import Transfer, learned_rates, pairs_loss
-from meterax.meta.coldstart.episodes import Episodes
+from meterax.forecasting.horizons import covariate_rows
+from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
+from meterax.forecasting.networks.dense import CNN, FCN
+from meterax.forecasting.task import ForecastTask, untrainable
+from meterax.forecasting.transfer import Transfer, learned_rates
 from meterax.meta.coldstart.roles import check_history_days, split_sources
 from meterax.meta.coldstart.settings import DEFAULT_METHOD, ColdStartSettings, coldstart_settings
-from meterax.meta.maml import MAML
+from meterax.meta.coldstart.task import ColdStartTask
+from meterax.meta.maml import MetaLearning
 
-_VALIDATIONS, _VALIDATION_EPISODES = 10, 512
+_VALIDATIONS = 10
 _RATE_FACTORS = (0.1, 0.3, 1.0, 2.0)
 _LOCAL_STEPS, _MOST_LOOKBACK = 5, 96
 
@@ -82,111 +81,106 @@ def fit_coldstart(
             "days of readings. Give more meters."
         )
     wall = WallClock.of(readings)
-    task = Task(build_model(settings, wall.per_day, horizon), wall.first_slot)
     if history_days * wall.per_day < 2:
         raise MeteraxError(
             "Too little history: one reading leaves a new home no pair to adapt on. "
             "Give more --history_days, or a shorter --step."
         )
-    episodes = Episodes(task, settings, history_days)
-    load = wall.load(readings.select(usable))
-    training = load[~validating]
+    sources, judges = (
+        readings.select(np.array(usable)[rows].tolist()) for rows in (~validating, validating)
+    )
     if method == "fedavg":
         if targets is None:
             raise MeteraxError(
                 "fedavg trains among the new homes. Give their histories as targets."
             )
-        training = wall.load(targets)
-    clients = Clients(*task.homes(training, training.shape[1]))
-    judges = task.homes(load[validating], load.shape[1])[0]
+        sources = targets
+    monitor = claim(
+        monitor,
+        sources=sources,
+        judges=judges,
+        history_days=history_days,
+        method=method,
+        settings=settings,
+        horizon=horizon,
+        seed=seed,
+    )
+    network = coldstart_network(settings, wall.per_day, horizon)
+    forecasting = ForecastTask(network, wall.first_slot, settings.batch_size)
 
-    algorithm = build_algorithm(method, episodes, len(training), engine)
+    def homes(readings: Readings) -> Clients:
+        load = wall.load(readings)
+        return forecasting.homes(load, load.shape[1], covariate_rows(network, readings, wall))
+
+    rates = (
+        [settings.transfer_rate]
+        if settings.transfer_rate
+        else settings.inner_rate * np.array(_RATE_FACTORS)
+    )
     steps = settings.transfer_steps * (method != "fedavg")
-    transfer = Transfer(steps, 0.0, settings.gradient_clip, settings.summed)
-    rates = settings.inner_rate * np.array(_RATE_FACTORS)
-    rates = np.array([settings.transfer_rate]) if settings.transfer_rate else rates
-
-    def losses(params: Any, judges: Home, rates: np.ndarray) -> jax.Array:
-        judge = functools.partial(_validation_loss, episodes, params, judges)
-        return jax.lax.map(lambda rate: judge(transfer._replace(rate=rate)), jnp.array(rates))
-
-    def validate(state: Any, data: tuple[Clients, Home]) -> tuple[Any, jax.Array]:
-        models = algorithm.models(state)
-        return models, losses(take(models, 0), data[1], rates[::2]).min(keepdims=True)
-
-    init_key, train_key = jax.random.split(jax.random.key(seed))
-    data = (
-        (engine.place(clients), engine.replicate(judges))
-        if method.startswith("fed")
-        else jax.device_put((clients, judges))
+    transfer = Transfer(steps, np.array(rates), settings.gradient_clip, settings.summed)
+    learns_rates = settings.learn_rates and method.endswith("tmaml")
+    task = ColdStartTask(forecasting, settings, history_days, transfer, learns_rates)
+    trainer = coldstart_trainer(method, settings, len(sources.meters), engine)
+    held_out = trainer.engine.place(task.judges(homes(judges).data))
+    fitted = fit(
+        dataclasses.replace(task, transfer=transfer._replace(rate=transfer.rate[::2])),
+        trainer,
+        homes(sources),
+        jax.random.key(seed),
+        settings.rounds,
+        held_out=held_out,
+        every=-(-settings.rounds // _VALIDATIONS),
+        monitor=monitor,
+        rates="--rate or --inner_rate",
     )
-    start = task.network.initial_params(init_key)
-    if settings.learn_rates and method.endswith("tmaml"):
-        start["rates"] = optax.tree.zeros_like(start["params"])
-    state = jax.jit(algorithm.init)(start, data[0])
-    _, models, history = train(
-        lambda key, state, data: algorithm.step(key, state, data[0]),
-        *(state, data, train_key, settings.rounds, -(-settings.rounds // _VALIDATIONS)),
-        *(validate, monitor),
+    losses = jax.jit(functools.partial(Validation().losses, task, trainer.engine))(
+        fitted.models, held_out
     )
-    params = take(models := jax.device_get(models), 0)
-    traffic = count_traffic(history, params, "--rate or --inner_rate")
-    found = jax.jit(functools.partial(losses, rates=rates))(params, judges)
-    transfer = transfer._replace(rate=float(rates[np.nan_to_num(found, nan=np.inf).argmin()]))
-    forecaster = Forecaster(task.network, models, timezone=readings.timezone, transfer=transfer)
-    return FittedForecaster(forecaster, history, traffic, left_out)
+    transfer = transfer._replace(rate=float(rates[np.nan_to_num(losses[0], nan=np.inf).argmin()]))
+    forecaster = Forecaster(network, fitted.models, timezone=readings.timezone, transfer=transfer)
+    return FittedForecaster(
+        forecaster, fitted.history, count_traffic(fitted.history, fitted.params), left_out
+    )
 
 
-def build_model(settings: ColdStartSettings, per_day: int, horizon: int) -> FCN:
+def coldstart_network(settings: ColdStartSettings, per_day: int, horizon: int) -> ForecastNetwork:
+    if settings.architecture not in ("fcn", "cnn"):
+        warn_unused(settings, ("lookback", "clock"), "Only fcn and cnn can be told what to read")
+        units = settings.units * (settings.units != ColdStartSettings.units)
+        return forecast_network(settings.architecture, per_day, horizon, units)
     lookback = settings.lookback or min(per_day, _MOST_LOOKBACK)
     network, layers = (CNN, 1) if settings.architecture == "cnn" else (FCN, 2)
     return network(per_day, horizon, lookback, (settings.units,) * layers, settings.clock)
 
 
-def build_algorithm(method: str, episodes: Episodes, population: int, engine: Engine) -> Algorithm:
-    settings, loss = episodes.settings, functools.partial(pairs_loss, episodes.task.network)
-    federation = Federation(min(settings.cohort, population), settings.network, engine)
-    limit = settings.gradient_clip
+def coldstart_trainer(
+    method: str, settings: ColdStartSettings, population: int, engine: Engine
+) -> Trainer:
+    if not method.startswith("fed"):
+        settings = settings.without_federation(method)
+    federation, limit = (
+        settings.federation(min(settings.cohort, population), engine),
+        settings.gradient_clip,
+    )
     clip = optax.clip_by_global_norm(limit) if limit else optax.identity()
     if method == "fedavg":
         optimizer = optax.chain(clip, optax.sgd(settings.inner_rate))
-        local = LocalTraining(lambda p, b, _: loss(p, b), episodes.pairs, optimizer, _LOCAL_STEPS)
-        return averaged(fedavg(local, federation))
-
+        return Federated(
+            lambda *parts: averaged(fedavg(*parts)), federation, optimizer, _LOCAL_STEPS
+        )
     adam = settings.optimizer == "adam"
     outer = optax.chain(
         optax.scale(federation.cohort if settings.summed else 1.0),
         clip,
         optax.adam(annealed(settings.rate, settings.rounds)) if adam else optax.sgd(settings.rate),
     )
-    steps = settings.inner_steps * (method != "pretrained")
-    rates = functools.partial(learned_rates, settings.inner_rate)
-    maml = MAML(loss, outer, rates, steps, settings.first_order, limit)
-    if method == "federated_tmaml":
-        # One step at rate 1 makes a home's change its meta-gradient.
-        local = LocalTraining(lambda p, b, _: maml.task_loss(p, b), episodes.training, optax.sgd(1))
-        return fedavg(local, federation, outer)
-
-    def step(key: jax.Array, state: Any, clients: Clients) -> tuple[Any, Info]:
-        keys = jax.random.split(key, federation.cohort + 1)
-        rows = sample_cohort(keys[0], np.zeros(population, int), np.array([federation.cohort]))
-        drawn = jax.lax.map(
-            lambda pair: episodes.training(pair[0], *take(clients, pair[1])), (keys[1:], rows)
-        )
-        state, info = maml.step(state, drawn)
-        loss_sum, updates, dropped = (federation.cohort * count for count in info)
-        return state, Info(loss_sum, updates, dropped, lost=0, messages=0)
-
-    return Algorithm(lambda params, _: maml.init(params), step, lambda s: as_models(s.params))
-
-
-def _validation_loss(episodes: Episodes, params: Any, homes: Home, transfer: Transfer) -> jax.Array:
-    """The mean query loss after transfer, always on the same rehearsals."""
-    model = episodes.task.network
-
-    def loss(number: jax.Array) -> jax.Array:
-        key = jax.random.fold_in(jax.random.key(0), number)
-        support, query = episodes.rehearsal(key, take(homes, number % len(homes.stop)))
-        return pairs_loss(model, transfer.adapt(model, params, support), query)
-
-    return jax.lax.map(loss, jnp.arange(_VALIDATION_EPISODES)).mean()
+    meta = MetaLearning(
+        outer,
+        federation.cohort,
+        inner_rate=functools.partial(learned_rates, settings.inner_rate),
+        inner_steps=settings.inner_steps * (method != "pretrained"),
+        first_order=settings.first_order,
+        inner_clip=limit,
+    )
+    return meta.federated(federation) if method == "federated_tmaml" else meta

@@ -1,4 +1,4 @@
-"""The conventional rivals of He, 6.3.2: a regression fitted on one home's own history.
+"""The conventional baselines of He, 6.3.2: a regression fitted on one home's own history.
 
 Validation homes choose what each reads: the thesis's 12 readings, or fewer or more with the time of
 day. Ridge picks its penalty by leave-one-out. Beyond one step, each forecast is the next input.

@@ -4,17 +4,18 @@ import dataclasses
 from typing import Any
 
 from meterax.common.settings import check_choice, check_preset, setting
-from meterax.federated.forecasters.settings import NetworkSettings
+from meterax.federated.settings import FederationSettings
+from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 METHODS = ("tmaml", "federated_tmaml", "pretrained", "fedavg")
 DEFAULT_METHOD = "tmaml"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ColdStartSettings(NetworkSettings):
+class ColdStartSettings(FederationSettings):
     """Each field is a flag of `meterax coldstart`. Letters are those of He, 6.2."""
 
-    architecture: str = setting("fcn", "The network.", choices=("fcn", "cnn"))
+    architecture: Architecture = setting("fcn", "The forecast network.", choices=NETWORKS)
     units: int = setting(32, "Width of its dense layers.", positive=True)
     lookback: int = setting(0, "Readings that it reads; 0 for a day of them, or 96 if fewer.")
     clock: bool = setting(True, "Tell it the time of day.")
@@ -49,8 +50,8 @@ _PAPER: dict[str, Any] = {
     "transfer_rate": 0.1,
     "gradient_clip": 0.2,
 }
-# The rivals take plain steps, with no learned factor to rein them in.
-_RIVALS: dict[str, Any] = {"inner_rate": 0.05}
+# The baselines take plain steps, with no learned factor to rein them in.
+_BASELINES: dict[str, Any] = {"inner_rate": 0.05}
 _QUICK: dict[str, Any] = {"rounds": 200, "cohort": 4, "batch_size": 24, "units": 16}
 
 
@@ -60,5 +61,5 @@ def coldstart_settings(
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
     check_choice("method", method, METHODS)
-    own = {} if method.endswith("tmaml") else _RIVALS
+    own = {} if method.endswith("tmaml") else _BASELINES
     return ColdStartSettings(**own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)

@@ -1,16 +1,23 @@
-"""Every window of every home under one number, and pools as lists of those numbers."""
+"""Every window of every home under one number, and pools as lists of those numbers.
 
-from typing import Any, NamedTuple
+In customer data pooling (Yang and Youn, eq. 1), all of a home's windows belong to one pool.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.data.windows import Window, gather_window
+from meterax.common.data.windows import Window
 from meterax.common.training.draws import quick_uniform
-from meterax.forecasting.base import ForecastNetwork
+from meterax.common.types import Array
+from meterax.forecasting.clusters import Clusters, Profiles
+from meterax.forecasting.networks.base import Covariates, ForecastNetwork
 from meterax.forecasting.scales import Scale
-from meterax.forecasting.task import Task
+from meterax.forecasting.task import ForecastTask
+
+_NO_OUTLIERS = 100.0
 
 
 def has_window(load: np.ndarray, lookback: int) -> np.ndarray:
@@ -21,13 +28,14 @@ def has_window(load: np.ndarray, lookback: int) -> np.ndarray:
     return read & (2 * before >= lookback)
 
 
-class Example(NamedTuple):
+class PoolWindow(NamedTuple):
     window: Window
     scale: Scale
     home: jax.Array
+    covariates: Covariates | None
 
 
-class Windows(NamedTuple):
+class WindowTable(NamedTuple):
     """A window's number is the place of its origin in `series`, read row by row.
 
     Attributes:
@@ -35,18 +43,27 @@ class Windows(NamedTuple):
         scale: [homes], of the training span.
         stop: the column where training ends.
         first_slot: the slot of column 0.
+        covariates: [homes × time, n], beside `series`.
     """
 
-    series: Any
+    series: Array
     scale: Scale
-    stop: Any
-    first_slot: Any
+    stop: Array
+    first_slot: Array
+    covariates: Array = None
 
     @classmethod
-    def of(cls, task: Task, load: np.ndarray, stop: int) -> "Windows":
+    def of(
+        cls, task: ForecastTask, load: np.ndarray, stop: int, covariates: np.ndarray | None = None
+    ) -> "WindowTable":
         gap = max(task.network.lookback, task.network.horizon)
+        if covariates is not None:
+            covariates = np.pad(covariates, ((0, 0), (gap, 0), (0, 0)), constant_values=np.nan)
+            covariates = covariates.reshape(-1, covariates.shape[2])
         series = np.pad(load, ((0, 0), (gap, 0)), constant_values=np.nan)
-        return cls(series, task.homes(load, stop)[0].scale, stop + gap, task.first_slot - gap)
+        return cls(
+            series, task.homes(load, stop).data.scale, stop + gap, task.first_slot - gap, covariates
+        )
 
     def numbers(self, lookback: int) -> tuple[np.ndarray, np.ndarray]:
         """Of the training and the validation windows."""
@@ -54,29 +71,34 @@ class Windows(NamedTuple):
         training = numbers % self.series.shape[1] < self.stop
         return numbers[training], numbers[~training]
 
-    def home(self, numbers: Any) -> Any:
+    def home(self, numbers: Array) -> Array:
         return numbers // self.series.shape[1]
 
-    def example(self, model: ForecastNetwork, number: jax.Array) -> Example:
+    def example(self, model: ForecastNetwork, number: jax.Array) -> PoolWindow:
         """A training window sees nothing of the validation days."""
         home, length = self.home(number), self.series.shape[1]
         start = home * length
         stop = start + jnp.where(number - start < self.stop, self.stop, length)
         leads = jnp.arange(model.horizon)
-        series = self.series.ravel()
-        window = gather_window(series, number, model.lookback, leads, stop, self.first_slot - start)
-        return Example(window, Scale(*(jnp.asarray(part)[home] for part in self.scale)), home)
+        series, scale = (
+            self.series.ravel(),
+            Scale(*(jnp.asarray(part)[home] for part in self.scale)),
+        )
+        window, covariates = model.gather(
+            series, self.covariates, number, leads, stop, self.first_slot - start
+        )
+        return PoolWindow(window, scale, home, covariates)
 
-    def examples(self, model: ForecastNetwork, numbers: jax.Array) -> Example:
+    def examples(self, model: ForecastNetwork, numbers: jax.Array) -> PoolWindow:
         return jax.vmap(lambda number: self.example(model, number))(numbers)
 
 
 class Pools(NamedTuple):
     """`numbers` holds each pool's `sizes` windows from its `starts`, in random order."""
 
-    numbers: Any
-    starts: Any
-    sizes: Any
+    numbers: Array
+    starts: Array
+    sizes: Array
 
     @classmethod
     def of(cls, numbers: np.ndarray, labels: np.ndarray, count: int) -> "Pools":
@@ -90,11 +112,39 @@ class Pools(NamedTuple):
         return Pools(self.numbers, self.starts[:1], self.sizes.sum(keepdims=True))
 
     def draw(
-        self, key: jax.Array, pool: Any, count: int, part: tuple[float, float] = (0, 1)
+        self, key: jax.Array, pool: Array, count: int, part: tuple[float, float] = (0, 1)
     ) -> jax.Array:
         """Numbers from a pool, or from the `part` of it between two shares."""
         return self.at(pool, part[0] + (part[1] - part[0]) * quick_uniform(key, (count,)))
 
-    def at(self, pool: Any, shares: jax.Array) -> jax.Array:
+    def at(self, pool: Array, shares: jax.Array) -> jax.Array:
         size = self.sizes[pool]
         return self.numbers[self.starts[pool] + jnp.minimum((shares * size).astype(int), size - 1)]
+
+
+def pool_at_random(homes: int, count: int, seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).permutation(homes) % count
+
+
+def pool_by_profile(
+    profiles: Profiles, how: str, count: int, seed: int
+) -> tuple[np.ndarray, Clusters]:
+    """Each home's pool by its mean day, with `ahc` or `kmeans`; and how a new home finds one."""
+    from sklearn.cluster import AgglomerativeClustering
+
+    means = profiles.values.sum(1) / np.maximum(profiles.used.sum(1, keepdims=True), 1)
+    if how == "ahc" and count > 1:
+        labels = AgglomerativeClustering(count).fit_predict(means)
+    else:
+        labels = np.unique(k_means(means, count, seed)[1], return_inverse=True)[1]
+    centroids = np.stack([means[labels == pool].mean(0) for pool in range(labels.max() + 1)])
+    return labels, Clusters(centroids, centroids, np.float32(_NO_OUTLIERS))  # type: ignore[arg-type]
+
+
+def k_means(points: np.ndarray, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Centroids and labels; fewer if there are not `count` different points."""
+    from sklearn.cluster import KMeans
+
+    count = min(count, len(np.unique(points, axis=0)))
+    found = KMeans(count, n_init=4, random_state=seed).fit(points)
+    return found.cluster_centers_, found.labels_

@@ -5,38 +5,37 @@ shape of the largest, with the spare pools switched off, so they are compiled on
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from meterax.common.errors import MeteraxError
-from meterax.common.training.loop import Monitor, train
-from meterax.common.training.schedules import annealed_adam
-from meterax.forecasting.pools.varde import UNUSED, VaRDE
+from meterax.common.parallel import one_client
+from meterax.common.training.descent import Pooled, annealed_adam
+from meterax.common.training.fitting import Fit, Training
+from meterax.common.training.loop import Monitor
+from meterax.common.training.task import Task
+from meterax.common.types import Params, PyTree
 from meterax.meta.pooling.settings import PoolingSettings
+from meterax.meta.pooling.varde import UNUSED, VaRDE
 
 _PER_POOL = ("logits", "means", "log_variances", "centroids")
 _LEAST_WINDOWS = 5
 _CHECKS = 5
 
-Draw = Callable[[jax.Array, Any], jax.Array]
+Draw = Callable[[jax.Array, PyTree], jax.Array]
 
 
 class Router(NamedTuple):
     """The parameters for the pools that are in use, and the BIC of each number that was tried."""
 
-    params: Any
+    params: Params
     bic: dict[int, float]
-
-
-class Info(NamedTuple):
-    loss: Any
-    updates: Any
 
 
 def pool_counts(settings: PoolingSettings) -> list[int]:
@@ -56,7 +55,7 @@ def fit_varde(
     key: jax.Array,
     varde: VaRDE,
     draw: Draw,
-    data: Any,
+    data: PyTree,
     sample: np.ndarray,
     settings: PoolingSettings,
     monitor: Monitor,
@@ -65,26 +64,28 @@ def fit_varde(
     init_key, encoder_key, elbo_key = jax.random.split(key, 3)
     total = router_steps(settings)
 
-    def squared_error(params: Any, x: jax.Array, key: jax.Array) -> jax.Array:
-        made: Any = jax.vmap(lambda x: varde.apply({"params": params}, x, method="reconstruct"))(x)
-        return jnp.sum((made - x) ** 2, 1).mean()
-
-    def negative_elbo(params: Any, x: jax.Array, key: jax.Array) -> jax.Array:
-        def elbo(x: jax.Array, noise: jax.Array) -> Any:
-            return varde.apply({"params": params}, x, noise, settings.reconstruction, method="elbo")
-
-        return -jax.vmap(elbo)(x, jax.random.normal(key, (len(x), 1, varde.latent))).mean()
+    def stage(weight: float, rate: float, steps: int) -> Callable[..., Fit]:
+        training = Training(
+            _RouterTask(varde, draw, weight),
+            Pooled(annealed_adam(rate, steps)),
+            rates="--rate or --elbo_rate",
+        )
+        return functools.partial(
+            training.fit, one_client(data), steps=steps, every=-(-steps // _CHECKS)
+        )
 
     start = jax.jit(varde.init)(init_key, sample[0])["params"]
-    pretrain = _Stage(squared_error, draw, settings.rate, settings.encoder_steps)
-    encoder = pretrain.run(encoder_key, start, data, monitor.stage("encoder", 0, total))
+    pretrain = stage(0.0, settings.rate, settings.encoder_steps)
+    encoder = pretrain(encoder_key, start=start, monitor=monitor.stage("encoder", 0, total)).params
     embeddings = np.asarray(_embed(varde, encoder, sample)[0])
-    refine = _Stage(negative_elbo, draw, settings.elbo_rate, settings.elbo_steps)
+    refine = stage(settings.reconstruction, settings.elbo_rate, settings.elbo_steps)
     best, scores = None, dict[int, float]()
     for trial, count in enumerate(pool_counts(settings)):
         done = settings.encoder_steps + trial * settings.elbo_steps
         params = encoder | _mixture(embeddings, count, varde.pools)
-        params = refine.run(elbo_key, params, data, monitor.stage(f"elbo{count}", done, total))
+        params = refine(
+            elbo_key, start=params, monitor=monitor.stage(f"elbo{count}", done, total)
+        ).params
         scores[count] = bic(np.asarray(_embed(varde, params, sample)[1]), count, varde.latent)
         if scores[count] > min(scores.values()):
             break
@@ -98,15 +99,15 @@ def bic(log_likelihoods: np.ndarray, pools: int, latent: int) -> float:
     return float(free * np.log(len(log_likelihoods)) - 2 * log_likelihoods.sum(dtype=float))
 
 
-def keep_pools(params: Any, kept: np.ndarray) -> Any:
+def keep_pools(params: Params, kept: np.ndarray) -> Params:
     return {name: part[kept] if name in _PER_POOL else part for name, part in params.items()}
 
 
-def count_pools(params: Any) -> int:
+def count_pools(params: Params) -> int:
     return next(len(params[name]) for name in _PER_POOL if name in params)
 
 
-def without_empty_pools(params: Any, route: Callable[[Any], np.ndarray]) -> Any:
+def without_empty_pools(params: Params, route: Callable[[Params], np.ndarray]) -> Params:
     """Drops pools too small to split. `route(params)` gives the pools of a sample of windows."""
     while True:
         sizes = np.bincount(route(params), minlength=count_pools(params))
@@ -117,32 +118,30 @@ def without_empty_pools(params: Any, route: Callable[[Any], np.ndarray]) -> Any:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stage:
-    loss: Callable[[Any, jax.Array, jax.Array], jax.Array]
+class _RouterTask(Task):
+    """The squared error of the auto-encoder; or with a `weight` α on that, the negative ELBO."""
+
+    varde: VaRDE
     draw: Draw
-    rate: float
-    steps: int
+    weight: float = 0.0
 
-    def step(self, key: jax.Array, state: Any, data: Any) -> tuple[Any, Info]:
-        params, opt_state = state
-        draw_key, loss_key = jax.random.split(key)
-        loss, grads = jax.value_and_grad(self.loss)(params, self.draw(draw_key, data), loss_key)
-        updates, opt_state = annealed_adam(self.rate, self.steps).update(grads, opt_state)
-        return (optax.apply_updates(params, updates), opt_state), Info(loss, 1)
+    def sample(self, key: jax.Array, data: PyTree, size: jax.Array) -> jax.Array:
+        return self.draw(key, data)
 
-    def run(self, key: jax.Array, params: Any, data: Any, monitor: Monitor) -> Any:
-        state = params, jax.jit(annealed_adam(self.rate, self.steps).init)(params)
-        every = -(-self.steps // _CHECKS)
-        (params, _), _, history = train(
-            self.step, state, data, key, self.steps, every, None, monitor
-        )
-        if not np.isfinite(history[-1]["loss"]):
-            raise MeteraxError("VaRDE diverged. Lower --rate or --elbo_rate.")
-        return jax.device_get(params)
+    def loss(self, params: Params, x: jax.Array, key: jax.Array) -> jax.Array:
+        def of_window(varde: VaRDE, x: jax.Array, noise: jax.Array) -> jax.Array:
+            if self.weight:
+                return -varde.elbo(x, noise, self.weight)
+            return jnp.sum((varde.reconstruct(x) - x) ** 2)
+
+        noise = jax.random.normal(key, (len(x), 1, self.varde.latent))
+        return jax.vmap(nn.apply(of_window, self.varde), (None, 0, 0))(
+            {"params": params}, x, noise
+        ).mean()
 
 
 @jax.jit(static_argnums=0)
-def _embed(varde: VaRDE, params: Any, windows: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _embed(varde: VaRDE, params: Params, windows: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean of each window's z, and its log-density under the mixture."""
 
     def one(module: VaRDE, x: jax.Array) -> tuple[jax.Array, jax.Array]:

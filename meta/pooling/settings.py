@@ -4,9 +4,10 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from meterax.common.settings import check_choice, check_preset, check_settings, setting
+from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 
-class Method(NamedTuple):
+class PoolingMethod(NamedTuple):
     """How windows are pooled, and whether the forecasters have a meta-learned start."""
 
     pooling: str
@@ -18,15 +19,15 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "tdp": Method("varde", meta=True),
-    "tdp_random": Method("varde"),
-    "tdp_kmeans": Method("window_kmeans"),
-    "global": Method("all"),
-    "local": Method("home"),
-    "local_meta": Method("home", meta=True),
-    "cdp_random": Method("random"),
-    "cdp_ahc": Method("ahc"),
-    "cdp_kmeans": Method("kmeans"),
+    "tdp": PoolingMethod("varde", meta=True),
+    "tdp_random": PoolingMethod("varde"),
+    "tdp_kmeans": PoolingMethod("window_kmeans"),
+    "global": PoolingMethod("all"),
+    "local": PoolingMethod("home"),
+    "local_meta": PoolingMethod("home", meta=True),
+    "cdp_random": PoolingMethod("random"),
+    "cdp_ahc": PoolingMethod("ahc"),
+    "cdp_kmeans": PoolingMethod("kmeans"),
 }
 DEFAULT_METHOD = "tdp"
 
@@ -35,7 +36,8 @@ DEFAULT_METHOD = "tdp"
 class PoolingSettings:
     """Each field is a flag of `meterax pooling`."""
 
-    units: int = setting(24, "Of each layer of a forecaster.", positive=True)
+    architecture: Architecture = setting("stacked_lstm", "The forecast network.", choices=NETWORKS)
+    units: int = setting(24, "Hidden units of each layer of a forecaster.", positive=True)
     patch: int = setting(0, "Readings in a step of the networks; 0 for three hours of them.")
     plain: bool = setting(False, "The published inputs: min-max scaled, with a one-hot calendar.")
     mc_dropout: float = setting(0.0, "Dropout of a Bayesian forecast; 0 for none.", most=0.9)
@@ -46,7 +48,7 @@ class PoolingSettings:
 
     steps: int = setting(120_000, "Batches that all forecasters share.", positive=True)
     least_steps: int = setting(500, "Batches that each learns from at least.", positive=True)
-    batch_size: int = setting(64, "Windows in a batch.", positive=True)
+    batch_size: int = setting(64, "WindowTable in a batch.", positive=True)
     rate: float = setting(0.005, "Learning rate of Adam.", positive=True)
     warm_share: float = setting(0.6, "Share of the batches in a warm start on all pools.", most=1)
     meta_share: float = setting(0.05, "Share of them that then meta-learn the start.", most=1)
@@ -101,11 +103,11 @@ def pooling_settings(
 ) -> PoolingSettings:
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
-    usual = _TEMPORAL if find_method(method).temporal else {}
+    usual = _TEMPORAL if pooling_method(method).temporal else {}
     own = {"paper": _PAPER | {"pools": _PAPER_POOLS.get(method, 0)}, "quick": _QUICK}
     return PoolingSettings(**usual | own.get(preset, {}) | changes)
 
 
-def find_method(method: str) -> Method:
+def pooling_method(method: str) -> PoolingMethod:
     check_choice("method", method, METHODS)
     return METHODS[method]

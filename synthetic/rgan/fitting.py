@@ -12,10 +12,11 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
-from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.loop import Record
+from meterax.common.parallel import Engine
+from meterax.common.training import Monitor, train
+from meterax.common.training.loop import Record, claim
 from meterax.synthetic.rgan.features import Scaling, with_features
-from meterax.synthetic.rgan.game import Game, GameState, Windows, energy_score
+from meterax.synthetic.rgan.game import Game, GameState, WindowStarts, energy_score
 from meterax.synthetic.rgan.generator import Generator
 from meterax.synthetic.rgan.metropolis import calibrate
 from meterax.synthetic.rgan.settings import GeneratorSettings
@@ -44,14 +45,15 @@ def fit_generator(
 ) -> FittedGenerator:
     """Trains on the load and the covariates of `readings`, which hold nothing of a test span."""
     settings = settings or GeneratorSettings()
+    monitor = claim(monitor, readings=readings, settings=settings, seed=seed)
     left_out = unusable(readings, settings.window)
-    readings = readings.select([meter for meter in readings.meters if meter not in left_out])
+    readings = readings.without(left_out)
     game, scaling, learned, held = prepare(readings, settings)
     start, key = jax.random.split(jax.random.key(seed))
     trained = train(
         lambda key, state, data: game.step(key, state, data[0]),
         jax.jit(game.init)(start),
-        supervised.replicate((learned, held), settings.batch_size),
+        Engine.dividing(settings.batch_size).replicate((learned, held)),
         key,
         settings.steps,
         -(-settings.steps // _CHECKS),
@@ -75,14 +77,20 @@ def fit_generator(
     first = pd.DatetimeIndex([WallClock.of(readings).start])
     span = clock.localize(first, readings.start)[0], learned.rows.shape[1] // game.per_day
     generator = Generator(
-        game, params, calibrate(real, fake), scaling, tuple(readings.covariates), *span
+        game,
+        params,
+        calibrate(real, fake),
+        scaling,
+        tuple(readings.covariates),
+        *span,
+        readings.timezone,
     )
     return FittedGenerator(generator, trained.history, readings.meters, left_out)
 
 
 def prepare(
     readings: Readings, settings: GeneratorSettings
-) -> tuple[Game, Scaling, Windows, Windows]:
+) -> tuple[Game, Scaling, WindowStarts, WindowStarts]:
     """The game, the scaling of the columns, and the windows to learn and to hold out."""
     wall, count = WallClock.of(readings), 1 + len(readings.covariates)
     rows = with_features(wall.rows(readings, readings.covariates), settings.features)
@@ -92,7 +100,8 @@ def prepare(
         [pd.DataFrame(meter).ffill().fillna(0).to_numpy(np.float32) for meter in scaled]
     )
     parts = (
-        Windows(filled, wall.first_slot, *at) for at in window_starts(rows[..., 0], settings.window)
+        WindowStarts(filled, wall.first_slot, *at)
+        for at in window_starts(rows[..., 0], settings.window)
     )
     game = Game(settings, wall.per_day, len(rows), rows.shape[-1])
     return game, Scaling(*(knots[:, :count] for knots in scaling)), next(parts), next(parts)
@@ -129,7 +138,7 @@ def unusable(readings: Readings, window: int) -> dict[str, str]:
     return reasons
 
 
-def _pairs(game: Game, params: Any, held: Windows) -> Any:
+def _pairs(game: Game, params: Any, held: WindowStarts) -> Any:
     keys = jax.random.split(jax.random.key(0), _CHECKED_WINDOWS)
     return jax.vmap(game.pair, (None, 0, None))(params, keys, held)
 
@@ -137,11 +146,11 @@ def _pairs(game: Game, params: Any, held: Windows) -> Any:
 def _validate(game: Game, state: GameState, data: Any) -> tuple[Any, jax.Array]:
     """For the learning curve. The last generator is kept, since the critic belongs to it."""
     real, fakes = _pairs(game, state.average, data[1])
-    return supervised.as_only_model((), jax.vmap(energy_score)(real.rows, fakes).mean())
+    return (), jax.vmap(energy_score)(real.rows, fakes).mean(keepdims=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _judge(game: Game, params: Any, held: Windows) -> tuple[jax.Array, ...]:
+def _judge(game: Game, params: Any, held: WindowStarts) -> tuple[jax.Array, ...]:
     """The critic's scores of real and of fake windows, and the ratio of their loads' spreads."""
     real, fakes = _pairs(game, params["generator"], held)
     score = jax.vmap(functools.partial(game.score, params["critic"]))

@@ -12,13 +12,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from meterax.common.training import supervised
-from meterax.common.training.schedules import annealed
+from meterax.common.training.descent import (
+    StepInfo,
+    TrainState,
+    annealed,
+    apply_gradient,
+    shared_gradient,
+)
 from meterax.synthetic.rgan.networks import NOISE, Critic, RecurrentGenerator, draw_noise
 from meterax.synthetic.rgan.settings import GeneratorSettings
 
 
-class Windows(NamedTuple):
+class WindowStarts(NamedTuple):
     """Scaled `rows` [meters, time, columns] from `first_slot`, and where some windows start."""
 
     rows: Any
@@ -36,8 +41,8 @@ class Real(NamedTuple):
 class GameState(NamedTuple):
     """`average` is the moving average of the generator's parameters."""
 
-    generator: supervised.State
-    critic: supervised.State
+    generator: TrainState
+    critic: TrainState
     average: Any
 
 
@@ -75,24 +80,21 @@ class Game:
         networks = (self.generator, NOISE), (self.critic, self.columns)
         for (network, width), own in zip(networks, jax.random.split(key), strict=True):
             params = network.init(own, jnp.zeros((2, width)), zero, zero)["params"]
-            states.append(supervised.State(params, self._optimizer().init(params)))
+            states.append(TrainState(params, self._optimizer().init(params)))
         return GameState(states[0], states[1], states[0].params)
 
     def step(
-        self, key: jax.Array, state: GameState, data: Windows
-    ) -> tuple[GameState, supervised.Info]:
+        self, key: jax.Array, state: GameState, data: WindowStarts
+    ) -> tuple[GameState, StepInfo]:
         """Some steps of the critic, then one of the generator."""
         settings = self.settings
 
-        def update(
-            loss: Any, own: supervised.State, other: Any, key: jax.Array, turns: int = 1
-        ) -> Any:
-            def mean(params: Any, keys: jax.Array, given: Any) -> jax.Array:
-                return jax.vmap(lambda key: loss(params, key, *given))(keys).mean()
-
+        def update(loss: Any, own: TrainState, other: Any, key: jax.Array, turns: int = 1) -> Any:
             keys = jax.random.split(key, settings.batch_size)
-            found = supervised.shared_gradient(mean, own.params, keys, (other, data))
-            return supervised.apply_gradient(self._optimizer(turns), own, *found)
+            found = shared_gradient(
+                lambda p, key, x: loss(p, key, *x), own.params, keys, (other, data)
+            )
+            return apply_gradient(self._optimizer(turns), own, *found)
 
         keys = jax.random.split(key, settings.critic_steps + 1)
         critic, _ = jax.lax.scan(
@@ -106,7 +108,7 @@ class Game:
         average = optax.incremental_update(generator.params, state.average, settings.ema_step)
         return GameState(generator, critic, average), info
 
-    def real(self, key: jax.Array, data: Windows) -> Real:
+    def real(self, key: jax.Array, data: WindowStarts) -> Real:
         which = jax.random.randint(key, (), 0, len(data.start))
         meter, start = data.meter[which], data.start[which]
         rows = jax.lax.dynamic_slice(
@@ -130,7 +132,9 @@ class Game:
     def score(self, params: Any, rows: jax.Array, slot: jax.Array, meter: jax.Array) -> jax.Array:
         return jnp.asarray(self.critic.apply({"params": params}, rows, slot, meter))
 
-    def critic_loss(self, params: Any, key: jax.Array, generator: Any, data: Windows) -> jax.Array:
+    def critic_loss(
+        self, params: Any, key: jax.Array, generator: Any, data: WindowStarts
+    ) -> jax.Array:
         where, noise, share = jax.random.split(key, 3)
         real = self.real(where, data)
         fake = self.fake(generator, noise, real)
@@ -141,7 +145,9 @@ class Game:
         slope = _norm(jax.grad(self.score, 1)(params, between, *real[1:]).ravel())
         return scores[0] - scores[1] + self.settings.penalty * jax.nn.relu(slope - 1) ** 2
 
-    def generator_loss(self, params: Any, key: jax.Array, critic: Any, data: Windows) -> jax.Array:
+    def generator_loss(
+        self, params: Any, key: jax.Array, critic: Any, data: WindowStarts
+    ) -> jax.Array:
         real, fakes = self.pair(params, key, data)
         loss = -self.score(critic, fakes[0], *real[1:])
         return (
@@ -150,7 +156,7 @@ class Game:
             else loss
         )
 
-    def pair(self, params: Any, key: jax.Array, data: Windows) -> tuple[Real, jax.Array]:
+    def pair(self, params: Any, key: jax.Array, data: WindowStarts) -> tuple[Real, jax.Array]:
         """A real window, and two fake ones like it."""
         keys = jax.random.split(key, 3)
         real = self.real(keys[0], data)

@@ -15,17 +15,16 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
-from meterax.common.store import models
+from meterax.common.store.models import load_model, save_model, stored
 from meterax.synthetic.rgan.features import Scaling
 from meterax.synthetic.rgan.game import Game
 from meterax.synthetic.rgan.metropolis import last_of_chain
 from meterax.synthetic.rgan.networks import NOISE, draw_noise
-from meterax.synthetic.rgan.settings import GeneratorSettings
 
-_KIND = "generator"
 _HOUSEHOLDS_AT_ONCE = 8
 
 
+@stored("generator", ("params", "scaling"))
 @dataclasses.dataclass(frozen=True, eq=False)
 class Generator:
     """Synthetic household i imitates training meter i, counting round.
@@ -38,6 +37,7 @@ class Generator:
         covariates: their names.
         start: the first day of the training readings.
         days: how many they span.
+        timezone: theirs, if they had one.
     """
 
     game: Game
@@ -47,6 +47,11 @@ class Generator:
     covariates: tuple[str, ...]
     start: pd.Timestamp
     days: int
+    timezone: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.timezone:  # A stored stamp has only its offset.
+            object.__setattr__(self, "start", self.start.tz_convert(self.timezone))
 
     def generate(
         self,
@@ -126,31 +131,9 @@ def _series(
 
 def save_generator(generator: Generator, folder: str | Path, overwrite: bool = False) -> None:
     """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
-    description = {
-        "game": dataclasses.asdict(generator.game),
-        "slope": generator.slope,
-        "covariates": generator.covariates,
-        "start": generator.start.isoformat(),
-        "timezone": generator.start.tz and str(generator.start.tz),
-        "days": generator.days,
-    }
-    arrays = {"params": generator.params, "scaling": generator.scaling._asdict()}
-    models.save(folder, _KIND, description, arrays, overwrite)
+    save_model(generator, folder, overwrite, Generator)
 
 
 def load_generator(folder: str | Path) -> Generator:
     """Reads a saved generator, or the one in a run folder."""
-    description, arrays = models.load(folder, _KIND)
-    settings, start = (
-        GeneratorSettings(**description["game"]["settings"]),
-        pd.Timestamp(description["start"]),
-    )
-    return Generator(
-        Game(**description["game"] | {"settings": settings}),
-        arrays["params"],
-        description["slope"],
-        Scaling(**arrays["scaling"]),
-        tuple(description["covariates"]),
-        start.tz_convert(description["timezone"]) if description["timezone"] else start,
-        description["days"],
-    )
+    return load_model(folder, Generator)

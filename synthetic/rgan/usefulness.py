@@ -16,8 +16,11 @@ from meterax.common.data.calendar import clock_features
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.layers.lstm import LSTM
-from meterax.common.training import Monitor, supervised, train
-from meterax.common.training.schedules import annealed_adam
+from meterax.common.parallel import one_client
+from meterax.common.training.descent import Pooled, annealed_adam
+from meterax.common.training.fitting import Training
+from meterax.common.training.task import Task
+from meterax.common.types import Batch, Params
 from meterax.synthetic.rgan.fitting import whole_windows
 
 _UNITS, _BATCH, _RATE, _WINDOWS_AT_ONCE = 16, 64, 0.01, 2048
@@ -44,7 +47,7 @@ class _Series(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Probe:
+class Probe(Task):
     """An LSTM that forecasts one step ahead.
 
     Attributes:
@@ -59,14 +62,20 @@ class Probe:
     steps: int
     scales: np.ndarray
 
-    def fit(self, readings: Readings, seed: int, monitor: Monitor | None = None) -> Any:
-        start, key = jax.random.split(jax.random.key(seed))
-        params = jax.jit(_NextStep(self.per_day).init)(start, jnp.zeros(self.lookback), 0)
-        state = supervised.State(params, annealed_adam(_RATE, self.steps).init(params))
-        data = supervised.replicate(self._series(readings), _BATCH)
-        return jax.device_get(
-            train(self._step, state, data, key, self.steps, 500, None, monitor).state.params
-        )
+    def fit(self, readings: Readings, seed: int) -> Params:
+        data, key = one_client(self._series(readings)), jax.random.key(seed)
+        return self._training.fit(data, key, self.steps, every=500).params
+
+    def init(self, key: jax.Array) -> Params:
+        return jax.jit(_NextStep(self.per_day).init)(key, jnp.zeros(self.lookback), 0)
+
+    def sample(self, key: jax.Array, data: _Series, size: jax.Array) -> Batch:
+        row = jax.random.randint(key, (), 0, len(data.start))[None]
+        return data.load, data.first_slot, data.meter[row], data.start[row]
+
+    def loss(self, params: Params, batch: Batch, key: jax.Array) -> jax.Array:
+        made, actual = self._predict(params, *batch)
+        return jnp.abs(made - actual).mean()
 
     def forecast(self, params: Any, readings: Readings) -> np.ndarray:
         """[meters, time] in kW; NaN for a reading that does not follow a whole window."""
@@ -89,13 +98,8 @@ class Probe:
         return apply(params, windows[:, :-1], slot + starts + self.lookback), windows[:, -1]
 
     @functools.cached_property
-    def _step(self) -> Any:
-        def loss(params: Any, keys: jax.Array, data: _Series) -> jax.Array:
-            rows = jax.vmap(lambda key: jax.random.randint(key, (), 0, len(data.start)))(keys)
-            made, actual = self._predict(params, *data[:2], data.meter[rows], data.start[rows])
-            return jnp.abs(made - actual).mean()
-
-        return supervised.supervised_step(loss, annealed_adam(_RATE, self.steps), _BATCH)
+    def _training(self) -> Training:
+        return Training(self, Pooled(annealed_adam(_RATE, self.steps), _BATCH))
 
     def _series(self, readings: Readings) -> _Series:
         wall = WallClock.of(readings)

@@ -9,8 +9,7 @@ from pathlib import Path
 import pytest
 
 from meterax.experiments.main import COMMANDS
-from meterax.federated import forecaster_settings
-from meterax.federated.forecasters import fitting
+from meterax.forecasting import fitting, forecaster_settings
 from meterax.synthetic import Simulation, simulate
 
 ROOT = Path(__file__).parents[2]

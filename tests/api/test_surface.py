@@ -7,7 +7,7 @@ ROOT = HERE.parents[1]
 API = runpy.run_path(str(HERE / "surface.py"))
 
 # A folder may import those of lower levels.
-LEVELS = {"common": 0, "forecasting": 1, "lsr": 1, "nilm": 1, "federated": 2, "synthetic": 2}
+LEVELS = {"common": 0, "federated": 1, "forecasting": 2, "lsr": 2, "nilm": 2, "synthetic": 2}
 LEVELS |= {"meta": 3, "experiments": 4}
 
 

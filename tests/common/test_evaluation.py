@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import bootstrap
 
 from meterax.common.evaluation.metrics import interval_scores, point_scores
-from meterax.experiments.comparisons.significance import diebold_mariano
-from meterax.experiments.comparisons.summaries import summarize
+from meterax.common.evaluation.significance import diebold_mariano
+from meterax.experiments.describe import summarize
 
 ACTUAL = np.array([[2.0, 0, 4, np.nan]])
 

@@ -10,7 +10,8 @@ from scipy.stats import kstest
 
 from meterax.common.layers.lstm import LSTM
 from meterax.common.store.atomic import atomic
-from meterax.common.training import Monitor, supervised, train
+from meterax.common.training import Monitor, train
+from meterax.common.training.descent import shared_gradient
 from meterax.common.training.draws import quick_uniform
 
 KEY = jax.random.key(0)
@@ -88,19 +89,20 @@ def test_the_lstm_equals_flaxs():
 
 def test_patience_stops_training_and_keeps_the_best_model():
     def step(key, state, data):
-        return state + 1, supervised.Info(state, 1)
+        return state + 1, Info(state)
 
     def validate(state, data):
-        return supervised.as_only_model(state, abs(state - 3.0))
+        return state[None], abs(state - 3.0)[None]
 
     trained = train(step, 0, None, jax.random.key(0), 100, 1, validate, patience=2)
-    assert (trained.state, supervised.only_model(trained.best)) == (5, 3)
+    assert (trained.state, trained.best[0]) == (5, 3)
 
 
 def test_a_gradient_shared_between_devices_is_that_of_the_whole_batch():
-    def loss(params, keys, data):
-        return ((params - data * jax.vmap(jax.random.normal)(keys)) ** 2).mean()
+    def loss(params, key, data):
+        return (params - data * jax.random.normal(key)) ** 2
 
     keys = jax.random.split(jax.random.key(0), 12)
-    shared = jax.jit(supervised.shared_gradient, static_argnums=0)(loss, 1.0, keys, 2.0)
-    np.testing.assert_allclose(shared, jax.value_and_grad(loss)(1.0, keys, 2.0), 1e-5)
+    shared = jax.jit(shared_gradient, static_argnums=0)(loss, 1.0, keys, 2.0)
+    errors = 1 - 2 * jax.vmap(jax.random.normal)(keys)
+    assert_allclose(shared, [(errors**2).mean(), 2 * errors.mean()], 1e-5)

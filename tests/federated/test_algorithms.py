@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 from meterax import federated
 from meterax.federated import Federation, LocalTraining, Network, Pair, stack_clients
-from meterax.federated.fednorm import contribution_weights
-from meterax.federated.hierarchical import mix_in_order
-from meterax.federated.rounds import Arrivals
+from meterax.federated.algorithms.fednorm import contribution_weights
+from meterax.federated.algorithms.hierarchical import mix_in_order
+from meterax.federated.protocol import Arrivals
 
 EVERYONE = Federation(7)
 GROUPS = np.array([0, 1, 0, 1, 1, 0, 1])
@@ -142,5 +142,5 @@ def test_mutual_learning_shares_only_the_memes_encoder():
         state, _ = jax.jit(algorithm.step)(jax.random.key(0), state, clients)
     # The encoder goes halfway to the weighted mean 7 in each round; the rest, to its own target.
     assert state.shared == pytest.approx(5.25)
-    assert_allclose(state.mail.states[0].meme["head"], [3, 6])
+    assert_allclose(state.links.client_states[0].meme["head"], [3, 6])
     assert_allclose(algorithm.models(state)["encoder"], [3, 6])

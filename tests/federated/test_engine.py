@@ -8,18 +8,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 from meterax.common import MeteraxError
+from meterax.common.parallel import ABSENT
 from meterax.common.training import train
 from meterax.federated import (
     Engine,
     Federation,
     LocalTraining,
     Network,
-    cohorts,
     fedavg,
     sample_rows,
     stack_clients,
 )
-from meterax.federated.engine import ABSENT
+from meterax.federated.federation import group_shares, sample_cohort
 
 
 def sampling_local():
@@ -62,7 +62,7 @@ def test_the_client_update_runs_under_pmap(problem):
 
 
 @pytest.mark.parametrize("block", [1, 3])
-def test_absent_seats_add_nothing_and_outputs_keep_their_seats(block):
+def test_absent_slots_add_nothing_and_outputs_keep_their_slots(block):
     def work(shared, data, extra):
         return shared * data, data + extra
 
@@ -96,7 +96,7 @@ def test_many_local_steps_draw_the_same_batches_as_few(problem, monkeypatch):
     local = dataclasses.replace(sampling_local(), steps=5)
     arguments = problem.start, problem.datasets[1], 9, jax.random.key(0)
     together = local.update(*arguments).delta
-    monkeypatch.setattr("meterax.federated.local._MOST_UNROLLED", 1)
+    monkeypatch.setattr("meterax.federated.clients._MOST_UNROLLED", 1)
     assert_allclose(local.update(*arguments).delta, together, rtol=1e-5)
 
 
@@ -112,10 +112,10 @@ def test_clients_need_arrays_of_one_length():
 
 def test_cohorts_are_distinct_members_drawn_evenly_from_their_groups():
     groups = np.array([1, 0, 1, 1, 0, 1, 1, 2, 1, 0])
-    shares = cohorts.group_shares(groups, 5)
+    shares = group_shares(groups, 5)
     assert shares.tolist() == [1, 3, 1]
     keys = jax.random.split(jax.random.key(0), 3000)
-    drawn = np.asarray(jax.vmap(lambda key: cohorts.sample_cohort(key, groups, shares))(keys))
+    drawn = np.asarray(jax.vmap(lambda key: sample_cohort(key, groups, shares))(keys))
     assert (groups[drawn] == [0, 1, 1, 1, 2]).all()
     assert all(len(set(cohort)) == 5 for cohort in drawn)
     assert_allclose(np.bincount(drawn.ravel()) / 3000, np.array([1 / 3, 0.5, 1])[groups], atol=0.04)

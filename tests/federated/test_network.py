@@ -6,27 +6,33 @@ from numpy.testing import assert_allclose
 
 from meterax import federated
 from meterax.common import MeteraxError
+from meterax.common.parallel import ABSENT
 from meterax.federated import Clients, Federation, Network
-from meterax.federated.engine import ABSENT
-from meterax.federated.rounds import Answer, Exchange
+from meterax.federated.protocol import ClientUpdate, Round
 
 ALWAYS_LATE = Network(delay=1.0)
 
 
 def test_a_late_client_trains_from_the_model_it_was_sent_and_is_not_chosen_meanwhile():
     def echo(sent, client):
-        return Answer(jnp.stack([sent, client.data]), jnp.zeros(()), jnp.array(True))
+        return ClientUpdate(jnp.stack([sent, client.data]), jnp.zeros(()), jnp.array(True))
 
     clients = Clients(jnp.arange(9), jnp.ones(9, int))
     federation = Federation(6, Network(delay=0.6, max_delay=3))
-    exchange = Exchange(echo, federation, np.arange(9) % 2)
-    mail, collect, seen = exchange.init(0, clients), jax.jit(exchange.collect), set()
+    exchange = Round(echo, federation, np.arange(9) % 2)
+    mail, collect, seen = (
+        exchange.init(jnp.zeros(2, int), clients),
+        jax.jit(exchange.collect),
+        set(),
+    )
     for now in range(40):
-        mail, arrivals, _ = jax.device_get(collect(jax.random.key(now), mail, now, clients))
+        mail, arrivals, _ = jax.device_get(
+            collect(jax.random.key(now), mail, jnp.full(2, now), clients)
+        )
         sent_at, senders = arrivals.messages[arrivals.arrived].T
         assert (now - sent_at == arrivals.staleness[arrivals.arrived]).all()
         assert (senders % 2 == arrivals.group[arrivals.arrived]).all()
-        busy = [*senders, *mail.seats.client[mail.seats.client != ABSENT]]
+        busy = [*senders, *mail.pending.client[mail.pending.client != ABSENT]]
         assert len(busy) == len(set(busy)) == 6
         seen |= set(now - sent_at)
     assert seen == {0, 1, 2, 3}

@@ -9,7 +9,7 @@ from meterax.common import Readings
 from meterax.forecasting import Seq2Seq
 from meterax.forecasting.appliances.forecaster import error_bands
 from meterax.forecasting.appliances.spans import split_each_home, usable_origins
-from meterax.forecasting.appliances.task import ApplianceTask, Example, Ranges
+from meterax.forecasting.appliances.task import ApplianceTask, ApplianceWindow, Ranges
 
 KEY = jax.random.key(0)
 NAN = np.nan
@@ -31,16 +31,14 @@ def test_each_model_treats_the_others_output_as_a_constant(target):
     model = small()
     pair = tuple(map(model.initial_params, jax.random.split(KEY)))
     past, future = jax.random.uniform(KEY, (4, 2)), jnp.ones((2, 2))
-    batch = Example(past[None], future[None], jnp.ones((1, 2, 2), bool))
+    batch = ApplianceWindow(past[None], future[None], jnp.ones((1, 2, 2), bool))
 
     def equation_1(params, other):
         made, theirs = (model.apply({"params": p}, past) for p in (params, other))
         agreement = jnp.mean((made.target(target) - theirs.target(target)) ** 2)
         return agreement + jnp.mean((made.ahead - future) ** 2)
 
-    found = jax.jit(jax.grad(lambda p: ApplianceTask(model).mutual_loss(target, p, batch, KEY)))(
-        pair
-    )
+    found = jax.jit(jax.grad(lambda p: ApplianceTask(model).mutual_loss(target, p, batch)))(pair)
     one = jax.jit(jax.grad(equation_1))
     jax.tree.map(
         lambda a, b: assert_allclose(a, b, atol=1e-6), found, (one(*pair), one(*pair[::-1]))

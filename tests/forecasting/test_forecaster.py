@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings
-from meterax.federated.rounds import as_models
+from meterax.common.parallel import as_models
 from meterax.forecasting import (
     FCN,
     CalendarLSTM,
@@ -19,8 +19,8 @@ from meterax.forecasting import (
     save_forecaster,
 )
 from meterax.forecasting.backtests import rolling_cases
-from meterax.forecasting.baselines import Persistence, WeeklyMean, Yesterday
 from meterax.forecasting.in_home import conformal_quantile
+from meterax.forecasting.networks.baselines import Persistence, WeeklyMean, Yesterday
 
 
 def readings_of(load, start="2024-01-01", step="1h"):

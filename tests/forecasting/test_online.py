@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import Readings
-from meterax.common.training.supervised import State
+from meterax.common.training.descent import TrainState
 from meterax.forecasting import (
     NormalizedLSTM,
     Stream,
@@ -17,11 +17,11 @@ from meterax.forecasting import (
     start_online,
 )
 from meterax.forecasting.backtests import rolling_cases
-from meterax.forecasting.online import rivals, tpe
+from meterax.forecasting.online import baselines, tpe
 from meterax.forecasting.online.adaptive import ADAM
 from meterax.forecasting.online.buffer import Buffer
 from meterax.forecasting.online.diagnostics import drift_markers, stationarity
-from meterax.forecasting.online.learner import Record
+from meterax.forecasting.online.learner import ErrorRecord
 from meterax.forecasting.online.samples import Bounds, Scaled
 
 KEY, HORIZON, LENGTH = jax.random.key(0), 2, 1500
@@ -123,7 +123,7 @@ def test_bounds_widen_and_skip_gaps():
 
 
 def test_the_incremental_mae_is_the_running_mean():
-    record = Record(0, 0, 0, 0)
+    record = ErrorRecord(0, 0, 0, 0)
     for mae in (1, 2, 6):
         record = record.add(mae, 2 * mae)
     assert record == (3, 6, 3, 6)
@@ -150,7 +150,7 @@ def test_tpe_finds_a_minimum_better_than_chance_and_avoids_divergence():
 def test_training_stops_early_once_the_loss_stalls():
     learner = Stream(4, settings=online_settings(epochs=50, lag=2, weight_decay=0.0)).learner
 
-    start = State(jnp.ones(()), ADAM.init(jnp.ones(())))
+    start = TrainState(jnp.ones(()), ADAM.init(jnp.ones(())))
     assert learner.train(lambda x: 0 * x, start, 0.1)[1] == 3
     assert learner.train(lambda x: x, start, 0.1)[1] == 50
 
@@ -176,7 +176,7 @@ def test_regressors_agree_with_scikit_learn(name):
     from sklearn.neighbors import KNeighborsRegressor
 
     x = np.random.default_rng(0).normal(size=(31, 3)).astype(np.float32)
-    y, regressor = x @ [1, -2, 0.5] + 1, rivals.REGRESSORS[name]
+    y, regressor = x @ [1, -2, 0.5] + 1, baselines.REGRESSORS[name]
     samples = [
         Scaled(a[:, None], np.zeros((1, 0)), 0, b[None], np.ones(1, bool))
         for a, b in zip(x, y, strict=True)

@@ -8,10 +8,9 @@ from scipy.optimize import minimize
 from meterax.common.layers.conv import Conv
 from meterax.lsr import Cells, upsampler_settings
 from meterax.lsr.cells import coordinates
+from meterax.lsr.chunks import fill_nearest, with_energy_of
 from meterax.lsr.contrastive import Twin, advance_twin, info_nce
-from meterax.lsr.energy import with_energy_of
 from meterax.lsr.examples import Sampler, _averager
-from meterax.lsr.gaps import fill_nearest
 from meterax.lsr.networks.arbitrary import blend
 from meterax.lsr.networks.fusion import FusionModule
 from meterax.lsr.scoring import count_macs, count_parameters, fine_scores

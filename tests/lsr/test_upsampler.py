@@ -10,7 +10,7 @@ from meterax.common import MeteraxError, MeteraxWarning, Readings, resample
 from meterax.lsr import ArbitraryNet, FusionNet, Upsampler, load_upsampler, save_upsampler
 from meterax.lsr.chunks import Estimate, fine_chunks, join
 from meterax.lsr.interpolation import INTERPOLATIONS
-from meterax.lsr.networks.rivals import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
+from meterax.lsr.networks.baselines import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
 
 SMALL = {"units": 4, "depth": 1}
 NETWORKS = [

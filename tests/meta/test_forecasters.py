@@ -17,14 +17,14 @@ from meterax.forecasting import (
 )
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.scales import Scale
-from meterax.forecasting.task import Task
+from meterax.forecasting.task import ForecastTask
 from meterax.forecasting.transfer import Transfer, history_pairs
-from meterax.meta import coldstart_settings, fit_coldstart, fit_pooling, pooling_settings
-from meterax.meta.coldstart.episodes import Episodes
+from meterax.meta import coldstart_settings, fit_coldstart, fit_pooling
 from meterax.meta.coldstart.own_data import OwnData
 from meterax.meta.coldstart.roles import assign_roles
-from meterax.meta.pooling.forecasters import Data, PoolTraining
-from meterax.meta.pooling.pools import Pools, Windows
+from meterax.meta.coldstart.task import ColdStartTask
+from meterax.meta.pooling.forecasters import PoolData, PoolTask
+from meterax.meta.pooling.pools import Pools, WindowTable
 
 KEY = jax.random.key(0)
 
@@ -52,18 +52,20 @@ def test_a_transfer_is_gradient_descent_on_the_homes_own_pairs(summed):
     assert_allclose(linear.forecast(one_home(kw)).kw, expected, rtol=1e-4)
 
 
-def test_a_rehearsal_is_scaled_by_its_support_and_judged_on_later_days():
-    task = Task(FCN(24, 1), 0)
+def test_an_episode_is_scaled_by_its_support_and_judged_on_later_days():
+    task = ForecastTask(FCN(24, 1), 0)
     home = jax.tree.map(
         lambda leaf: jnp.asarray(leaf[0]), task.homes(np.float32([np.arange(240)]), 240)[0]
     )
-    draw = Episodes(task, coldstart_settings(), 2).rehearsal
+    draw = ColdStartTask(task, coldstart_settings(), 2).in_time_order
     support, query = jax.jit(jax.vmap(draw, (0, None)))(jax.random.split(KEY, 50), home)
     assert_array_equal(support.scale.span, 47)
     last = support.scale.low + 47
-    assert_array_equal(support.windows.future.max((1, 2)), last)
-    assert_array_equal(support.windows.slot, support.windows.future[..., 0])
-    assert (query.windows.future.min((1, 2), where=query.weights > 0, initial=999) > last).all()
+    assert_array_equal(support.examples.window.future.max((1, 2)), last)
+    assert_array_equal(support.examples.window.slot, support.examples.window.future[..., 0])
+    assert (
+        query.examples.window.future.min((1, 2), where=query.weights > 0, initial=999) > last
+    ).all()
     assert (query.weights.sum((1, 2)) > 0).all()
 
 
@@ -102,7 +104,7 @@ def test_windows_keep_homes_apart_and_training_from_validation():
     model = StackedLSTM(4, 2)
     load = np.float32([np.arange(12), 100 + np.arange(12)])
     load[1, 5] = np.nan
-    windows = Windows.of(Task(model, 40), load, 8)
+    windows = WindowTable.of(ForecastTask(model, 40), load, 8)
     spans = windows.numbers(model.lookback)
     training, validation = (windows.examples(model, numbers).window for numbers in spans)
     assert_array_equal(training.future[:, 0], [2, 3, 4, 5, 6, 7, 102, 103, 104, 106, 107])
@@ -155,7 +157,7 @@ def test_a_saved_model_forecasts_the_same(model, transfer, tmp_path):
 
 
 @pytest.mark.parametrize(("known", "row"), [(("b", "a"), 2), (("b", "c"), 0)])
-def test_a_home_is_forecast_with_its_own_identifier_or_the_strangers(known, row):
+def test_a_home_is_forecast_with_its_own_identifier_or_that_of_unseen_homes(known, row):
     readings, model = one_home(np.arange(30) % 7 + 9), StackedLSTM(24, 1, 4, 12, homes=3)
     forecaster, table = untrained(model, known=known), np.float32(np.eye(3, 8))[None]
     forecaster.params["params"]["homes"] = table
@@ -166,19 +168,21 @@ def test_a_home_is_forecast_with_its_own_identifier_or_the_strangers(known, row)
 
 def test_a_share_of_the_training_windows_hides_its_home():
     model = StackedLSTM(4, 1, homes=3)
-    windows = Windows.of(Task(model, 0), np.float32([np.arange(12)] * 2), 12)
+    windows = WindowTable.of(ForecastTask(model, 0), np.float32([np.arange(12)] * 2), 12)
     numbers = np.tile(windows.numbers(model.lookback)[0], 200)
-    training = PoolTraining(model, pooling_settings(), 1, False, None, anonymous=0.2)
-    data = Data(windows, None, None, jnp.array([1, 2]))
-    homes = jax.jit(training._batch)(KEY, data, numbers)[0].home
+    training = PoolTask(model, 1, anonymous=0.2)
+    data = PoolData(windows, None, None, jnp.array([1, 2]))
+    homes = jax.jit(training.batch)(KEY, data, numbers)[0].home
     assert_allclose(np.bincount(homes) / len(homes), [0.2, 0.4, 0.4], atol=0.02)
 
 
 def test_a_home_that_comes_to_life_has_a_bounded_say_in_validation():
     model = StackedLSTM(4, 1, plain=False)
-    windows = Windows.of(Task(model, 0), np.float32([[1, 1.001] * 6 + [50, 90] * 2]), 12)
+    windows = WindowTable.of(
+        ForecastTask(model, 0), np.float32([[1, 1.001] * 6 + [50, 90] * 2]), 12
+    )
     pools = (Pools.of(numbers, 0 * numbers, 1) for numbers in windows.numbers(model.lookback))
-    judge = jax.jit(PoolTraining(model, pooling_settings(), 1, False, None)._judge)
+    judge = jax.jit(PoolTask(model, 1).evaluate)
     assert_allclose(
-        judge(Data(windows, *pools, np.zeros(1, int)), 0, model.initial_params(KEY))[1], 100
+        judge(model.initial_params(KEY), (PoolData(windows, *pools, np.zeros(1, int)), 0), 1), 100
     )

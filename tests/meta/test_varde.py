@@ -7,9 +7,9 @@ from scipy import special, stats
 from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
+from meterax.common.layers.gru import GRU
 from meterax.common.training import Monitor
 from meterax.forecasting import VaRDE
-from meterax.forecasting.gru import GRU
 from meterax.meta import pooling_settings
 from meterax.meta.pooling import routers
 

@@ -16,7 +16,7 @@ from meterax.nilm.muon import _WEIGHT_DECAY, muon
 from meterax.nilm.networks import _attend_few
 from meterax.nilm.scoring import appliance_scores
 from meterax.nilm.settings import METHODS, build_network
-from meterax.nilm.stretches import Spans, draw_reading, stretches
+from meterax.nilm.stretches import Stretches, draw_reading, stretches
 
 KEYS = jax.random.split(jax.random.key(0), 200)
 
@@ -78,7 +78,7 @@ def test_augmentation_leaves_the_unlabelled_load_as_it_was_but_for_distractors()
 
 def test_a_cycle_is_scaled_in_four_modes():
     kw = jax.numpy.zeros(400).at[180:220].set(1)
-    pool = Spans(*jax.numpy.array([[180], [220], [0], [400]]))
+    pool = Stretches(*jax.numpy.array([[180], [220], [0], [400]]))
     drawn = np.array(jax.vmap(lambda key: draw_cycle(key, kw, pool, 1, 300, 5, 0.3, 0))(KEYS))
     height = drawn.max(1)
     modes = 2 * (height != 1) + ~np.isclose(drawn.sum(1) / height, 40, atol=1e-3)
@@ -88,7 +88,7 @@ def test_a_cycle_is_scaled_in_four_modes():
 
 def test_warping_keeps_the_order_of_two_stages_and_changes_their_lengths_and_powers():
     kw = jax.numpy.zeros(400).at[160:200].set(1).at[200:240].set(0.25)
-    pool = Spans(*jax.numpy.array([[160], [240], [0], [400]]))
+    pool = Stretches(*jax.numpy.array([[160], [240], [0], [400]]))
     drawn = np.array(jax.vmap(lambda key: draw_cycle(key, kw, pool, 1, 600, 5, 0, 0.7))(KEYS))
     lengths, powers = [], []
     for cycle in drawn:

@@ -10,9 +10,9 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from meterax.common.layers.gru import GRU
 from meterax.common.layers.lstm import LSTM, Carry
 from meterax.forecasting.dayahead.networks.weighting import Softmax
-from meterax.forecasting.gru import GRU
 
 _LEAST_DISTANCE = 1e-3
 

@@ -1,0 +1,201 @@
+"""`fit`: a task, a trainer and clients go in, and models and their history come out."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import Clients, Engine, take
+from meterax.common.training.loop import Monitor, Record, claim, train
+from meterax.common.training.task import Algorithm, Task, Trainer
+from meterax.common.types import Array, Params, PyTree
+
+_VALIDATIONS = 20
+
+
+class Fit(NamedTuple):
+    """What `fit` leaves.
+
+    Attributes:
+        models: [models, ...], each at its lowest validation loss, or else at the end.
+        history: as in `Trained`.
+        state: the trainer's last state.
+    """
+
+    models: Params
+    history: list[Record]
+    state: PyTree
+
+    @property
+    def params(self) -> Params:
+        """The first model, which most trainers have alone."""
+        return take(self.models, 0)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Validation:
+    """How the clients' `Task.evaluate` becomes one loss for each model.
+
+    Attributes:
+        groups: [clients], the model that each uses, where there is one for each group.
+        most: clients that judge a shared model, always the same ones.
+        cap: a client's loss counts up to this many times the median, so that one cannot choose
+            the model of all.
+    """
+
+    groups: np.ndarray | None = None
+    most: int = 1024
+    cap: float = math.inf
+
+    def of_clients(
+        self,
+        evaluate: Callable[[Params, PyTree, jax.Array], PyTree],
+        engine: Engine,
+        models: Params,
+        clients: Clients,
+    ) -> tuple[PyTree, np.ndarray]:
+        """What each judge finds of its model, as arrays [judges, ...]; and that model's number."""
+        count, population = len(jax.tree.leaves(models)[0]), len(clients.sizes)
+        judges = np.sort(np.random.default_rng(0).permutation(population)[: max(self.most, count)])
+        used = 0 * judges if count == 1 else judges if self.groups is None else self.groups[judges]
+
+        def judge(models: Params, data: PyTree, own: tuple[Array, Array]) -> tuple[None, PyTree]:
+            return None, evaluate(take(models, own[0]), data, own[1])
+
+        inputs = jnp.asarray(used), jnp.asarray(clients.sizes)[judges]
+        return engine.run(judge, models, clients.data, jnp.asarray(judges), inputs)[1], used
+
+    def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
+        """[models, ways]: means over the judges that had anything to judge by."""
+        found, used = self.of_clients(task.evaluate, engine, models, clients)
+        found, count = found.reshape(len(used), -1), len(jax.tree.leaves(models)[0])
+        if count < len(used) and self.cap < math.inf:
+            found = jnp.minimum(found, self.cap * jnp.nanmedian(found, 0, keepdims=True))
+        known = ~jnp.isnan(found)
+        totals = jax.ops.segment_sum(
+            jnp.stack([jnp.where(known, found, 0), known], -1), used, count
+        )
+        return totals[..., 0] / totals[..., 1]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Training:
+    """`fit`, compiled once for any number of starts and of data sets of one shape.
+
+    `rates` names the settings to lower if training diverges.
+    """
+
+    task: Task
+    trainer: Trainer
+    validation: Validation | None = None
+    rates: str = "the learning rate"
+
+    def fit(
+        self,
+        clients: Clients,
+        key: jax.Array,
+        steps: int,
+        *,
+        start: Params = None,
+        held_out: Clients | None = None,
+        every: int = 0,
+        patience: int = 0,
+        monitor: Monitor | None = None,
+        validate: bool = True,
+    ) -> Fit:
+        if start is None:
+            init_key, key = jax.random.split(key)
+            start = self.task.init(init_key)
+        place, algorithm = self.trainer.engine.place, self._algorithm
+        data = place(clients), held_out and place(held_out)
+        state, best, history = train(
+            self._step,
+            jax.jit(algorithm.init)(start, data[0]),
+            data,
+            key,
+            steps,
+            every or max(1, -(-steps // _VALIDATIONS)),
+            self._validate if self.validation and validate else None,
+            monitor,
+            patience,
+        )
+        if diverged(history):
+            raise MeteraxError(
+                f"Training diverged: its updates are not finite. Lower {self.rates}."
+            )
+        return Fit(
+            jax.device_get(algorithm.models(state) if best is None else best), history, state
+        )
+
+    @functools.cached_property
+    def _algorithm(self) -> Algorithm:
+        return self.trainer.build(self.task)
+
+    def _step(self, key: jax.Array, state: PyTree, data: tuple[Clients, ...]) -> PyTree:
+        return self._algorithm.step(key, state, data[0])
+
+    def _validate(self, state: PyTree, data: tuple[Clients, ...]) -> tuple[Params, jax.Array]:
+        assert self.validation
+        models, judges = self._algorithm.models(state), data[1] or data[0]
+        losses = self.validation.losses(self.task, self.trainer.engine, models, judges)
+        return models, jnp.nanmin(losses, 1)
+
+
+def fit(
+    task: Task,
+    trainer: Trainer,
+    clients: Clients,
+    key: jax.Array,
+    steps: int,
+    *,
+    start: Params = None,
+    validation: Validation | None = None,
+    held_out: Clients | None = None,
+    every: int = 0,
+    patience: int = 0,
+    monitor: Monitor | None = None,
+    rates: str = "the learning rate",
+) -> Fit:
+    """Trains any task with any trainer.
+
+    Args:
+        task: what is learned.
+        trainer: how.
+        clients: the data, as arrays on the host.
+        key: fixes the result.
+        steps: steps, or federated rounds.
+        start: parameters to go on from; by default those of `task.init`.
+        validation: keeps each model at its lowest `task.evaluate`. It is on if `held_out` is given.
+        held_out: the clients that validate; by default the same ones.
+        every: steps between validations; by default a twentieth of them.
+        patience: stop after this many validations without a new lowest loss; 0 never stops early.
+        monitor: checkpoints and progress.
+        rates: what the error tells the user to lower if training diverges.
+    """
+    problem = {"task": task, "trainer": trainer, "start": start, "validation": validation}
+    monitor = claim(monitor, **problem, data=(clients, held_out), key=key, steps=steps)
+    training = Training(task, trainer, validation or (held_out and Validation()), rates)
+    return training.fit(
+        clients,
+        key,
+        steps,
+        start=start,
+        held_out=held_out,
+        every=every,
+        patience=patience,
+        monitor=monitor,
+    )
+
+
+def diverged(history: list[Record]) -> bool:
+    """Whether no update was finite, or they stopped being so before validation kept a model."""
+    tried = [record for record in history if record["updates"] or record.get("dropped")]
+    stuck = [not record["updates"] for record in tried]
+    kept = any(math.isfinite(record.get("validation", math.nan)) for record in history)
+    return bool(stuck) and stuck[-1] and (all(stuck) or not kept)

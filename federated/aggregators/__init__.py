@@ -1,0 +1,1 @@
+"""An aggregator in each file, which registers it."""

@@ -1,0 +1,1 @@
+"""Federated algorithms. A file that registers one makes it a `--method`."""

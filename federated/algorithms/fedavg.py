@@ -1,0 +1,152 @@
+"""FedAvg (McMahan et al. 2017; Fekri, algorithm 5), and the algorithms that are settings of it.
+
+The server treats the clients' aggregated change as a negative gradient (Reddi et al. 2021). Plain
+SGD at rate 1 gives FedAvg itself. A late change is applied to the model of the day. With
+`Federation.privacy` this is DP-FedAvg (McMahan et al. 2018).
+
+FedAdam, FedYogi and FedAdagrad follow Reddi's algorithm 2 (Fekri, 7.2.3). Unlike optax's optimisers
+of the same names they have no bias correction, and the second moment starts at τ².
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from meterax.common.parallel import Clients, as_models
+from meterax.common.training.task import Algorithm
+from meterax.common.types import Params, PyTree
+from meterax.federated.clients import LocalTraining
+from meterax.federated.federation import Federation
+from meterax.federated.protocol import AggregatedRound, ClientUpdate, RoundState, Work
+from meterax.federated.settings import FederatedSettings
+from meterax.federated.traffic import RoundInfo
+from meterax.federated.trainer import register_algorithm
+
+_BETA1, _BETA2 = 0.9, 0.99
+
+
+class FedAvgState(NamedTuple):
+    params: Params
+    opt_state: optax.OptState
+    links: RoundState
+
+
+def fedavg(
+    local: LocalTraining,
+    federation: Federation,
+    server: optax.GradientTransformation | None = None,
+) -> Algorithm:
+    """One model for all clients. Without privacy, a round in which nothing arrives is skipped."""
+    optimizer, protocol = server or optax.sgd(1.0), AggregatedRound(send_change(local), federation)
+
+    def init(params: Params, clients: Clients) -> FedAvgState:
+        return FedAvgState(params, optimizer.init(params), protocol.init(params, clients))
+
+    def step(key: jax.Array, state: FedAvgState, clients: Clients) -> tuple[PyTree, RoundInfo]:
+        links, change, info = protocol.aggregate(key, state.links, state.params, clients)
+        gradient = optax.tree.scale(-1, change)
+        updates, opt_state = optimizer.update(gradient, state.opt_state, state.params)
+        moved = optax.apply_updates(state.params, updates), opt_state
+        params, opt_state = optax.tree.where(info.updates > 0, moved, state[:2])
+        return FedAvgState(params, opt_state, links), info
+
+    return Algorithm(init, step, lambda state: as_models(state.params))
+
+
+def send_change(local: LocalTraining) -> Work:
+    """A client that trains the model it is sent, and sends back the difference."""
+    return lambda params, client: ClientUpdate(
+        *local.update(params, client.data, client.size, client.key)
+    )
+
+
+def fedsgd(
+    local: LocalTraining, federation: Federation, rate: float, clip: float = math.inf
+) -> Algorithm:
+    """FedSGD (Fekri, algorithm 4): clients send gradients, and only the server takes a step.
+
+    A client's gradient is the mean over `local.steps` batches, all at the model that it was sent,
+    so memory follows one batch. Its norm is limited to `clip`. `local.optimizer` is not used.
+    """
+    one_step = optax.chain(
+        optax.apply_every(local.steps),
+        optax.clip_by_global_norm(clip * local.steps),
+        optax.scale(-rate / local.steps),
+    )
+    return fedavg(dataclasses.replace(local, optimizer=one_step), federation)
+
+
+def fedprox(local: LocalTraining, federation: Federation, mu: float = 0.01) -> Algorithm:
+    """FedProx (Li et al. 2020; Fekri, 7.2.3). For another server, give `fedavg` a `proximal`."""
+    return fedavg(proximal(local, mu), federation)
+
+
+def proximal(local: LocalTraining, mu: float) -> LocalTraining:
+    """The same training, with μ/2 ‖w − w_sent‖² in its loss."""
+
+    def update(grads: Params, start: Params, params: Params = None) -> tuple[Params, Params]:
+        return optax.tree.add_scale(grads, mu, optax.tree.sub(params, start)), start
+
+    pull = optax.GradientTransformation(lambda params: params, update)
+    return dataclasses.replace(local, optimizer=optax.chain(pull, local.optimizer))
+
+
+def fedadam(
+    local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
+) -> Algorithm:
+    server = _adaptive(lambda v, square: v - (1 - _BETA2) * (v - square), rate, tau)
+    return fedavg(local, federation, server)
+
+
+def fedyogi(
+    local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
+) -> Algorithm:
+    server = _adaptive(
+        lambda v, square: v - (1 - _BETA2) * square * jnp.sign(v - square), rate, tau
+    )
+    return fedavg(local, federation, server)
+
+
+def fedadagrad(
+    local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
+) -> Algorithm:
+    return fedavg(local, federation, _adaptive(jnp.add, rate, tau))
+
+
+def _adaptive(
+    second_moment: Callable[[jax.Array, jax.Array], jax.Array], rate: float, tau: float
+) -> optax.GradientTransformation:
+    def init(params: Params) -> Params:
+        return optax.tree.zeros_like(params), optax.tree.full_like(params, tau**2)
+
+    def update(grads: Params, moments: Params, params: Params = None) -> tuple[Params, Params]:
+        first = optax.incremental_update(grads, moments[0], 1 - _BETA1)
+        second = jax.tree.map(lambda v, grad: second_moment(v, grad**2), moments[1], grads)
+        steps = jax.tree.map(lambda m, v: -rate * m / (jnp.sqrt(v) + tau), first, second)
+        return steps, (first, second)
+
+    return optax.GradientTransformation(init, update)
+
+
+def _register(
+    name: str, build: Callable[[LocalTraining, Federation, FederatedSettings], Algorithm]
+) -> None:
+    register_algorithm(name, aggregates=True)(lambda s: build(s.local, s.federation, s.settings))
+
+
+_register("fedavg", lambda local, federation, _: fedavg(local, federation))
+_register("fedprox", lambda local, federation, s: fedprox(local, federation, s.mu))
+_register("fedadam", lambda local, federation, s: fedadam(local, federation, s.server_rate))
+_register("fedyogi", lambda local, federation, s: fedyogi(local, federation, s.server_rate))
+_register("fedadagrad", lambda local, federation, s: fedadagrad(local, federation, s.server_rate))
+_register(
+    "fedsgd",
+    lambda local, federation, s: fedsgd(
+        local, federation, s.server_rate, s.gradient_clip or math.inf
+    ),
+)

@@ -1,0 +1,149 @@
+"""A federation: who takes part in a round, and what can go wrong on the way to the server."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import Engine
+from meterax.federated.aggregation import MEAN, Aggregator
+from meterax.federated.privacy import Privacy
+
+
+class LinkOutcome(NamedTuple):
+    """What happens to one client that is sent a model."""
+
+    answers: jax.Array
+    delivered: jax.Array
+    delay: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Network:
+    """Drop-out, delay and loss, drawn anew for each client in each round.
+
+    Attributes:
+        dropout: chance that a chosen client never answers.
+        message_loss: chance that its update is lost on the way (He, 3.5.5).
+        delay: chance that its update misses the round (Fekri, 7.2.2).
+        max_delay: a late update takes from 1 to this many more rounds, each equally likely.
+    """
+
+    dropout: float = 0.0
+    message_loss: float = 0.0
+    delay: float = 0.0
+    max_delay: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("dropout", "message_loss", "delay"):
+            if not 0 <= (chance := getattr(self, name)) <= 1:
+                raise MeteraxError(f"{name} is a chance from 0 to 1, not {chance}.")
+        if self.max_delay < 1:
+            raise MeteraxError(f"max_delay is at least 1 round, not {self.max_delay}.")
+
+    def outcome(self, key: jax.Array) -> LinkOutcome:
+        """The outcome of the client with this key."""
+        dropout, loss, late, lateness = jax.random.uniform(key, (4,))
+        answers = dropout >= self.dropout
+        rounds = 1 + (lateness * self.max_delay).astype(jnp.int32)
+        delay = jnp.where(answers & (late < self.delay), rounds, 0)
+        return LinkOutcome(answers, answers & (loss >= self.message_loss), delay)
+
+
+def freshness(staleness: jax.Array, decay: float) -> jax.Array:
+    """The weight of an update that is `staleness` rounds late (Xie et al. 2019, polynomial)."""
+    return (1.0 + staleness) ** -decay
+
+
+@dataclasses.dataclass(frozen=True)
+class Federation:
+    """How many clients work at once, on which network and hardware.
+
+    With `privacy`, each client joins a round independently, so `cohort` is only expected. The
+    algorithms built on `fedavg` can give that guarantee; the others refuse.
+    """
+
+    cohort: int
+    network: Network = dataclasses.field(default_factory=Network)
+    engine: Engine = dataclasses.field(default_factory=Engine)
+    privacy: Privacy | None = None
+
+    aggregator = MEAN
+
+    def __post_init__(self) -> None:
+        if self.cohort < 1:
+            raise MeteraxError(f"A cohort has at least one client, not {self.cohort}.")
+        if self.privacy and self.network.delay:
+            raise MeteraxError(
+                "Late updates break the independent sampling that privacy is accounted for. "
+                "Give --delay or --epsilon, not both."
+            )
+
+    def with_aggregator(self, aggregator: Aggregator) -> "Federation":
+        """The same with another way to make one update of many. Its rounds count their bytes."""
+        return MeteredFederation(self.cohort, self.network, self.engine, self.privacy, aggregator)
+
+    def require_plain(self) -> None:
+        """For an algorithm that merges updates in a way of its own."""
+        if self.aggregator is not MEAN:
+            raise MeteraxError(
+                "This algorithm merges updates in a way of its own, so it takes no aggregator. "
+                "Use fedavg, fedsgd, fedprox, fedadam, fedyogi or fedadagrad."
+            )
+        if self.privacy:
+            raise MeteraxError(
+                "This algorithm shows the server more than a noisy sum, so it cannot be private. "
+                "Use fedavg, fedsgd, fedprox, fedadam, fedyogi or fedadagrad."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class MeteredFederation(Federation):
+    """What `Federation.with_aggregator` gives. Its rounds return a `MeteredInfo`."""
+
+    aggregator: Aggregator = MEAN
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.privacy and self.aggregator.combine:
+            raise MeteraxError(
+                "This aggregator shows the server each client's update, and not only their noisy "
+                "sum, so ε would not hold. Give --aggregator or --epsilon, not both."
+            )
+
+
+def group_shares(groups: np.ndarray, size: int) -> np.ndarray:
+    """Divides `size` slots in proportion to the groups; one with members gets at least one."""
+    counts = np.bincount(groups)
+    shares = np.minimum(counts, 1)
+    for _ in range(min(size, len(groups)) - shares.sum()):
+        owed = np.where(shares < counts, counts * size / len(groups) - shares, -np.inf)
+        shares[np.argmax(owed)] += 1
+    return shares
+
+
+def sample_cohort(key: jax.Array, groups: np.ndarray, shares: np.ndarray) -> jax.Array:
+    """`shares[g]` different members of each group `g` in turn, in random order within a group.
+
+    This is Fisher-Yates for the cohort's slots alone. A full permutation would sort the whole
+    population in every round.
+    """
+    counts = np.bincount(groups)
+    ends = np.cumsum(counts)
+    slots = np.concatenate([np.arange(n) + at for n, at in zip(shares, ends - counts, strict=True)])
+    partners = jax.random.randint(key, slots.shape, slots, np.repeat(ends, shares))
+
+    def swap(members: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
+        both = members[pair]
+        return members.at[pair].set(both[::-1]), both[1]
+
+    members = jnp.asarray(np.argsort(groups, kind="stable"))
+    return jax.lax.scan(swap, members, jnp.stack([slots, partners], axis=1))[1]
+
+
+def client_keys(key: jax.Array, cohort: jax.Array) -> jax.Array:
+    """Keys that depend on the round's key and the client alone, not on slot, block or device."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, cohort)

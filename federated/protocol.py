@@ -1,0 +1,308 @@
+"""The client protocol: one round of messages, which all algorithms share.
+
+A federation has `cohort` slots. In each round the server fills the free ones with idle clients and
+sends them its model. A late client keeps its slot, and its update, trained from the model that it
+was sent, arrives in a later round (Fekri, 7.2.2).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import ABSENT, Clients, as_models, sum_where, take
+from meterax.common.types import PyTree
+from meterax.federated.aggregation import MEAN
+from meterax.federated.federation import (
+    Federation,
+    LinkOutcome,
+    MeteredFederation,
+    client_keys,
+    group_shares,
+    sample_cohort,
+)
+from meterax.federated.traffic import Bytes, Info, MeteredInfo, RoundInfo, count_bytes
+
+
+class Client(NamedTuple):
+    """What a client has to hand. `state` is what it keeps between rounds, if anything."""
+
+    data: PyTree
+    size: jax.Array
+    key: jax.Array
+    group: jax.Array
+    state: PyTree
+
+
+class ClientUpdate(NamedTuple):
+    """What a client sends, with its new `state`. Unless `finite`, message and loss are zero."""
+
+    message: PyTree
+    loss: jax.Array
+    finite: jax.Array
+    state: PyTree = None
+
+
+class Slots(NamedTuple):
+    """Updates on their way, as arrays [slots, ...]. A free slot's `client` is `ABSENT`."""
+
+    client: jax.Array
+    link: LinkOutcome
+    age: jax.Array
+    update: ClientUpdate
+
+
+class RoundState(NamedTuple):
+    """What is carried from round to round.
+
+    Attributes:
+        pending: updates on their way; None on a network without delays.
+        client_states: [clients, ...], what the clients keep.
+        encoder_states: [clients, ...], what they keep for their aggregator.
+    """
+
+    pending: Slots | None
+    client_states: PyTree
+    encoder_states: PyTree = None
+
+
+class Arrivals(NamedTuple):
+    """A round's updates, as arrays [slots, ...].
+
+    Attributes:
+        messages: what the clients sent.
+        arrived: whether the slot holds a message to merge now.
+        sizes: the sender's number of examples where `arrived`, and zero elsewhere.
+        staleness: rounds since the sender got its model.
+        group: the sender's group.
+        order: a random rank; sorting by it gives the order of arrival.
+    """
+
+    messages: PyTree
+    arrived: jax.Array
+    sizes: jax.Array
+    staleness: jax.Array
+    group: np.ndarray
+    order: jax.Array
+
+
+Work = Callable[[PyTree, Client], ClientUpdate]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Round:
+    """Sends a cohort something, has each client do `work(sent, client)`, and gathers the updates.
+
+    It suits an algorithm that merges them in a way of its own, so it refuses privacy and
+    aggregators. `AggregatedRound` has both.
+
+    Attributes:
+        work: a pure function of one client.
+        federation: the cohort's size, the network and the engine.
+        groups: [clients] numbers of groups, each of which gets its share of the slots. What is
+            sent then has a first axis of groups, and a client is given its own group's part.
+    """
+
+    work: Work
+    federation: Federation
+    groups: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        self.federation.require_plain()
+
+    def init(self, sent: PyTree, clients: Clients, client_states: PyTree = None) -> RoundState:
+        """Nothing on its way. `client_states` are arrays [clients, ...] that the clients keep."""
+        return self._with_empty_slots(RoundState(None, client_states), sent, clients)
+
+    def collect(
+        self, key: jax.Array, state: RoundState, sent: PyTree, clients: Clients
+    ) -> tuple[RoundState, Arrivals, RoundInfo]:
+        """A round's messages one by one. Memory follows the cohort."""
+        send_key, order_key = jax.random.split(key)
+        slots, kept, _, traffic = self._send(send_key, state, sent, clients)
+        due = (slots.client != ABSENT) & (slots.age == slots.link.delay)
+        arrived = due & slots.link.delivered & slots.update.finite
+        arrivals = Arrivals(
+            slots.update.message,
+            arrived,
+            jnp.where(arrived, jnp.asarray(clients.sizes)[slots.client], 0),
+            slots.age,
+            self._slot_groups(len(clients.sizes)),
+            jax.random.uniform(order_key, due.shape),
+        )
+        waiting = slots._replace(client=jnp.where(due, ABSENT, slots.client), age=slots.age + 1)
+        state = RoundState(state.pending and waiting, *kept)
+        return state, arrivals, self._count(slots, due, *traffic)
+
+    def total(
+        self, key: jax.Array, state: RoundState, sent: PyTree, clients: Clients
+    ) -> tuple[RoundState, PyTree, RoundInfo]:
+        """The sum of a round's messages. Without delays, memory follows the engine's block."""
+        if state.pending is not None:
+            state, arrivals, info = self.collect(key, state, sent, clients)
+            return state, sum_where(arrivals.arrived, arrivals.messages), info
+        send_key, noise_key = jax.random.split(key)
+        slots, kept, total, traffic = self._send(send_key, state, sent, clients, summed=True)
+        if privacy := self.federation.privacy:
+            total = privacy.noised(noise_key, total)
+        return RoundState(None, *kept), total, self._count(slots, slots.client != ABSENT, *traffic)
+
+    def _respond(self, sent: PyTree, client: Client) -> tuple[ClientUpdate, PyTree]:
+        """The update as the server takes it, and the message as it travels.
+
+        Both states here are pairs: the client's own, and its aggregator's.
+        """
+        update = self.work(sent, client._replace(state=client.state[0]))
+        return update._replace(state=(update.state, None)), update.message
+
+    def _send(
+        self,
+        key: jax.Array,
+        state: RoundState,
+        sent: PyTree,
+        clients: Clients,
+        summed: bool = False,
+    ) -> tuple[Slots, tuple[PyTree, PyTree], PyTree, tuple[Bytes, Bytes]]:
+        """Fills the free slots. Returns them, what clients keep, any sum, and the traffic."""
+        population, kept, sizes = len(clients.sizes), state[1:], []
+        cohort_key, network_key, work_key = jax.random.split(key, 3)
+        cohort = self._choose(cohort_key, state.pending, population)
+        link = jax.vmap(self.federation.network.outcome)(client_keys(network_key, cohort))
+        chosen = cohort != ABSENT
+        inputs = Client(
+            None,
+            jnp.asarray(clients.sizes)[cohort],
+            client_keys(work_key, cohort),
+            jnp.asarray(self._slot_groups(population)),
+            take(kept, cohort),
+        )
+
+        def work(sent: PyTree, data: PyTree, inputs: tuple[Client, jax.Array]) -> PyTree:
+            client, delivered = inputs
+            sent = sent if self.groups is None else take(sent, client.group)
+            update, message = self._respond(sent, client._replace(data=data))
+            sizes[:] = count_bytes(sent), count_bytes(message)
+            if not summed:
+                return None, update
+            summand = jax.tree.map(lambda leaf: jnp.where(delivered, leaf, 0), update.message)
+            return summand, update._replace(message=None)
+
+        # The work behind a lost update matters only to a client that keeps something from it.
+        working = chosen & (link.answers if jax.tree.leaves(kept) else link.delivered)
+        total, update = self.federation.engine.run(
+            work, sent, clients.data, jnp.where(working, cohort, ABSENT), (inputs, link.delivered)
+        )
+        rows = jnp.where(working & update.finite, cohort, population)
+        kept = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), kept, update.state)
+        slots = Slots(cohort, link, jnp.zeros_like(cohort), update._replace(state=None))
+        if state.pending is not None:
+            choose = jax.vmap(jnp.where)
+            slots = jax.tree.map(lambda new, old: choose(chosen, new, old), slots, state.pending)
+        down, up = chosen.sum(), (chosen & link.answers).sum()
+        return slots, kept, total, (Bytes(down, sizes[0]), Bytes(up, sizes[1]))
+
+    def _with_empty_slots(self, state: RoundState, sent: PyTree, clients: Clients) -> RoundState:
+        if not self.federation.network.delay:
+            return state
+        shapes = jax.eval_shape(self._send, jax.random.key(0), state, sent, clients)[0]
+        slots = jax.tree.map(jnp.zeros_like, shapes)
+        return state._replace(pending=slots._replace(client=slots.client + ABSENT))
+
+    def _count(self, slots: Slots, due: jax.Array, down: Bytes, up: Bytes) -> RoundInfo:
+        delivered, finite = due & slots.link.delivered, slots.update.finite
+        info = Info(
+            loss=slots.update.loss.sum(where=delivered),
+            updates=(delivered & finite).sum(),
+            dropped=(delivered & ~finite).sum(),
+            lost=(due & ~delivered).sum(),
+            messages=down.messages + up.messages,
+        )
+        if self.federation.privacy:  # True counts would say who took part.
+            cohort = jnp.array(self.federation.cohort)
+            info = Info(jnp.array(jnp.nan), cohort, 0 * cohort, 0 * cohort, 2 * cohort)
+            down, up = Bytes(cohort, down.each), Bytes(cohort, up.each)
+        return (
+            MeteredInfo(*info, down, up) if isinstance(self.federation, MeteredFederation) else info
+        )
+
+    def _choose(self, key: jax.Array, slots: Slots | None, population: int) -> jax.Array:
+        """A client for each free slot, and `ABSENT` for the others."""
+        if self.federation.privacy:
+            joins = jax.random.bernoulli(key, self.federation.cohort / population, (population,))
+            return jnp.where(joins, jnp.arange(population), ABSENT)
+        groups = self._groups(population)
+        shares = group_shares(groups, self.federation.cohort)
+        drawn = sample_cohort(key, groups, shares)
+        if slots is None:
+            return drawn
+        taken = slots.client != ABSENT
+        busy = jnp.zeros(population + 1, bool).at[slots.client].set(True)[drawn]
+        # Each group's idle clients meet its free slots, of which there cannot be more.
+        rank = 2 * self._slot_groups(population)
+        matched = drawn.at[jnp.argsort(rank + taken)].set(drawn[jnp.argsort(rank + busy)])
+        return jnp.where(taken, ABSENT, matched)
+
+    def _groups(self, population: int) -> np.ndarray:
+        return np.zeros(population, np.int32) if self.groups is None else np.asarray(self.groups)
+
+    def _slot_groups(self, population: int) -> np.ndarray:
+        if self.federation.privacy:
+            return self._groups(population)
+        shares = group_shares(self._groups(population), self.federation.cohort)
+        return np.repeat(np.arange(len(shares), dtype=np.int32), shares)
+
+
+class AggregatedRound(Round):
+    """A round whose messages become one through the federation's aggregator and privacy.
+
+    A client's message is its plain change. Clients weigh as their examples do, or under privacy
+    all the same.
+    """
+
+    def __post_init__(self) -> None:
+        if self.groups is not None:
+            raise MeteraxError("An aggregator makes one update, so its round has no groups.")
+
+    def init(
+        self, sent: PyTree, clients: Clients, client_states: PyTree = None, like: PyTree = None
+    ) -> RoundState:
+        """`like` has the shapes of a message, if they are not those of what is sent."""
+        own = self.federation.aggregator.init(sent if like is None else like)
+        state = RoundState(None, client_states, as_models(own, len(clients.sizes)))
+        return self._with_empty_slots(state, sent, clients)
+
+    def aggregate(
+        self, key: jax.Array, state: RoundState, sent: PyTree, clients: Clients
+    ) -> tuple[RoundState, PyTree, RoundInfo]:
+        """The one update. It is zero if none arrived, and `info.updates` then is too."""
+        if combine := self.federation.aggregator.combine:
+            state, arrivals, info = self.collect(key, state, sent, clients)
+            weights = arrivals.sizes.astype(jnp.float32)
+            update = combine(arrivals.messages, weights)
+            return state, jax.tree.map(lambda x: jnp.where(weights.any(), x, 0), update), info
+        state, total, info = self.total(key, state, sent, clients)
+        # A private sum is divided by the expected cohort: the true one would say who took part.
+        total, weight = (total, self.federation.cohort) if self.federation.privacy else total
+        return state, optax.tree.scale(1 / jnp.where(weight > 0, weight, 1.0), total), info
+
+    def _respond(self, sent: PyTree, client: Client) -> tuple[ClientUpdate, PyTree]:
+        aggregator, privacy = self.federation.aggregator, self.federation.privacy
+        update = self.work(sent, client._replace(state=client.state[0]))
+        key = jax.random.fold_in(client.key, 2**31 - 1)
+        message, kept = aggregator.encode(key, update.message, client.state[1])
+        change = aggregator.decode(message, update.message)
+        if aggregator is not MEAN:  # Whatever an aggregator has made, it must not poison the sum.
+            finite = update.finite & jnp.isfinite(optax.tree.norm(change, squared=True))
+            change, loss = jax.tree.map(lambda x: jnp.where(finite, x, 0), (change, update.loss))
+            update = update._replace(loss=loss, finite=finite)
+        if privacy:  # Clipping comes last, so that the bound holds for any aggregator.
+            change = privacy.clipped(change)
+        elif not aggregator.combine:
+            weight = jnp.where(update.finite, client.size, 0).astype(jnp.float32)
+            change = optax.tree.scale(weight, change), weight
+        return update._replace(message=change, state=(update.state, kept)), message

@@ -1,0 +1,255 @@
+"""Trains a forecaster across households."""
+
+import dataclasses
+import functools
+import secrets
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from meterax.common import processes
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import validation_index
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.parallel import Clients, Engine, take
+from meterax.common.training.fitting import Training, Validation, fit
+from meterax.common.training.loop import Monitor, Record, claim
+from meterax.common.training.task import Algorithm
+from meterax.common.types import Params
+from meterax.federated.algorithms.fedavg import fedavg
+from meterax.federated.federation import Federation
+from meterax.federated.privacy import Guarantee
+from meterax.federated.traffic import count_traffic
+from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_algorithm
+from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.horizons import covariate_rows
+from meterax.forecasting.kmeans import Clustering, cluster
+from meterax.forecasting.networks.base import forecast_network
+from meterax.forecasting.settings import DEFAULT_METHOD, ForecasterSettings, forecaster_settings
+from meterax.forecasting.task import ForecastTask, untrainable
+
+# Of the rounds, for a method that ends by learning the validation days too.
+_REFINING_SHARE = 0.3
+_RIDGES = (100.0, 300.0, 1000.0, 3000.0)
+_MOST_TIMES_MEDIAN = 20
+
+
+class FittedForecaster(NamedTuple):
+    """A forecaster, and how it came about.
+
+    Attributes:
+        forecaster: the result.
+        history: for each validation, the round (`step`), the sums of `Info` since the one before,
+            and the `validation` loss.
+        traffic: totals of `updates`, `dropped`, `lost`, `messages`, and `bytes`: `bytes_down` to
+            the homes and `bytes_up` from them.
+        left_out: the reason for each meter that was not trained on.
+        clustering: for a method that clusters the homes.
+        guarantee: for a private one.
+    """
+
+    forecaster: Forecaster
+    history: list[Record]
+    traffic: dict[str, int]
+    left_out: dict[str, str]
+    clustering: Clustering | None = None
+    guarantee: Guarantee | None = None
+
+
+@register_algorithm(DEFAULT_METHOD, aggregates=True)
+def _profile(setup: Setup) -> Algorithm:
+    return fedavg(setup.local, setup.federation, optax.adam(setup.settings.server_rate, b2=0.99))
+
+
+def fit_forecaster(
+    readings: Readings,
+    horizon: int = 24,
+    method: str = DEFAULT_METHOD,
+    settings: ForecasterSettings | None = None,
+    *,
+    validation_from: clock.Stamp | None = None,
+    seed: int | None = 0,
+    engine: Engine | None = None,
+    monitor: Monitor | None = None,
+) -> FittedForecaster:
+    """Trains on all of `readings`, with each meter as a client. Cut off any test span first.
+
+    Under `jax.distributed`, each process passes its own meters, on one grid, and gets the result.
+
+    Args:
+        readings: at the step to forecast.
+        horizon: steps to forecast.
+        method: the name of an algorithm, ours or a registered one.
+        settings: by default, the method's `default` preset.
+        validation_from: readings from here on choose the best round. By default, the last fifth.
+        seed: fixes the result, and the noise of privacy. None draws one that nobody knows.
+        engine: the hardware.
+        monitor: checkpoints and progress.
+    """
+    settings, engine = settings or forecaster_settings(method), engine or Engine()
+    monitor = claim(
+        monitor,
+        readings=readings,
+        horizon=horizon,
+        method=method,
+        settings=settings,
+        validation_from=validation_from,
+        seed=seed,
+    )
+    if not find_method(method, settings).sends:
+        settings = settings.without_federation(method)
+    wall = WallClock.of(readings)
+    architecture = settings.architecture or (method if method == DEFAULT_METHOD else "fcn")
+    network = forecast_network(architecture, wall.per_day, horizon, settings.units)
+    task = ForecastTask(network, wall.first_slot, settings.batch_size)
+    if settings.private:
+        return _fit_privately(task, readings, method, settings, seed, engine, monitor)
+    first = validation_index(readings, validation_from)
+    left_out = untrainable(readings.between(0, first))
+    fitted = _fit_openly(
+        task, readings.without(left_out), first, method, settings, seed, engine, monitor
+    )
+    return fitted._replace(left_out=left_out)
+
+
+def _fit_openly(
+    task: ForecastTask,
+    readings: Readings,
+    validation_from: int,
+    method: str,
+    settings: ForecasterSettings,
+    seed: int | None,
+    engine: Engine,
+    monitor: Monitor,
+) -> FittedForecaster:
+    wall, recipe, refines = WallClock.of(readings), ALGORITHMS[method], method == DEFAULT_METHOD
+    load, covariates = wall.load(readings), covariate_rows(task.network, readings, wall)
+    stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
+    task, meters = (
+        dataclasses.replace(task, validation=(stop, end)),
+        processes.all_names(readings.meters),
+    )
+    cluster_key, init_key, train_key, refine_key = jax.random.split(_key(seed), 4)
+    clustering = (
+        _cluster(cluster_key, load, stop, wall, settings, engine) if recipe.clusters else None
+    )
+    groups = np.asarray(clustering.groups) if clustering else np.zeros(len(meters), np.int32)
+
+    federation = settings.federation(settings.cohort_of(len(meters)), engine)
+    # A home that stood empty in training has a tiny scale, and would decide for everybody.
+    validation = Validation(groups if recipe.models == "cluster" else None, cap=_MOST_TIMES_MEDIAN)
+    training = Training(
+        task, recipe.trainer(settings, federation, groups), validation, "--client_rate"
+    )
+    homes = task.homes(load, stop, covariates)
+    clients, every = engine.place(homes), settings.validate_every
+    refining = int(settings.rounds * _REFINING_SHARE * refines)
+    rounds, watch = settings.rounds - refining, monitor.stage("training", 0, settings.rounds)
+    models, history, _ = training.fit(
+        clients, train_key, rounds, start=task.init(init_key), every=every, monitor=watch
+    )
+    ridge = _best_ridge(task, engine, models, clients) if refines else None
+    if refining:
+        # The latest days are the most like those to come, so they are too good to leave unlearned.
+        clients, watch = (
+            task.homes(load, end, covariates),
+            monitor.stage("refining", rounds, settings.rounds),
+        )
+        models, more, _ = training.fit(
+            clients,
+            refine_key,
+            refining,
+            start=take(models, 0),
+            every=every,
+            monitor=watch,
+            validate=False,
+        )
+        history += [record | {"step": rounds + record["step"]} for record in more]
+
+    forecaster = Forecaster(task.network, models, ridge, timezone=readings.timezone)
+    if recipe.models == "client":
+        scales = jax.tree.map(processes.concatenate, homes.data.scale)
+        forecaster = dataclasses.replace(forecaster, meters=meters, scales=scales)
+    elif recipe.models == "cluster" and clustering:
+        members = dict(zip(meters, groups.tolist(), strict=True))
+        forecaster = dataclasses.replace(forecaster, clusters=clustering.clusters, members=members)
+    traffic = count_traffic(history + ([clustering.traffic] if clustering else []), take(models, 0))
+    return FittedForecaster(forecaster, history, traffic, {}, clustering)
+
+
+def _fit_privately(
+    task: ForecastTask,
+    readings: Readings,
+    method: str,
+    settings: ForecasterSettings,
+    seed: int | None,
+    engine: Engine,
+    monitor: Monitor,
+) -> FittedForecaster:
+    """The model depends on noisy sums alone: no home is screened, and no round is chosen."""
+    wall, population = WallClock.of(readings), sum(processes.gather(len(readings.meters)))
+    end = int(wall.index(readings.edges[-1:])[0])
+    clients = task.homes(wall.load(readings), end, covariate_rows(task.network, readings, wall))
+    guarantee = settings.guarantee(population, secret_seed=seed is None)
+    federation = settings.federation(settings.cohort_of(population), engine, guarantee.privacy)
+    trainer = ALGORITHMS[method].trainer(settings, federation, np.zeros(population, np.int32))
+    fitted = fit(
+        task,
+        trainer,
+        clients,
+        _key(seed),
+        settings.rounds,
+        every=settings.validate_every,
+        monitor=monitor,
+    )
+    forecaster = Forecaster(task.network, fitted.models, timezone=readings.timezone)
+    traffic = count_traffic(fitted.history, fitted.params)
+    return FittedForecaster(forecaster, fitted.history, traffic, {}, None, guarantee)
+
+
+def _best_ridge(
+    task: ForecastTask, engine: Engine, models: Params, clients: Clients
+) -> float | None:
+    """The penalty with which a personal correction helps most; None if it never helps.
+
+    It must lower the validation error of the median home, and of the homes on average.
+    """
+    evaluate = functools.partial(task.evaluate, ridges=jnp.array(_RIDGES))
+    errors = jax.jit(lambda *given: Validation().of_clients(evaluate, engine, *given)[0])
+    found = np.asarray(errors(models, clients))
+    if not len(found := found[found[:, 0] > 0]):
+        return None
+    ratios = np.sqrt(found[:, 1:] / found[:, :1])
+    worse = np.maximum(np.median(ratios, 0), ratios.mean(0))
+    return _RIDGES[worse.argmin()] if worse.min() < 1 else None
+
+
+def _key(seed: int | None) -> jax.Array:
+    if seed is not None:
+        return jax.random.key(seed)
+    secret = np.frombuffer(secrets.token_bytes(8), np.uint32)
+    return jax.random.wrap_key_data(processes.from_leader(secret), impl="threefry2x32")
+
+
+def _cluster(
+    key: jax.Array,
+    load: np.ndarray,
+    stop: int,
+    wall: WallClock,
+    settings: ForecasterSettings,
+    engine: Engine,
+) -> Clustering:
+    """Clusters with every home in every iteration, and keeps the clusters that have members."""
+    profiles = weekday_profiles(load, stop, wall.per_day, wall.first_slot)
+    clients = engine.place(Clients(profiles, profiles.used.sum(1)))
+    everyone = Federation(len(clients.sizes), engine=engine)
+    asked = dataclasses.replace(settings.kmeans, clusters=min(settings.clusters, everyone.cohort))
+    found = jax.device_get(cluster(key, clients, asked, everyone))
+    used, groups = np.unique(found.groups, return_inverse=True)
+    clusters = found.clusters._replace(centroids=found.clusters.centroids[used])
+    return found._replace(clusters=clusters, groups=groups.astype(np.int32))

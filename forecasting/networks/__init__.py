@@ -1,0 +1,1 @@
+"""Forecast networks. A file that registers one makes it an `--architecture`."""

@@ -1,0 +1,57 @@
+"""Forecasts that need no training. Where a gap hides a value, each uses the latest one before."""
+
+import jax
+import jax.numpy as jnp
+
+from meterax.common.data.windows import Window, masked_mean
+from meterax.forecasting.networks.base import Covariates, ForecastNetwork, Prediction
+from meterax.forecasting.scales import Scale
+
+
+class Baseline(ForecastNetwork):
+    """A rule on the past week."""
+
+    @property
+    def lookback(self) -> int:
+        return 7 * self.per_day
+
+    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+        """The next day's steps, from [7, steps in a day] that end at the origin."""
+        raise NotImplementedError
+
+    def __call__(
+        self, window: Window, scale: Scale, covariates: Covariates | None = None
+    ) -> Prediction:
+        profile = self.profile(window.past.reshape(7, -1), window.past_mask.reshape(7, -1))
+        mean = profile[window.leads % self.per_day]
+        features = jnp.zeros((len(mean), 0))
+        return Prediction(mean, mean - scale.noise, mean + scale.noise, scale.noise, features)
+
+
+class Persistence(Baseline):
+    """The last reading, for the whole horizon."""
+
+    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+        return jnp.full(self.per_day, _latest(days.ravel(), mask.ravel()))
+
+
+class Yesterday(Baseline):
+    """The same time on the last day before the origin."""
+
+    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+        return jnp.where(mask.any(0), jax.vmap(_latest, 1)(days, mask), masked_mean(days, mask))
+
+
+class WeeklyMean(Baseline):
+    """The mean of the same time over the seven days before the origin: the reference."""
+
+    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+        return masked_mean(days, mask, axis=0, empty=masked_mean(days, mask))
+
+
+BASELINES = {"persistence": Persistence, "yesterday": Yesterday, "weekly_mean": WeeklyMean}
+REFERENCE = "weekly_mean"
+
+
+def _latest(values: jax.Array, mask: jax.Array) -> jax.Array:
+    return values[jnp.max(jnp.arange(len(values)) * mask)]

@@ -1,0 +1,190 @@
+"""The five online regressors of Fekri's section 5.3.3. They learn one sample at a time.
+
+Fekri tunes them beforehand. Here each runs all its settings side by side as candidates, and the
+stream forecasts with the one whose error so far is lowest, which needs no second pass.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from meterax.forecasting.online.learner import ErrorRecord
+from meterax.forecasting.online.network import moments_of, standardize, unit_moments
+from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windowing
+
+_HIDDEN, _BAGS, _MEMORY, _INSENSITIVE = 50, 5, 100, 0.01
+
+
+class Regressor(NamedTuple):
+    """Its functions take one of its `grid` of settings last.
+
+    Attributes:
+        init: `(key, blank sample) -> state`.
+        predict: `(state, sample, setting) -> [horizon]`.
+        update: `(key, state, sample, setting) -> state`.
+        grid: the settings.
+    """
+
+    init: Callable[..., Any]
+    predict: Callable[..., jax.Array]
+    update: Callable[..., Any]
+    grid: tuple[Any, ...]
+
+
+def shared_row(sample: Scaled) -> jax.Array:
+    """The window's loads, and the other features of its last step."""
+    return jnp.concatenate([sample.past[:, 0], sample.past[-1, 1:]])
+
+
+def rows(sample: Scaled) -> jax.Array:
+    """[horizon, n]: a linear model has weights of its own for each step of the horizon."""
+    shared = jnp.append(shared_row(sample), 1)
+    return jnp.c_[jnp.tile(shared, (len(sample.ahead), 1)), sample.ahead]
+
+
+def _no_weights(key: jax.Array, blank: Scaled) -> jax.Array:
+    return jnp.zeros_like(rows(blank))
+
+
+def _linear(weights: jax.Array, sample: Scaled, _: Any = None) -> jax.Array:
+    return (weights * rows(sample)).sum(-1)
+
+
+def _misses(made: jax.Array, sample: Scaled) -> jax.Array:
+    return (sample.target - made) * sample.scored
+
+
+def _descend(key: jax.Array, weights: jax.Array, sample: Scaled, rate: jax.Array) -> jax.Array:
+    return weights + 2 * rate * _misses(_linear(weights, sample), sample)[:, None] * rows(sample)
+
+
+def _aggress(key: jax.Array, weights: jax.Array, sample: Scaled, most: jax.Array) -> jax.Array:
+    """PA-I (Crammer et al. 2006): the least change that brings the error within ε."""
+    misses, x = _misses(_linear(weights, sample), sample), rows(sample)
+    step = jnp.minimum(most, jnp.maximum(jnp.abs(misses) - _INSENSITIVE, 0) / (x**2).sum(-1))
+    return weights + (jnp.sign(misses) * step)[:, None] * x
+
+
+def _bag(key: jax.Array, bags: jax.Array, sample: Scaled, rate: jax.Array) -> jax.Array:
+    """Oza's online bagging: each model weighs the sample by a Poisson count."""
+    levels = jax.scipy.stats.poisson.cdf(jnp.arange(8), 1.0)
+    counts = (jax.random.uniform(key, (_BAGS, 1)) > levels[None]).sum(1)
+    return jax.vmap(_descend, (None, 0, None, 0))(key, bags, sample, rate * counts)
+
+
+def _mlp_init(key: jax.Array, blank: Scaled) -> Any:
+    sizes = {"shared": len(shared_row(blank)), "own": blank.ahead.shape[1]}
+    params = {
+        name: jax.random.normal(key, (size, _HIDDEN)) / sum(sizes.values()) ** 0.5
+        for (name, size), key in zip(sizes.items(), jax.random.split(key), strict=True)
+    }
+    params |= {"bias": jnp.zeros(_HIDDEN), "out": jnp.zeros(_HIDDEN), "level": jnp.zeros(())}
+    return params, optax.scale_by_adam().init(params)
+
+
+def _mlp(state: Any, sample: Scaled, _: Any = None) -> jax.Array:
+    params = state[0]
+    shared = shared_row(sample) @ params["shared"] + params["bias"]
+    return (
+        jax.nn.relu(sample.ahead @ params["own"] + shared[None]) @ params["out"] + params["level"]
+    )
+
+
+def _mlp_update(key: jax.Array, state: Any, sample: Scaled, rate: jax.Array) -> Any:
+    grads = jax.grad(lambda params: jnp.mean(_misses(_mlp((params,), sample), sample) ** 2))(
+        state[0]
+    )
+    direction, opt_state = optax.scale_by_adam().update(grads, state[1])
+    return optax.tree.add_scale(state[0], -rate, direction), opt_state
+
+
+def _knn_init(key: jax.Array, blank: Scaled) -> Any:
+    parts = shared_row(blank), blank.target, blank.scored
+    return tuple(jnp.zeros_like(part)[None].repeat(_MEMORY, 0) for part in parts)
+
+
+def _knn(memory: Any, sample: Scaled, setting: jax.Array) -> jax.Array:
+    """The mean target of the nearest among the newest samples."""
+    (inputs, targets, scored), (newest, neighbours) = memory, setting
+    usable = scored.any(1) & (jnp.arange(_MEMORY) < newest)
+    distances = jnp.where(usable, ((inputs - shared_row(sample)[None]) ** 2).sum(1), jnp.inf)
+    near = usable & ((distances[None] < distances[:, None]).sum(1) < neighbours)
+    weights = near[:, None] * scored
+    return (weights * targets).sum(0) / jnp.maximum(weights.sum(0), 1)
+
+
+def _remember(key: jax.Array, memory: Any, sample: Scaled, _: Any) -> Any:
+    parts = zip((shared_row(sample), sample.target, sample.scored), memory, strict=True)
+    return tuple(jnp.concatenate([new[None], old[:-1]]) for new, old in parts)
+
+
+_RATES = (1e-5, 5e-5, 2e-4, 1e-3)
+REGRESSORS = {
+    "linear": Regressor(_no_weights, _linear, _descend, _RATES),
+    "mlp": Regressor(_mlp_init, _mlp, _mlp_update, (1e-5, 5e-5, 3e-4)),
+    "passive_aggressive": Regressor(_no_weights, _linear, _aggress, (1e-5, 1e-4, 1e-3, 0.01, 1)),
+    "bagging": Regressor(
+        lambda key, blank: _no_weights(key, blank)[None].repeat(_BAGS, 0),
+        lambda bags, sample, _: _linear(bags.mean(0), sample),
+        _bag,
+        _RATES,
+    ),
+    "knn": Regressor(_knn_init, _knn, _remember, ((25, 3), (50, 5), (100, 10), (100, 30))),
+}
+
+
+class TunedState(NamedTuple):
+    """Of each setting, its `states`; and the features' `moments`."""
+
+    states: Any
+    moments: tuple[jax.Array, jax.Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """A regressor as a learner. Its features are standardised by their running moments."""
+
+    windows: Windowing
+    regressor: Regressor
+
+    def init(self, key: jax.Array) -> TunedState:
+        blank = self.windows.scale(self.windows.blank(), Bounds.empty(self.windows.columns))
+        states = jax.vmap(lambda _: self.regressor.init(key, blank))(self._grid)
+        return TunedState(
+            states, (unit_moments(blank.past.shape[1]), unit_moments(blank.ahead.shape[1]))
+        )
+
+    def predict(self, state: TunedState, sample: Scaled) -> jax.Array:
+        predict = jax.vmap(self.regressor.predict, (0, None, 0))
+        return predict(state.states, _standardized(sample, state.moments), self._grid)
+
+    def learn(
+        self, key: jax.Array, state: TunedState, batch: Sample, bounds: Bounds, record: ErrorRecord
+    ) -> TunedState:
+        samples = jax.vmap(self.windows.scale, (0, None))(batch, bounds)
+        seen = tuple(moments_of(x.reshape(-1, x.shape[-1])) for x in samples[:2])
+        moments: Any = optax.incremental_update(seen, state.moments, 1 / (record.batches + 1))
+        samples = jax.vmap(_standardized, (0, None))(samples, moments)
+        keys = jax.random.split(key, len(batch.slot))
+
+        def of_setting(own: Any, setting: jax.Array) -> Any:
+            def update(own: Any, pair: tuple[jax.Array, Scaled]) -> tuple[Any, None]:
+                return self.regressor.update(pair[0], own, pair[1], setting), None
+
+            return jax.lax.scan(update, own, (keys, samples))[0]
+
+        return TunedState(jax.vmap(of_setting)(state.states, self._grid), moments)
+
+    @property
+    def _grid(self) -> jax.Array:
+        return jnp.array(self.regressor.grid, jnp.float32)
+
+
+def _standardized(sample: Scaled, moments: tuple[jax.Array, jax.Array]) -> Scaled:
+    return sample._replace(
+        past=standardize(sample.past, moments[0]), ahead=standardize(sample.ahead, moments[1])
+    )

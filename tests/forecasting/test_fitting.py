@@ -1,0 +1,111 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from meterax.common import MeteraxError, MeteraxWarning
+from meterax.common.training.fitting import diverged
+from meterax.federated import Engine, Federation, fit_forecaster, forecaster_settings
+from meterax.federated.trainer import ALGORITHMS
+from meterax.forecasting import load_forecaster, save_forecaster
+from meterax.forecasting.networks.base import NETWORKS
+from meterax.forecasting.task import ForecastTask
+from meterax.synthetic import Simulation, simulate
+
+HOMES = simulate(Simulation(households=6, days=14, step="2h"))
+
+
+def fit(readings, method, **changes):
+    small = {"architecture": "fcn", "units": 8, "rounds": 20} | changes
+    settings = forecaster_settings(method, "quick", **small)
+    return fit_forecaster(readings, 3, method, settings, engine=Engine(1, jax.devices()[:1]))
+
+
+def with_meters(readings, **loads):
+    extra = np.stack([np.broadcast_to(load, readings.length) for load in loads.values()])
+    kw = np.concatenate([readings.kw, extra[..., None]])
+    return dataclasses.replace(readings, kw=kw, meters=(*readings.meters, *loads), covariates={})
+
+
+@pytest.mark.parametrize("architecture", NETWORKS)
+def test_a_round_of_each_architecture_lowers_for_cuda_and_tpu(architecture):
+    task = ForecastTask(NETWORKS[architecture](12, 3), first_slot=0)
+    clients = task.homes(HOMES.load, 100)
+    federation = Federation(4, engine=Engine(block=2, devices=jax.devices()[:2]))
+    algorithm = ALGORITHMS["profile"].trainer(forecaster_settings(), federation, None).build(task)
+    params = jax.eval_shape(task.network.initial_params, jax.random.key(0))
+    state = jax.eval_shape(algorithm.init, params, clients)
+    lower = jax.export.export(jax.jit(algorithm.step), platforms=("cuda", "tpu"))
+    assert lower(jax.random.key(0), state, clients).platforms == ("cuda", "tpu")
+
+
+def test_flat_zero_and_short_meters_are_named_and_change_nothing():
+    short = np.where(np.arange(HOMES.length) < 20, np.arange(HOMES.length), np.nan)
+    fitted = fit(with_meters(HOMES, flat=0.3, zero=0.0, short=short), "fedavg")
+    assert fitted.left_out == {
+        "flat": "constant in the training span",
+        "zero": "all zero in the training span",
+        "short": "under 2 days of readings in the training span",
+    }
+    alone = fit(HOMES, "fedavg")
+    jax.tree.map(assert_allclose, fitted.forecaster.params, alone.forecaster.params)
+    assert alone.history[-1]["validation"] < alone.history[0]["validation"]
+
+
+def test_validation_days_choose_a_round_but_teach_nothing():
+    kw = HOMES.kw.copy()
+    kw[:, -12:] *= 5
+    one_choice = {"validate_every": 20, "clusters": 2}
+    fits = [
+        fit(r, "hierarchical", **one_choice) for r in (HOMES, dataclasses.replace(HOMES, kw=kw))
+    ]
+    jax.tree.map(assert_allclose, *(fitted.forecaster.params for fitted in fits))
+    assert fits[0].history[0]["validation"] < fits[1].history[0]["validation"]
+
+
+@pytest.mark.parametrize("method", ["clustered", "individual"])
+def test_models_for_clusters_and_homes_survive_saving_and_serve_unseen_homes(method, tmp_path):
+    forecaster = fit(HOMES, method, clusters=2).forecaster
+    save_forecaster(forecaster, tmp_path / "model")
+    expected = forecaster.forecast(HOMES)
+    loaded = load_forecaster(tmp_path / "model")
+    assert loaded.forecast(HOMES).equals(expected)
+    renamed = dataclasses.replace(HOMES, meters=("new", *HOMES.meters[1:]))
+    if method == "clustered":
+        assert np.isfinite(loaded.forecast(renamed).kw).all()
+        swapped = {meter: 1 - group for meter, group in loaded.members.items()}
+        assert (
+            dataclasses.replace(loaded, members=swapped).forecast(HOMES).kw != expected.kw
+        ).all()
+        return
+    with pytest.warns(MeteraxWarning, match="seven-day mean stands in for new"):
+        made = loaded.forecast(renamed)
+    assert_allclose(made.kw[:3], HOMES.load[0, -84:].reshape(7, 12).mean(0)[:3], rtol=1e-5)
+    assert_allclose(made.kw[3:], expected.kw[3:])
+
+
+def test_under_privacy_no_home_is_screened_and_no_score_is_seen():
+    fitted = fit(with_meters(HOMES, zero=0.0, silent=np.nan), "fedavg", epsilon=3.0)
+    assert 2.97 < fitted.guarantee.epsilon <= 3
+    assert (fitted.guarantee.sampling_rate, fitted.guarantee.rounds) == (4 / 8, 20)
+    assert not fitted.left_out
+    assert all(np.isnan(r["loss"]) and "validation" not in r for r in fitted.history)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted.forecaster.params))
+
+
+def test_divergence_is_an_error():
+    with pytest.raises(MeteraxError, match="Lower --client_rate"):
+        fit(HOMES, "fedavg", client_rate=1e30, gradient_clip=0.0, local_steps=3)
+
+
+def test_late_divergence_is_an_error_unless_validation_kept_a_model():
+    def history(first_validation):
+        counts = {"lost": 0, "messages": 20}
+        return [
+            counts | {"updates": 4, "dropped": 6, "validation": first_validation},
+            counts | {"updates": 0, "dropped": 10, "validation": np.nan},
+        ]
+
+    assert not diverged(history(0.5)) and diverged(history(np.nan))
