@@ -3,8 +3,7 @@
 import pandas as pd
 
 from meterax.common import from_pandas, resample
-from meterax.federated import fit_forecaster
-from meterax.forecasting import load_forecaster, save_forecaster
+from meterax.forecasting import fit_forecaster, load_forecaster, save_forecaster
 
 readings = resample(from_pandas(pd.read_csv("homes.csv")), "1h")
 save_forecaster(fit_forecaster(readings, horizon=24).forecaster, "model", overwrite=True)

@@ -40,7 +40,8 @@ def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None)
             arguments.parse(values, given)
             warnings.simplefilter("always", MeteraxWarning)
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
-            main(values)
+            with _plugins(values.plugin if "plugin" in values else None):
+                main(values)
     except flags.Error as error:
         say(f"error: {str(error).rstrip('.')}. --help lists the flags.")
         return 2
@@ -100,6 +101,21 @@ def _checked_output() -> Iterator[None]:
 def say(message: str) -> None:
     """Progress and notes go to standard error, so that standard output holds only results."""
     print(message, file=sys.stderr)
+
+
+def new_flags() -> flags.FlagValues:
+    """A command's own flags, with the one that all have."""
+    meaning = "Python files or modules that register your networks, algorithms and aggregators."
+    flags.DEFINE_list("plugin", None, meaning, values := flags.FlagValues())
+    return values
+
+
+def _plugins(names: Sequence[str] | None) -> contextlib.AbstractContextManager[None]:
+    if not names:
+        return contextlib.nullcontext()
+    from meterax.experiments.runs.plugins import loaded
+
+    return loaded(names)
 
 
 def define_output_file(values: flags.FlagValues, meaning: str) -> None:

@@ -9,84 +9,205 @@ The meters are divided into sources, validation homes and targets. A target keep
 
 import dataclasses
 import sys
+import time
+from collections.abc import Mapping
+from typing import Any
 
+import jax
+import numpy as np
 from absl import flags
 
-from meterax.common import MeteraxError
-from meterax.common.training import Monitor
+from meterax.common.data.readings import Readings
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import take
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.comparisons.forecasts import Comparison
-from meterax.experiments.report import coldstart_report, forecast_report
-from meterax.experiments.runs import results, run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.forecasting import save_forecaster
+from meterax.experiments.report.charts import learning_curves
+from meterax.experiments.report.page import Chart, Metrics, Table, counted, number
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.forecasts import ForecastExperiment
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.scoreboard import Trial
 from meterax.forecasting.fitting import FittedForecaster
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.task import untrainable
-from meterax.forecasting.transfer import MOST_DAYS
-from meterax.meta import ColdStartSettings, coldstart_settings, fit_coldstart
+from meterax.forecasting.transfer import MOST_DAYS, history_pairs
+from meterax.meta.coldstart.fitting import fit_coldstart
 from meterax.meta.coldstart.own_data import REGRESSIONS, choose_inputs
 from meterax.meta.coldstart.roles import as_newcomers, assign_roles
-from meterax.meta.coldstart.settings import DEFAULT_METHOD, METHODS
-from meterax.synthetic import Simulation
+from meterax.meta.coldstart.settings import (
+    DEFAULT_METHOD,
+    METHODS,
+    ColdStartSettings,
+    coldstart_settings,
+)
+from meterax.synthetic.households import Simulation
 
-FLAGS = run_flags.define("coldstart", METHODS, DEFAULT_METHOD)
-del FLAGS.validation_days  # Homes validate here, not days.
-flags.DEFINE_integer("history_days", 1, "Days of readings that a target has.", 1, MOST_DAYS, FLAGS)
-flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
-flags.DEFINE_float("holdout", 0.6, "Share of the homes to test as new ones.", 0, 1, FLAGS)
-run_flags.define_settings(FLAGS, ColdStartSettings)
+_SWEEP = (0, 1, 5, 20, 50)
+
+_CURVES_NOTE = "Means over seeds. Validation plays new homes, on homes that were not trained on."
 
 
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, ColdStartSettings, coldstart_settings)
-    size = (12, 28) if values.preset == "quick" else (100, 84)
-    readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h")).only_load()
-    readings, split = run_flags.cut(values, readings, validate=False)
-    days = values.history_days
+class ColdStart(ForecastExperiment):
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = ColdStartSettings, staticmethod(coldstart_settings)
 
-    past, newcomers = (
-        readings.between(0, split.test_from),
-        as_newcomers(readings, split.test_from, days),
-    )
-    if not newcomers.meters:
-        raise MeteraxError(
-            "Too little history: no meter has a day of readings just before the test span, and "
-            "some in it. Give more --history_days, or another --test_from."
+    def prepare(self) -> Readings:
+        values, days = self.values, self.values.history_days
+        size = (12, 28) if values.preset == "quick" else (100, 84)
+        readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
+        readings, split = run_flags.cut(
+            values, self.with_covariates_in_use(readings), validate=False
         )
-    unfit = untrainable(past, days + 1)
-    trainable = [meter for meter in readings.meters if meter not in unfit]
-    roles = assign_roles(trainable, newcomers.meters, values.holdout, values.seed)
-    targets = newcomers.select(roles.targets)
-    not_used = {meter: why for meter, why in unfit.items() if meter not in roles.targets}
-    comparison = Comparison(targets, split, values.horizon)
-    run.start(readings)
-    results.announce_left_out("Not used", not_used)
-    results.announce_left_out("Not scored", forecast_report.unscored(comparison))
+        newcomers = as_newcomers(readings, split.test_from, days)
+        if not newcomers.meters:
+            raise MeteraxError(
+                "Too little history: no meter has a day of readings just before the test span, and "
+                "some in it. Give more --history_days, or another --test_from."
+            )
+        self.others = readings.between(0, split.test_from)
+        unfit = untrainable(self.others, days + 1)
+        self.roles = assign_roles(
+            readings.without(unfit).meters, newcomers.meters, values.holdout, values.seed
+        )
+        self.not_trained = {m: why for m, why in unfit.items() if m not in self.roles.targets}
+        self.start_backtest(Backtest(newcomers.select(self.roles.targets), split, values.horizon))
+        self.title = f"Cold start from {counted(days, 'day')} of history"
+        return readings
 
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedForecaster:
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
         return fit_coldstart(
-            *(past.select(roles.sources + roles.validation), days, variant.method),
+            self.others.select(self.roles.sources + self.roles.validation),
+            self.values.history_days,
+            variant.method,
             variant.settings,
-            horizon=values.horizon,
-            validation_meters=roles.validation,
-            targets=targets.between(0, split.test_from) if variant.method == "fedavg" else None,
+            horizon=self.values.horizon,
+            validation_meters=self.roles.validation,
+            targets=self.past if variant.method == "fedavg" else None,
             seed=seed,
             monitor=monitor,
         )
 
-    for training in trainings(values, run, variants, fit, save_forecaster):
-        coldstart_report.add_trained(comparison, training, days)
-    rivals = [choose_inputs(name, past.select(roles.validation), days) for name in REGRESSIONS]
-    for rival in rivals:
-        comparison.add(rival.regression, rival)
-    extra = setup_facts(variants, not_used) | {
-        "history_days": days,
-        "roles": roles._asdict(),
-        "own_data": [dataclasses.asdict(rival) for rival in rivals],
-    }
-    coldstart_report.publish(run, comparison, extra)
+    def train(self) -> None:
+        super().train()
+        validation, days = self.others.select(self.roles.validation), self.values.history_days
+        self.regressions = [choose_inputs(name, validation, days) for name in REGRESSIONS]
+        for regression in self.regressions:
+            self.add(regression.regression, regression)
+
+    def score(self, trial: Trial, **facts: object) -> None:
+        """Also its start without adaptation, and other numbers of transfer steps."""
+        test, forecaster, traffic = self.test, trial.fitted.forecaster, trial.fitted.traffic
+        transfer = forecaster.transfer
+        # Each target is sent the finished model.
+        facts |= {"messages": traffic["messages"] + len(test.meters), "dropped": traffic["dropped"]}
+        super().score(trial, transfer=transfer._asdict(), **facts)
+        if not transfer.steps:
+            return
+
+        def after(steps: int) -> Forecaster:
+            return dataclasses.replace(forecaster, transfer=transfer._replace(steps=steps))
+
+        self.add(f"{trial.label} unadapted", after(0))
+        self.board[trial.label].facts[-1] |= {
+            "sweep": {
+                w: _headline(test.summary(test.score(test.forecast(after(w))))) for w in _SWEEP
+            },
+            "home_seconds": _transfer_seconds(self, forecaster, self.values.history_days),
+        }
+
+    def metrics(self) -> dict[str, Any]:
+        own = {"history_days": self.values.history_days, "roles": self.roles._asdict()}
+        return own | {"own_data": [*map(dataclasses.asdict, self.regressions)]} | super().metrics()
+
+    def tables(self, metrics: Metrics) -> list[Table]:
+        """He's tables 6-1 to 6-3."""
+        rows = [
+            [label, *_cells(_headline(found["scores"])[1:])]
+            for label, found in metrics["methods"].items()
+        ]
+        note = (
+            "{} sources, {} validation homes and {} targets. ".format(*map(len, self.roles))
+            + "knn, linear, ridge and forest are fitted on a target's history alone. yesterday and "
+            "weekly_mean go on to read the days of the test span as they pass."
+        )
+        facts = {label: self.board[label].facts for label in self.board.fitted}
+        means = Table("Means over targets", ["method", "MAPE %", "RMSE kW"], rows, note)
+        return [means, *_sweep_table(facts), _cost_table(facts)]
+
+    def sections(self, metrics: Metrics) -> list[Table | Chart]:
+        return [*learning_curves(self.board.histories, _CURVES_NOTE)]
+
+
+def _headline(summary: Mapping[str, Mapping[str, float]]) -> list[float]:
+    return [summary["rmse_ratio"]["median"], summary["mape"]["mean"], summary["rmse"]["mean"]]
+
+
+def _cells(values: Any) -> list[str]:
+    forms = ("{:.3f}", "{:.1f}", "{:.4g}")[-len(values) :]
+    return [number(value, form) for value, form in zip(values, forms, strict=True)]
+
+
+def _sweep_table(facts: Mapping[str, list[dict[str, Any]]]) -> list[Table]:
+    rows = [
+        [label, str(steps), *_cells(np.mean([seed["sweep"][steps] for seed in seeds], 0))]
+        for label, seeds in facts.items()
+        for steps in seeds[0].get("sweep", ())
+    ]
+    columns = ["method", "steps W", "median RMSE ratio", "mean MAPE %", "mean RMSE kW"]
+    note = "Means over seeds. This is for looking: the saved model's steps are --transfer_steps."
+    return [Table("Steps of transfer", columns, rows, note)] * bool(rows)
+
+
+def _cost_table(facts: Mapping[str, list[dict[str, Any]]]) -> Table:
+    def mean(seeds: list[dict[str, Any]], key: str) -> float:
+        return float(np.mean([seed.get(key, np.nan) for seed in seeds]))
+
+    rows = [
+        [
+            label,
+            f"{mean(seeds, 'seconds'):.0f}",
+            number(1000 * mean(seeds, "home_seconds"), "{:.2f}"),
+            f"{mean(seeds, 'messages'):,.0f}",
+        ]
+        for label, seeds in facts.items()
+    ]
+    note = (
+        "Trial includes compilation, and starts again at a --resume; a target's transfer does "
+        "not. Messages are models and updates, with the finished model to each target; validation "
+        "is not counted. tmaml and pretrained also need the sources' readings in one place. Under "
+        "fedavg, the targets share all of the training time."
+    )
+    columns = ["method", "training s", "transfer in a target, ms", "messages"]
+    return Table("Time and messages", columns, rows, note)
+
+
+def _transfer_seconds(run: ColdStart, forecaster: Forecaster, days: int) -> float:
+    readings, model, transfer = run.test.readings, forecaster.network, forecaster.transfer
+    assert transfer is not None
+    wall = WallClock.of(readings)
+    stop = wall.index(readings.times[[run.test.split.test_from]])[0]
+
+    @jax.jit
+    def adapt(params: Any, series: jax.Array) -> Any:
+        pairs = history_pairs(model, series, stop, days, wall.first_slot, transfer.summed)
+        return transfer.adapt(model, params, pairs)
+
+    home, seconds = (take(forecaster.params, 0), wall.load(readings)[0]), []
+    for _ in range(6):
+        started = time.perf_counter()
+        jax.block_until_ready(adapt(*home))
+        seconds.append(time.perf_counter() - started)
+    return float(np.median(seconds[1:]))
+
+
+FLAGS, main = ColdStart.command("coldstart")
+del FLAGS.validation_days  # Homes validate here, not days.
+flags.DEFINE_integer("history_days", 1, "Days of readings that a target has.", 1, MOST_DAYS, FLAGS)
+flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
+flags.DEFINE_float("holdout", 0.6, "Share of the homes to test as new ones.", 0, 1, FLAGS)
 
 
 if __name__ == "__main__":

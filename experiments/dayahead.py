@@ -9,81 +9,202 @@ Without --data it uses simulated households.
 
 import dataclasses
 import sys
+from collections.abc import Mapping
+from typing import Any
 
+import numpy as np
+import pandas as pd
 from absl import flags
 
 from meterax.common.data import clock
+from meterax.common.data.readings import Readings
 from meterax.common.data.splits import split_in_time
-from meterax.common.training import Monitor
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, data_flags
-from meterax.experiments.comparisons.forecasts import Comparison
-from meterax.experiments.report import dayahead_report, forecast_report
-from meterax.experiments.runs import results, run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.forecasting import (
-    DayAheadForecaster,
-    DayAheadSettings,
-    FittedDayAhead,
-    dayahead_settings,
-    save_forecaster,
-)
+from meterax.experiments.report.charts import learning_curves
+from meterax.experiments.report.page import Chart, Metrics, Table, number
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.experiment import announce_left_out
+from meterax.experiments.runs.forecasts import ForecastExperiment
+from meterax.experiments.runs.run_flags import Variant
 from meterax.forecasting.dayahead.calendar import holidays_on
-from meterax.forecasting.dayahead.fitting import fit_or_correct
-from meterax.forecasting.dayahead.settings import DEFAULT_METHOD, METHODS
+from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_or_correct
+from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
+from meterax.forecasting.dayahead.settings import (
+    DEFAULT_METHOD,
+    METHODS,
+    DayAheadSettings,
+    dayahead_settings,
+)
 from meterax.forecasting.dayahead.spans import usual_validation_days
-from meterax.synthetic import Simulation
+from meterax.forecasting.networks.baselines import REFERENCE
+from meterax.forecasting.scoring import Backtest
+from meterax.synthetic.households import Simulation
 
-FLAGS = run_flags.define("dayahead", METHODS, DEFAULT_METHOD)
+# Above this MAPE the load comes near zero, as a home's does, and MAPE ranks nothing.
+_MOST_MAPE = 25
+_MOST_GROUPS, _MOST_LINES = 16, 8
+_CURVES_NOTE = "Of each method's first member, before any correction. Means over seeds."
+
+
+class DayAhead(ForecastExperiment):
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = DayAheadSettings, staticmethod(dayahead_settings)
+    title = "Day-ahead forecasts"
+
+    def prepare(self) -> Readings:
+        values = self.values
+        size = (2, 40) if values.preset == "quick" else (8, 365)
+        readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
+        readings = data_flags.choose_covariates(values, readings)
+        holidays_on(readings.times[:1], values.country)  # An unknown country fails before training.
+        readings, split = run_flags.cut(values, readings, validate=False)
+        start = readings.edges[split.test_from]
+        days = values.validation_days or usual_validation_days(start - readings.start)
+        split = split_in_time(readings, test_from=start, validation_days=days)
+        self.start_backtest(
+            Backtest(readings, split, values.horizon or clock.steps_per_day(readings.step))
+        )
+        # Methods that differ in their correction alone share one first model.
+        self.done: dict[tuple[DayAheadSettings, int], FittedDayAhead] = {}
+        return readings
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedDayAhead:
+        base = dataclasses.replace(variant.settings, correction="none"), seed
+        self.done[base] = fit_or_correct(
+            self.done.get(base),
+            self.past,
+            self.test.horizon,
+            variant.settings,
+            self.values.country,
+            self.validation_from,
+            seed,
+            monitor,
+        )
+        return self.done[base]
+
+    def metrics(self) -> dict[str, Any]:
+        used = list(self.board[self.variants[0].label].fitted.forecaster.task.inputs.covariates)
+        cli.say(f"Taken as known for the forecast day: {', '.join(used) or 'no column'}.")
+        unused = [name for name in self.test.readings.covariates if name not in used]
+        announce_left_out("Not used", dict.fromkeys(unused, "constant in training"))
+        means = pd.DataFrame({x: self.board[x].households.mean() for x in self.board.labels}).T
+        self.smooth = means.mape[REFERENCE] < _MOST_MAPE
+        self.means = means.sort_values("mape" if self.smooth else "rmse")
+        self.months = _by_month(self, self.smooth)[self.means.index]
+        monthly = "mape_by_month" if self.smooth else "mae_by_month"
+        return {"covariates": used, monthly: self.months.to_dict()} | super().metrics()
+
+    def verdict(self) -> str | None:
+        (best, lowest), (second, next_lowest) = self.means.mape.head(2).items()
+        found = f"{best} is best, with a MAPE of {lowest:.2f}%. "
+        found += f"Next is {second}, at {next_lowest:.2f}%."
+        return found if self.smooth else None
+
+    def tables(self, metrics: Metrics) -> list[Table]:
+        return [_table(self, self.means, metrics["covariates"])]
+
+    def sections(self, metrics: Metrics) -> list[Table | Chart]:
+        charts = [_month_chart(self.months, self.smooth)] if len(self.months) > 1 else []
+        for label, (forecaster, _) in self.board.fitted.items():
+            if attention := forecaster.attention(self.test.readings, self.test.cases):
+                charts += _attention_charts(label, forecaster, attention)
+                break
+        return [*charts, *learning_curves(self.board.histories, _CURVES_NOTE, "step")]
+
+
+def _table(run: DayAhead, means: pd.DataFrame, covariates: list[str]) -> Table:
+    level = np.nanmean(np.abs(run.test.actual))
+    unit, size = ("MW", 1e3) if level > 1e4 else ("kW", 1)
+    rows = [
+        [
+            str(label),
+            number(row.mape, "{:.2f}"),
+            *(number(error / size, "{:.4g}") for error in (row.mae, row.rmse)),
+            number(100 * row.rmse / level, "{:.2f}"),
+        ]
+        for label, row in means.iterrows()
+    ]
+    note = "Means over meters and seeds. nRMSE is the RMSE divided by the mean load."
+    if covariates:
+        note += (
+            f" The forecasts use the forecast day's {', '.join(covariates)} as the file has it. "
+            "With a weather forecast in place of measured weather, errors are larger."
+        )
+    return Table(
+        "Errors", ["method", "MAPE %", f"MAE {unit}", f"RMSE {unit}", "nRMSE %"], rows, note, 0
+    )
+
+
+def _by_month(run: DayAhead, relative: bool) -> pd.DataFrame:
+    months = run.test.readings.times[run.test.cases.targets.ravel()].strftime("%Y-%m")
+    actual = run.test.actual.reshape(len(run.test.actual), -1)
+    size = np.where(actual != 0, np.abs(actual) / 100, np.nan) if relative else 1
+
+    def errors(label: str) -> pd.Series:
+        kw = run.board[label].output.kw.reshape(actual.shape)
+        return pd.DataFrame((np.abs(kw - actual) / size).T).groupby(months).mean().mean(axis=1)
+
+    return pd.DataFrame({label: errors(label) for label in run.board.labels}, dtype=float)
+
+
+def _month_chart(months: pd.DataFrame, relative: bool) -> Chart:
+    chart = Chart(
+        "Error by month", "Means over meters, for the first seed. The scale is logarithmic."
+    )
+    with chart.draw(height=3.6) as (axes,):
+        for label in months.columns[:_MOST_LINES]:
+            axes.plot(months[label], marker="o", label=label)
+        axes.set(xlabel="month", ylabel="MAPE (%)" if relative else "MAE (kW)")
+        if (months > 0).any(axis=None):
+            axes.set_yscale("log", subs=(2, 5))
+            axes.yaxis.set_major_formatter("{x:g}")
+            axes.yaxis.set_minor_formatter("{x:g}")
+        axes.set_xticks(range(0, len(months), -(-len(months) // 12)))
+        axes.figure.legend(loc="outside lower center", ncols=4)
+    return chart
+
+
+def _attention_charts(
+    label: str, forecaster: DayAheadForecaster, attention: Mapping[str, np.ndarray]
+) -> list[Chart]:
+    inputs, charts = forecaster.task.inputs, []
+    week, ahead = -inputs.lookback / inputs.per_day, 24 * inputs.horizon / inputs.per_day
+    if "features" in attention:
+        groups = [name.partition("=")[0] for name in inputs.features]
+        shares = pd.DataFrame(attention["features"].T).groupby(groups).mean() * len(groups)
+        shares = shares.loc[shares.mean(axis=1).nlargest(_MOST_GROUPS).index]
+        note = "Means over test windows, and over the columns of a group. Equal weights would be 1."
+        charts.append(Chart(f"Feature weights of {label}", note))
+        with charts[-1].draw(height=1.2 + 0.3 * len(shares)) as (axes,):
+            extent = week, week + shares.shape[1] / inputs.per_day, len(shares) - 0.5, -0.5
+            _heat(axes, shares, extent, "weight × number of features")
+            axes.set_yticks(range(len(shares)), shares.index)
+    if "steps" in attention:
+        note = (
+            "Means over test windows: where each forecast step looks, and the similar-day weights."
+        )
+        charts.append(Chart(f"Temporal attention of {label}", note))
+        with charts[-1].draw(columns=2, width_ratios=(3, 1)) as (steps, days):
+            _heat(steps, attention["steps"], (week, 0, ahead, 0), "weight")
+            steps.set_ylabel("hours ahead")
+            days.bar(np.arange(week, 0), attention.get("days", 0))
+            days.set(xlabel="days from the origin", ylabel="similar-day weight")
+            days.set_visible("days" in attention)
+    return charts
+
+
+def _heat(axes: Any, values: Any, extent: tuple[float, ...], meaning: str) -> None:
+    image = axes.imshow(values, "Blues", aspect="auto", extent=extent, interpolation="none", vmin=0)
+    axes.figure.colorbar(image, label=meaning)
+    axes.set_xlabel("days from the origin")
+    axes.grid(False)
+
+
+FLAGS, main = DayAhead.command("dayahead")
 flags.DEFINE_integer("horizon", None, "Steps to forecast; by default a day.", 1, None, FLAGS)
 flags.DEFINE_string("country", None, "Whose holidays count, such as US or AU-NSW.", FLAGS)
 data_flags.define_covariates(FLAGS, "all")
-run_flags.define_settings(FLAGS, DayAheadSettings)
-
-
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, DayAheadSettings, dayahead_settings)
-    size = (2, 40) if values.preset == "quick" else (8, 365)
-    readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
-    readings = data_flags.choose_covariates(values, readings)
-    holidays_on(readings.times[:1], values.country)  # An unknown country fails before training.
-    readings, split = run_flags.cut(values, readings, validate=False)
-    usual = usual_validation_days(readings.edges[split.test_from] - readings.start)
-    days, start = values.validation_days or usual, readings.edges[split.test_from]
-    split = split_in_time(readings, test_from=start, validation_days=days)
-    horizon = values.horizon or clock.steps_per_day(readings.step)
-    comparison = Comparison(readings, split, horizon)
-    run.start(readings)
-    results.announce_left_out("Not scored", forecast_report.unscored(comparison))
-
-    # Methods that differ in their correction alone share one first model.
-    done: dict[tuple[DayAheadSettings, int], FittedDayAhead] = {}
-
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedDayAhead:
-        base = dataclasses.replace(variant.settings, correction="none"), seed
-        past, validation_from = (
-            readings.between(0, split.test_from),
-            readings.edges[split.validation_from],
-        )
-        problem = past, horizon, variant.settings, values.country, validation_from
-        done[base] = fit_or_correct(done.get(base), *problem, seed, monitor)
-        return done[base]
-
-    firsts: dict[str, DayAheadForecaster] = {}
-    for training in trainings(values, run, variants, fit, save_forecaster):
-        forecaster = training.fitted.forecaster
-        firsts.setdefault(training.label, forecaster)
-        entry = comparison.add(training.label, forecaster)
-        entry.facts.append(training.facts())
-        entry.histories.append(training.fitted.history)
-        if training.first:
-            used = forecaster.task.inputs.covariates
-            cli.say(f"Taken as known for the forecast day: {', '.join(used) or 'no column'}.")
-            unused = [name for name in readings.covariates if name not in used]
-            results.announce_left_out("Not used", dict.fromkeys(unused, "constant in training"))
-    extra = setup_facts(variants, {}) | {"covariates": list(used)}
-    dayahead_report.publish(run, comparison, firsts, extra)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from meterax.experiments import cli, data_flags
 from meterax.experiments.report import quality
 from meterax.experiments.runs.tables import write_table
 
-FLAGS = flags.FlagValues()
+FLAGS = cli.new_flags()
 data_flags.define(FLAGS)
 flags.DEFINE_bool("json", False, "Print one JSON object.", flag_values=FLAGS)
 cli.define_output_file(FLAGS, "Write a clean copy of the readings here")

@@ -16,7 +16,7 @@ from absl import flags
 from meterax.experiments import cli, data_flags
 from meterax.nilm import load_disaggregator
 
-FLAGS = flags.FlagValues()
+FLAGS = cli.new_flags()
 cli.define_model(FLAGS)
 data_flags.define(FLAGS)
 cli.define_output_file(FLAGS, "The file for meter, time, channel, kw, on")

@@ -7,37 +7,173 @@ Without --data it uses simulated households. Settings that are not given come fr
 """
 
 import collections
+import math
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from absl import flags
 
-from meterax.common import MeteraxError, processes
+from meterax.common import processes
 from meterax.common.data import clock
+from meterax.common.data.readings import Readings
 from meterax.common.data.splits import hold_out
-from meterax.common.training import Monitor
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import Engine
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.comparisons.forecasts import Comparison
-from meterax.experiments.report import forecast_charts, forecast_report
-from meterax.experiments.report.page import Chart
-from meterax.experiments.runs import machines, results, run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.report.charts import learning_curves
+from meterax.experiments.report.page import Chart, Metrics, Table
+from meterax.experiments.runs import machines, run_flags
+from meterax.experiments.runs.forecasts import ForecastExperiment
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.scoreboard import Trial
 from meterax.experiments.runs.shares import own_share
-from meterax.experiments.runs.terminal import ProgressBar
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.federated import Engine
-from meterax.federated.trainer import ALGORITHMS as METHODS
-from meterax.federated.trainer import find_method
-from meterax.forecasting import save_forecaster
+from meterax.federated.trainer import ALGORITHMS, find_method, method_obstacle
 from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
+from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import DEFAULT_METHOD, ForecasterSettings, forecaster_settings
 from meterax.forecasting.task import untrainable
-from meterax.synthetic import Simulation
+from meterax.synthetic.households import Simulation
 
-FLAGS = run_flags.define("federated", METHODS, DEFAULT_METHOD)
-run_flags.define_settings(FLAGS, ForecasterSettings)
+METHODS = ALGORITHMS
+
+_CURVES_NOTE = (
+    "Means over seeds. Errors are divided by each home's own scale, which differs between "
+    "architectures. Validation stops where a method goes on to learn the validation days."
+)
+
+
+class FederatedForecasting(ForecastExperiment):
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = ForecasterSettings, staticmethod(forecaster_settings)
+    title = "Federated forecasting"
+
+    def choose_variants(self) -> list[Variant]:
+        """`all` stands for the methods that can honour --epsilon and --aggregator."""
+        values = self.values
+        asked = ForecasterSettings(
+            epsilon=values.epsilon or math.inf, aggregator=values.aggregator or "mean"
+        )
+        able = [name for name in METHODS if not method_obstacle(name, asked)]
+        variants = run_flags.variants(values, METHODS, self.settings, self.presets, able)
+        for variant in variants:
+            find_method(variant.method, variant.settings)
+        if values.secret_seed and not all(variant.settings.private for variant in variants):
+            raise MeteraxError("--secret_seed is for private training. Give --epsilon too.")
+        if len(networks := {variant.settings.architecture for variant in variants}) > 1:
+            cli.say(f"warning: the methods use different networks: {', '.join(sorted(networks))}.")
+        return variants
+
+    def prepare(self) -> Readings:
+        values, private = self.values, [variant.settings.private for variant in self.variants]
+        size = (12, 28) if values.preset == "quick" else (Simulation.households, Simulation.days)
+        readings = own_share(run_flags.load_or_simulate(values, Simulation(*size, step="1h")))
+        horizon = values.horizon or (
+            1 if values.preset == "paper" else clock.steps_per_day(readings.step)
+        )
+        readings, split = run_flags.cut(values, readings, by_time=any(private))
+        new = hold_out(processes.all_names(readings.meters), values.holdout, values.seed)
+        if not all(private):
+            self.not_trained = untrainable(readings.between(0, split.validation_from).without(new))
+        self.start_backtest(Backtest(readings, split, horizon, new))
+        return readings
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
+        return fit_forecaster(
+            self.past,
+            self.test.horizon,
+            variant.method,
+            variant.settings,
+            validation_from=self.validation_from,
+            seed=None if self.values.secret_seed else seed,
+            engine=Engine(self.values.block),
+            monitor=monitor,
+        )
+
+    def score(self, trial: Trial, **facts: object) -> None:
+        fitted = trial.fitted
+        per_round = fitted.traffic["updates"] / fitted.history[-1]["step"]
+        facts |= fitted.traffic | {
+            "updates_per_second": per_round * trial.steps_per_second,
+            "privacy": fitted.guarantee and fitted.guarantee._asdict(),
+            "personal_ridge": fitted.forecaster.ridge,
+        }
+        if found := fitted.clustering:
+            sizes = np.bincount(found.groups).tolist()
+            facts["clusters"] = {
+                "sizes": sizes,
+                "wcss": float(found.wcss),
+                "iterations": int(found.iterations),
+            }
+        super().score(trial, **facts)
+
+    def metrics(self) -> dict[str, Any]:
+        return {
+            "privacy": self.board[self.variants[0].label].facts[0]["privacy"]
+        } | super().metrics()
+
+    def sections(self, metrics: Metrics) -> list[Table | Chart]:
+        charts: list[Table | Chart] = [*learning_curves(self.board.histories, _CURVES_NOTE)]
+        for label in [label for label, fitted in self.board.fitted.items() if fitted.clustering][
+            :1
+        ]:
+            found = self.board[label].fitted.clustering
+            charts.append(
+                _centroids(label, found.clusters.centroids, np.bincount(found.groups).tolist())
+            )
+        if len({variant.settings.epsilon for variant in self.variants}) > 1:
+            points = collections.defaultdict(list)
+            for label, method, settings in self.variants:
+                points[method].append(
+                    (settings.epsilon, metrics["methods"][label]["scores"]["rmse_ratio"])
+                )
+            charts.append(_privacy_cost(points))
+        return charts
+
+    def conclude(self, metrics: dict[str, Any]) -> None:
+        super().conclude(metrics)
+        if metrics["privacy"] and not self.values.secret_seed:
+            cli.say(
+                "Whoever knows --seed can undo the noise. To share a model, give --secret_seed."
+            )
+
+
+def _centroids(label: str, profiles: np.ndarray, sizes: list[int]) -> Chart:
+    chart = Chart(f"Clusters of {label}", "Centroids of the homes' weekday profiles, first seed.")
+    with chart.draw(height=3) as (axes,):
+        for profile, size in zip(profiles, sizes, strict=True):
+            axes.plot(np.arange(len(profile)) * 24 / len(profile), profile, label=f"{size} homes")
+        axes.set(xlabel="hour of the day", ylabel="load ÷ the home's range", xticks=range(0, 25, 3))
+        axes.legend()
+    return chart
+
+
+def _privacy_cost(points: Mapping[str, list[tuple[float, dict[str, float]]]]) -> Chart:
+    """Of each method's (ε, summary of the RMSE ratio). An infinite ε is drawn as a level."""
+    chart = Chart("Accuracy against ε", "Medians over households, with 95% intervals.")
+    with chart.draw(height=3.2) as (axes,):
+        ticks = set()
+        for number, (method, found) in enumerate(points.items()):
+            table, color = pd.DataFrame(dict(found)).T.sort_index(), f"C{number}"
+            if np.inf in table.index:
+                level = table["median"][np.inf]
+                axes.axhline(level, color=color, linestyle="--", label=f"{method}, not private")
+            if len(table := table[table.index < np.inf]):
+                axes.plot(table["median"], marker="o", color=color, label=method)
+                axes.fill_between(table.index, table.low, table.high, color=color, alpha=0.15)
+                ticks |= set(table.index)
+        axes.axhline(1, color="#495057", linewidth=1, label="seven-day mean")
+        axes.set(xscale="log", xlabel="ε (smaller is more private)", ylabel="RMSE ratio")
+        axes.set_xticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
+        axes.minorticks_off()
+        axes.legend()
+    return chart
+
+
+FLAGS, main = FederatedForecasting.command("federated")
 flags.DEFINE_integer(
     "horizon", None, "Steps to forecast; by default a day, or 1 for --preset=paper.", 1, None, FLAGS
 )
@@ -49,88 +185,6 @@ flags.DEFINE_bool(
     "secret_seed", False, "Train with a seed that nobody knows, as --epsilon needs.", FLAGS
 )
 machines.define(FLAGS)
-
-
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    every = (
-        [name for name, method in METHODS.items() if method.aggregates] if values.epsilon else ()
-    )
-    variants = run_flags.variants(values, METHODS, ForecasterSettings, forecaster_settings, every)
-    for variant in variants:
-        find_method(variant.method, variant.settings)
-    private = [variant.settings.private for variant in variants]
-    if values.secret_seed and not all(private):
-        raise MeteraxError("--secret_seed is for private training. Give --epsilon too.")
-    if len(networks := {variant.settings.architecture for variant in variants}) > 1:
-        cli.say(f"warning: the methods use different networks: {', '.join(sorted(networks))}.")
-
-    size = {"households": 12, "days": 28} if values.preset == "quick" else {}
-    simulation = Simulation(step="1h", **size)  # type: ignore[arg-type]
-    readings = own_share(run_flags.load_or_simulate(values, simulation))
-    per_day = clock.steps_per_day(readings.step)
-    horizon = values.horizon or (1 if values.preset == "paper" else per_day)
-    readings, split = run_flags.cut(values, readings, by_time=any(private))
-    new = hold_out(processes.all_names(readings.meters), values.holdout, values.seed)
-    members = pd.Index(readings.meters).difference(new, sort=False)
-    past = readings.between(0, split.test_from).select(members.tolist())
-    not_trained = {} if all(private) else untrainable(past.between(0, split.validation_from))
-    comparison = Comparison(readings, split, horizon, new)
-    run.start(readings)
-    results.announce_left_out("Not trained on", not_trained)
-    results.announce_left_out("Not scored", forecast_report.unscored(comparison))
-
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedForecaster:
-        return fit_forecaster(
-            past,
-            horizon,
-            variant.method,
-            variant.settings,
-            validation_from=readings.edges[split.validation_from],
-            seed=None if values.secret_seed else seed,
-            engine=Engine(values.block),
-            monitor=monitor,
-        )
-
-    charts: list[Chart] = []
-    for training in trainings(values, run, variants, fit, save_forecaster):
-        fitted = training.fitted
-        entry = comparison.add(training.label, fitted.forecaster)
-        entry.facts.append(training.facts() | _facts(fitted, training.bar))
-        entry.histories.append(fitted.history)
-        if fitted.clustering and not charts:
-            centroids = np.asarray(fitted.clustering.clusters.centroids)
-            sizes = entry.facts[-1]["clusters"]["sizes"]
-            charts.append(forecast_charts.centroids(training.label, centroids, sizes))
-    if len({variant.settings.epsilon for variant in variants}) > 1:
-        points = collections.defaultdict(list)
-        for variant in variants:
-            ratio = comparison.summary(comparison.entries[variant.label].households)["rmse_ratio"]
-            points[variant.method].append((variant.settings.epsilon, ratio))
-        charts.append(forecast_charts.privacy_cost(points))
-    privacy = comparison.entries[variants[0].label].facts[0]["privacy"]
-    extra = setup_facts(variants, not_trained) | {"privacy": privacy}
-    charts = forecast_report.curves(comparison) + charts
-    forecast_report.publish(run, "Federated forecasting", comparison, extra, charts)
-    if privacy and not values.secret_seed:
-        cli.say("Whoever knows --seed can undo the noise. To share a model, give --secret_seed.")
-
-
-def _facts(fitted: FittedForecaster, bar: ProgressBar) -> dict[str, Any]:
-    per_round = fitted.traffic["updates"] / fitted.history[-1]["step"]
-    facts: dict[str, Any] = fitted.traffic | {
-        "updates_per_second": per_round * bar.steps_per_second,
-        "privacy": fitted.guarantee and fitted.guarantee._asdict(),
-        "personal_ridge": fitted.forecaster.ridge,
-    }
-    if found := fitted.clustering:
-        sizes = np.bincount(found.groups).tolist()
-        facts["clusters"] = {
-            "sizes": sizes,
-            "wcss": float(found.wcss),
-            "iterations": int(found.iterations),
-        }
-    return facts
 
 
 if __name__ == "__main__":

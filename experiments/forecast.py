@@ -16,7 +16,7 @@ from meterax.experiments import cli, data_flags
 from meterax.experiments.runs.machines import use_every_core
 from meterax.forecasting import load_forecaster
 
-FLAGS = flags.FlagValues()
+FLAGS = cli.new_flags()
 cli.define_model(FLAGS)
 data_flags.define(FLAGS)
 cli.define_output_file(FLAGS, "The file for meter, time, kw, q10, q90")

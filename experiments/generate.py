@@ -12,7 +12,7 @@ from absl import flags
 from meterax.experiments import cli
 from meterax.synthetic import load_generator
 
-FLAGS = flags.FlagValues()
+FLAGS = cli.new_flags()
 cli.define_model(FLAGS)
 flags.DEFINE_integer("households", None, "By default one for each meter learned.", 1, None, FLAGS)
 flags.DEFINE_integer("days", None, "By default as many as were learned.", 1, None, FLAGS)

@@ -8,34 +8,41 @@ model then makes any step. Without --data it uses simulated households.
 """
 
 import dataclasses
+import functools
+import itertools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 from absl import flags
 
-from meterax.common import MeteraxError, Readings
 from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.errors import MeteraxError
 from meterax.common.settings import setting
-from meterax.common.training import Monitor
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.comparisons.upsampling import UpsampleComparison
-from meterax.experiments.report import upsample_report
-from meterax.experiments.runs import results, run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.report.page import Metrics, Report
+from meterax.experiments.report.upsampling import upsampling_report
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.run_flags import Variant
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.lsr import FittedUpsampler, UpsamplerSettings, fit_upsampler, save_upsampler
+from meterax.experiments.runs.scoreboard import Scoreboard, Trial
 from meterax.lsr.cells import check_finer
-from meterax.lsr.fitting import fit_federated_upsampler
+from meterax.lsr.fitting import FittedUpsampler, fit_federated_upsampler, fit_upsampler
+from meterax.lsr.interpolation import INTERPOLATIONS
+from meterax.lsr.scoring import UpsamplingTest
 from meterax.lsr.settings import (
     DEFAULT_METHOD,
     METHODS,
     FederatedUpsamplerSettings,
+    UpsamplerSettings,
     upsampler_settings,
 )
 from meterax.lsr.task import obstacle
-from meterax.synthetic import Simulation
+from meterax.lsr.upsampler import save_upsampler
+from meterax.synthetic.households import Simulation
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,58 +51,6 @@ class _Flags(FederatedUpsamplerSettings, UpsamplerSettings):
 
     def __post_init__(self) -> None:
         UpsamplerSettings.__post_init__(self)
-
-
-FLAGS = run_flags.define("lsr", METHODS, DEFAULT_METHOD)
-flags.DEFINE_string("from_step", None, "The coarse step; by default the data's.", FLAGS)
-flags.DEFINE_string(
-    "to_step", None, "The fine step; by default the data's if that is finer, or a third.", FLAGS
-)
-flags.DEFINE_list(
-    "test_noise", "0.2,0.3", "Also score with this much noise, in a meter's deviations.", FLAGS
-)
-flags.DEFINE_list("test_steps", None, "Also score the models of any factor at these steps.", FLAGS)
-cli.define_keep_energy(FLAGS)
-run_flags.define_settings(FLAGS, _Flags)
-
-
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, _Flags, _settings)
-    noise = _noise_levels(values.test_noise)
-
-    size = (2, 8) if values.preset == "quick" else (8, 60)
-    readings = run_flags.load_or_simulate(values, Simulation(*size, step="1min")).only_load()
-    steps = _steps(values, readings)
-    variants = _possible(variants, readings, steps, skip="all" in values.method)
-    readings, split = run_flags.cut(values, readings)
-    comparison = UpsampleComparison(readings, split, *steps, noise, values.keep_energy)
-    others = [
-        UpsampleComparison(readings, split, steps[0], step, noise, values.keep_energy)
-        for step in _test_steps(values.test_steps or [], readings, steps[0])
-    ]
-    run.start(readings)
-    results.announce_left_out("Not scored", comparison.not_scored)
-
-    def fit(variant: Variant, seed: int, monitor: Monitor) -> FittedUpsampler:
-        own = _part(UpsamplerSettings, variant.settings)
-        problem = readings.between(0, split.test_from), *steps, variant.method, own
-        start = readings.edges[split.validation_from]
-        if not variant.settings.federated:
-            return fit_upsampler(*problem, validation_from=start, seed=seed, monitor=monitor)
-        federation = _part(FederatedUpsamplerSettings, variant.settings)
-        return fit_federated_upsampler(
-            *problem, federation, validation_from=start, seed=seed, monitor=monitor
-        )
-
-    for training in trainings(values, run, variants, fit, save_upsampler):
-        comparison.add_trained(training)
-        for other in [] if training.fitted.upsampler.network.factor else others:
-            other.add_trained(training)
-        if training.first:
-            not_trained = training.fitted.left_out
-            results.announce_left_out("Not trained on", not_trained)
-    upsample_report.publish(run, comparison, others, setup_facts(variants, not_trained))
 
 
 def _settings(method: str, preset: str, **changes: Any) -> _Flags:
@@ -107,6 +62,79 @@ def _settings(method: str, preset: str, **changes: Any) -> _Flags:
     if alone and "federated" not in changes:
         raise MeteraxError(f"--{alone[0]} is for a federation. Give --federated too.")
     return _Flags(**vars(upsampler_settings(method, preset)) | changes)
+
+
+class SuperResolution(Experiment):
+    """`tests` holds that at --to_step, then those at --test_steps, each with its own board."""
+
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = _Flags, staticmethod(_settings)
+    save = staticmethod(save_upsampler)
+    test: UpsamplingTest
+
+    def prepare(self) -> Readings:
+        values, noise = self.values, _noise_levels(self.values.test_noise)
+        size = (2, 8) if values.preset == "quick" else (8, 60)
+        readings = run_flags.load_or_simulate(values, Simulation(*size, step="1min")).only_load()
+        self.steps = coarse, fine = _steps(values, readings)
+        self.variants = _possible(self.variants, readings, self.steps, skip="all" in values.method)
+        readings, split = run_flags.cut(values, readings)
+        self.past, self.validation_from = (
+            readings.between(0, split.test_from),
+            readings.edges[split.validation_from],
+        )
+        self.tests = [
+            (UpsamplingTest(readings, split, coarse, step, noise, values.keep_energy), Scoreboard())
+            for step in (fine, *_test_steps(values.test_steps or [], readings, coarse))
+        ]
+        self.test, self.board = self.tests[0]
+        for (test, board), (name, estimate) in itertools.product(
+            self.tests, INTERPOLATIONS.items()
+        ):
+            board.add(name, estimate, test.score(estimate), is_baseline=True)
+        return readings
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedUpsampler:
+        fit: Callable[..., FittedUpsampler] = fit_upsampler
+        if variant.settings.federated:
+            federation = _part(FederatedUpsamplerSettings, variant.settings)
+            fit = functools.partial(fit_federated_upsampler, federation=federation)
+        settings = _part(UpsamplerSettings, variant.settings)
+        return fit(
+            self.past,
+            *self.steps,
+            variant.method,
+            settings,
+            validation_from=self.validation_from,
+            seed=seed,
+            monitor=monitor,
+        )
+
+    def score(self, trial: Trial) -> None:
+        upsampler = trial.fitted.upsampler
+        for test, board in self.tests[: 1 if upsampler.network.factor else None]:
+            board.add_trial(trial, estimate := upsampler.estimate, test.score(estimate))
+
+    def metrics(self) -> dict[str, Any]:
+        found, *others = (
+            test.steps | {"methods": _methods(test, board)} for test, board in self.tests
+        )
+        steps = {other["to_step"]: other["methods"] for other in others}
+        return found | {"split": self.test.split, "test_steps": steps}
+
+    def report(self, metrics: Metrics) -> Report:
+        return upsampling_report(self.test, self.board, metrics, self.subject)
+
+
+def _methods(test: UpsamplingTest, board: Scoreboard) -> Any:
+    def medians(scores: pd.DataFrame) -> dict[str, Any]:
+        found = scores.groupby("noise").median().to_dict("index")
+        return {"scores": found.pop(0.0), "with_noise": {f"{k:g}": v for k, v in found.items()}}
+
+    methods = board.metrics(medians)
+    for label, fitted in board.fitted.items():
+        methods[label]["size"] = test.cost(fitted.upsampler)
+    return methods
 
 
 def _part(kind: Any, settings: _Flags) -> Any:
@@ -153,6 +181,18 @@ def _possible(
     if reasons:
         cli.say(f"Left out, as they need finer readings or a whole factor: {', '.join(reasons)}")
     return [variant for variant in variants if variant.label not in reasons]
+
+
+FLAGS, main = SuperResolution.command("lsr")
+flags.DEFINE_string("from_step", None, "The coarse step; by default the data's.", FLAGS)
+flags.DEFINE_string(
+    "to_step", None, "The fine step; by default the data's if that is finer, or a third.", FLAGS
+)
+flags.DEFINE_list(
+    "test_noise", "0.2,0.3", "Also score with this much noise, in a meter's deviations.", FLAGS
+)
+flags.DEFINE_list("test_steps", None, "Also score the models of any factor at these steps.", FLAGS)
+cli.define_keep_energy(FLAGS)
 
 
 if __name__ == "__main__":

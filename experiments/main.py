@@ -3,27 +3,26 @@
 import contextlib
 import importlib
 import os
+import re
 import signal
 import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
-COMMANDS = {
-    "describe": "say how meter files were understood",
-    "simulate": "write simulated households",
-    "federated": "train and compare federated forecasters",
-    "mutual": "train and compare personal appliance forecasters",
-    "coldstart": "meta-train a forecaster for homes with days of history",
-    "pooling": "train and compare forecasters on pools of windows",
-    "dayahead": "train and compare forecasters that read weather",
-    "online": "learn from a stream, or continue one",
-    "lsr": "train and compare load super-resolution",
-    "nilm": "train and compare disaggregation into appliances",
-    "rgan": "train and check a generator of synthetic readings",
-    "forecast": "apply a saved forecaster",
-    "upsample": "estimate finer readings with a saved model",
-    "disaggregate": "estimate appliances from the mains with a saved model",
-    "generate": "write synthetic readings with a saved generator",
-}
+_FIRST = "describe simulate federated mutual coldstart pooling dayahead online lsr nilm rgan"
+_FIRST += " forecast backtest upsample disaggregate generate"
+
+
+def _commands() -> dict[str, str]:
+    """The scripts beside this one, each with the first line of its docstring. None is imported."""
+    texts = {
+        path.stem: path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))
+    }
+    scripts = {name: text for name, text in texts.items() if re.search(r"^FLAGS\b", text, re.M)}
+    return {name: scripts[name].splitlines()[0].strip('"') for name in [*_FIRST.split(), *scripts]}
+
+
+COMMANDS = _commands()
 
 
 def main(argv: Sequence[str] | None = None) -> int:

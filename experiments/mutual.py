@@ -8,19 +8,24 @@ scored.
 """
 
 import sys
+from typing import Any
 
+import numpy as np
+import pandas as pd
 from absl import flags
 
-from meterax.common import MeteraxError
-from meterax.common.errors import name_some
-from meterax.common.training import Monitor
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import Split
+from meterax.common.errors import MeteraxError, name_some
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.comparisons.appliances import ApplianceComparison
-from meterax.experiments.report import appliance_report
-from meterax.experiments.runs import results, run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.forecasting import save_forecaster
+from meterax.experiments.report.charts import draw_forecast, label_forecasts, learning_curves
+from meterax.experiments.report.forecast_tables import traffic_table
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, number
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.scoreboard import Trial
 from meterax.forecasting.appliances.fitting import (
     METHODS,
     ApplianceSettings,
@@ -29,43 +34,156 @@ from meterax.forecasting.appliances.fitting import (
     fit_on_spans,
     untrainable_homes,
 )
+from meterax.forecasting.appliances.scoring import ApplianceBacktest
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
-from meterax.synthetic import Simulation
+from meterax.forecasting.store import save_forecaster
+from meterax.synthetic.households import Simulation
 
-FLAGS = run_flags.define("mutual", METHODS, "mutual")
-run_flags.define_settings(FLAGS, ApplianceSettings)
+DEFAULT_METHOD, NAIVE = "mutual", "persistence"
+
+_MOST_EXAMPLES, _EXAMPLE_STEPS = 6, 180
+
+
+class MutualLearning(Experiment):
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = ApplianceSettings, staticmethod(appliance_settings)
+    save = staticmethod(save_forecaster)
+    test: ApplianceBacktest
+
+    def prepare(self) -> Readings:
+        values = self.values
+        days = 5 if values.preset == "quick" else 60
+        readings = run_flags.load_or_simulate(
+            values, Simulation(4, days, step="1min", appliances=True)
+        )
+        known = select_appliances(readings).channels
+        if unknown := [name for name in values.appliances or () if name not in known]:
+            raise MeteraxError(
+                f"There is no appliance {unknown[0]}. Choose from {name_some(known)}."
+            )
+        readings = select_appliances(readings, list(dict.fromkeys(values.appliances or ())))
+        spans = split_each_home(readings, *run_flags.dates(values), values.validation_days)
+        self.not_trained = untrainable_homes(readings, spans, values.horizon)
+        self.start_backtest(ApplianceBacktest(readings, spans, values.horizon))
+        return readings
+
+    def start_backtest(self, test: ApplianceBacktest) -> None:
+        self.test = test
+        self.board.add(NAIVE, test.reference, test.score(test.reference), is_baseline=True)
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedAppliances:
+        test = self.test
+        return fit_on_spans(
+            test.readings,
+            test.spans,
+            test.horizon,
+            variant.method,
+            variant.settings,
+            seed,
+            monitor=monitor,
+        )
+
+    def score(self, trial: Trial) -> None:
+        made = self.test.forecast(trial.fitted.forecaster)
+        self.board.add_trial(trial, made, self.test.score(made), **trial.fitted.traffic)
+
+    def metrics(self) -> dict[str, Any]:
+        def summary(scores: pd.DataFrame) -> dict[str, Any]:
+            by_appliance = scores.groupby("channel").mean().to_dict("index")
+            return {"scores": scores.mean().to_dict(), "appliances": by_appliance}
+
+        readings, splits = self.test.readings, zip(*self.test.spans, strict=True)
+        spans = {
+            m: Split(*x).stamps(readings) for m, x in zip(readings.meters, splits, strict=True)
+        }
+        return {
+            "horizon": self.test.horizon,
+            "spans": spans,
+            "methods": self.board.metrics(summary),
+        }
+
+    def report(self, metrics: Metrics) -> Report:
+        ahead = f"{self.test.horizon} × {self.step} ahead"
+        subtitle = f"{self.subject}, {len(self.test.readings.channels)} appliances, {ahead}"
+        errors = {name: found["scores"]["scaled_mse"] for name, found in metrics["methods"].items()}
+        ranking = sorted(errors, key=errors.__getitem__)
+        best = next(name for name in ranking if name != NAIVE)
+        if errors[best] < errors[NAIVE]:
+            gain = 1 - errors[best] / errors[NAIVE]
+            verdict = f"{best} is best: its scaled MSE is {gain:.1%} below that of persistence."
+        else:
+            verdict = (
+                f"No method beats persistence, whose scaled MSE is {errors[NAIVE]:.3g}. "
+                f"That of {best} is {errors[best]:.3g}."
+            )
+        shown = [_scores(metrics, ranking), _by_appliance(metrics, ranking)]
+        note = "Means over seeds. The training loss of mutual is that of two models."
+        charts = _examples(self, metrics["model"]), *learning_curves(self.board.histories, note)
+        return Report(
+            "Appliance forecasting",
+            subtitle,
+            verdict,
+            [*shown, *charts, *traffic_table(metrics)],
+            shown,
+        )
+
+
+def _scores(metrics: Metrics, ranking: list[str]) -> Table:
+    scores = {name: metrics["methods"][name]["scores"] for name in ranking}
+    baselines = [name for name in (NAIVE, "fedavg") if scores.get(name, {}).get("scaled_mse")]
+    rows = [
+        [
+            name,
+            f"{1000 * found['scaled_mse']:.4g}",
+            *(
+                f"{1 - found['scaled_mse'] / scores[other]['scaled_mse']:+.1%}"
+                for other in baselines
+            ),
+            *(f"{1000 * found[key]:.1f}" for key in ("rmse", "mae")),
+            number(found["coverage_80"] if name != NAIVE else None),
+        ]
+        for name, found in scores.items()
+    ]
+    gains = (f"gain over {other}" for other in baselines)
+    columns = ["method", "scaled MSE × 1000", *gains, "RMSE W", "MAE W", "coverage"]
+    note = (
+        "Means over the appliances of all homes. Scaled errors are shares of an appliance's range "
+        "in its training span, and leave out one that never ran there. "
+        "Coverage is the share of readings from q10 to q90; it exceeds 0.8 "
+        "where an idle appliance reads exactly zero."
+    )
+    return Table("Test scores", columns, rows, note, best=0)
+
+
+def _by_appliance(metrics: Metrics, ranking: list[str]) -> Table:
+    found = {name: metrics["methods"][name]["appliances"] for name in ranking}
+    rows = [
+        [name, *(f"{1000 * one['rmse']:.1f}" for one in found[name].values())] for name in found
+    ]
+    return Table("RMSE of each appliance, in W", ["method", *found[NAIVE]], rows)
+
+
+def _examples(run: MutualLearning, label: str) -> Chart:
+    chart = Chart(f"Forecasts of {label}", "Around each appliance's highest test reading.")
+    readings, made = run.test.readings, run.board[label].output
+    channels = np.flatnonzero(np.isfinite(run.test.actual).any((0, 1, 2)))[:_MOST_EXAMPLES]
+    with chart.draw(len(channels), height=0.6 + 1.7 * len(channels)) as panels:
+        for axes, channel in zip(panels, channels, strict=True):
+            actual = run.test.actual[..., channel].reshape(len(readings.meters), -1)
+            row, peak = np.unravel_index(np.nanargmax(actual), actual.shape)
+            steps = (run.test.origins[row, :, None] + np.arange(run.test.horizon)).ravel()
+            near = (np.abs(steps - steps[peak]) < _EXAMPLE_STEPS // 2) & np.isfinite(actual[row])
+            minutes = (steps[near] - steps[peak]) * readings.step.total_seconds() / 60
+            shown = (values[row, ..., channel].ravel()[near] for values in made)
+            title = f"{readings.channels[channel]} of {readings.meters[row]}"
+            draw_forecast(axes, title, minutes, actual[row, near], *shown)
+        label_forecasts(panels, "minutes from the highest reading")
+    return chart
+
+
+FLAGS, main = MutualLearning.command("mutual")
 flags.DEFINE_integer("horizon", 6, "Steps to forecast.", 1, None, FLAGS)
 flags.DEFINE_list("appliances", None, "Which to forecast; by default all.", FLAGS)
-
-
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, ApplianceSettings, appliance_settings)
-
-    days = 5 if values.preset == "quick" else 60
-    simulation = Simulation(households=4, days=days, step="1min", appliances=True)
-    readings = run_flags.load_or_simulate(values, simulation)
-    known = select_appliances(readings).channels
-    if unknown := [name for name in values.appliances or () if name not in known]:
-        raise MeteraxError(f"There is no appliance {unknown[0]}. Choose from {name_some(known)}.")
-    readings = select_appliances(readings, list(dict.fromkeys(values.appliances or ())))
-    spans = split_each_home(readings, *run_flags.dates(values), values.validation_days)
-    not_trained = untrainable_homes(readings, spans, values.horizon)
-    comparison = ApplianceComparison(readings, spans, values.horizon)
-    run.start(readings)
-    results.announce_left_out("Not trained on", not_trained)
-    results.announce_left_out("Not scored", comparison.not_scored)
-
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedAppliances:
-        chosen = variant.method, variant.settings
-        return fit_on_spans(readings, spans, values.horizon, *chosen, seed, monitor=monitor)
-
-    for training in trainings(values, run, variants, fit, save_forecaster):
-        forecaster, history, traffic, _ = training.fitted
-        entry = comparison.add(training.label, forecaster.backtest(readings, comparison.origins))
-        entry.facts.append(training.facts() | traffic)
-        entry.histories.append(history)
-    appliance_report.publish(run, comparison, setup_facts(variants, not_trained))
 
 
 if __name__ == "__main__":

@@ -8,58 +8,132 @@ A home that is on both sides is split in time. Without --data it uses simulated 
 
 import dataclasses
 import sys
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from absl import flags
 
-from meterax.common import MeteraxError, Readings
+from meterax.common.data.readings import Readings
 from meterax.common.data.splits import split_in_time
-from meterax.common.training import Monitor
+from meterax.common.errors import MeteraxError, name_some
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.comparisons.disaggregation import NilmComparison
-from meterax.experiments.report import nilm_report
+from meterax.experiments.report.charts import label_forecasts, learning_curves, shorten_dates
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, number
 from meterax.experiments.runs import run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.nilm import (
-    DisaggregatorSettings,
-    FittedDisaggregator,
-    disaggregator_settings,
-    fit_disaggregator,
-    save_disaggregator,
-)
+from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.scoreboard import Trial
+from meterax.nilm.disaggregator import save_disaggregator
+from meterax.nilm.fitting import FittedDisaggregator, fit_disaggregator
 from meterax.nilm.labels import appliance_names
-from meterax.nilm.settings import DEFAULT_METHOD, METHODS
-from meterax.synthetic import Simulation
+from meterax.nilm.scoring import SAE_READINGS, DisaggregationTest, Estimated
+from meterax.nilm.settings import (
+    DEFAULT_METHOD,
+    METHODS,
+    DisaggregatorSettings,
+    disaggregator_settings,
+)
+from meterax.synthetic.households import Simulation
 
-FLAGS = run_flags.define("nilm", METHODS, DEFAULT_METHOD)
-flags.DEFINE_list("train_meters", None, "The homes to learn; by default all others.", FLAGS)
-flags.DEFINE_list("test_meters", None, "The homes to test on; by default all others.", FLAGS)
-flags.DEFINE_list("appliances", None, "Those to learn; by default all. Others distract.", FLAGS)
-run_flags.define_settings(FLAGS, DisaggregatorSettings)
+BASELINE = "always_off"
+
+_TABLES = {
+    "mae_w": ("MAE in W", "{:.1f}", "Means over test homes and seeds."),
+    "sae_w": ("SAE in W", "{:.1f}", f"The error of the mean over {SAE_READINGS:,} readings."),
+    "f1": ("F1 of being on", "{:.2f}", "A dash: the appliance neither ran nor was said to."),
+}
+
+_SHOWN = pd.Timedelta(hours=3)
 
 
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, DisaggregatorSettings, disaggregator_settings)
-    size = (4, 5) if values.preset == "quick" else (10, 30)
-    readings = run_flags.load_or_simulate(values, Simulation(*size, step="1min", appliances=True))
-    training, test = _split(values, readings)
-    comparison = NilmComparison(training, test, appliance_names(training, values.appliances))
-    run.start(readings)
+class Disaggregation(Experiment):
+    """All methods are scored with the on-thresholds of the first, which its training homes set."""
 
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedDisaggregator:
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = DisaggregatorSettings, staticmethod(disaggregator_settings)
+    save = staticmethod(save_disaggregator)
+    test: DisaggregationTest
+
+    def prepare(self) -> Readings:
+        size = (4, 5) if self.values.preset == "quick" else (10, 30)
+        readings = run_flags.load_or_simulate(
+            self.values, Simulation(*size, step="1min", appliances=True)
+        )
+        self.training, testing = _split(self.values, readings)
+        self.test = DisaggregationTest(
+            testing, appliance_names(self.training, self.values.appliances)
+        )
+        return readings
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedDisaggregator:
         return fit_disaggregator(
-            *(training, variant.settings),
-            appliances=comparison.appliances,
-            validation_days=values.validation_days,
+            self.training,
+            variant.settings,
+            appliances=self.test.appliances,
+            validation_days=self.values.validation_days,
             seed=seed,
             monitor=monitor,
         )
 
-    for trained in trainings(values, run, variants, fit, save_disaggregator):
-        comparison.add_trained(trained)
-    nilm_report.publish(run, comparison, setup_facts(variants, {}))
+    def score(self, trial: Trial) -> None:
+        model = trial.fitted.disaggregator
+        made = Estimated(model, list(model.chunks(self.test.readings)))
+        if not self.board:
+            self.thresholds, off = model.levels.on, made.always_off()
+            self.board.add(BASELINE, off, self.test.score(off, self.thresholds), is_baseline=True)
+        self.board.add_trial(trial, made, self.test.score(made, self.thresholds))
+
+    def metrics(self) -> dict[str, Any]:
+        homes = self.test.readings
+        first, last = np.flatnonzero(np.isfinite(homes.load).any(0))[[0, -1]]
+        methods = self.board.metrics(
+            lambda scores: {"scores": _by_appliance(scores).to_dict("index")}
+        )
+        return {
+            "train_meters": self.training.meters,
+            "test_meters": homes.meters,
+            "split": {
+                "test_from": homes.edges[first].isoformat(),
+                "test_until": homes.edges[last + 1].isoformat(),
+            },
+            "on_watts": dict(
+                zip(self.test.appliances, (1e3 * self.thresholds).tolist(), strict=True)
+            ),
+            "methods": {label: {"seeds": []} | found for label, found in methods.items()},
+        }
+
+    def report(self, metrics: Metrics) -> Report:
+        scores = {
+            label: _by_appliance(pd.concat(entry.scores)) for label, entry in self.board.items()
+        }
+        scores = dict(sorted(scores.items(), key=lambda pair: pair[1].mae_w.iloc[-1]))
+        tables = [
+            Table(
+                title,
+                ["method", *scores[BASELINE].index],
+                [
+                    [label, *(number(x, form) for x in found[key])]
+                    for label, found in scores.items()
+                ],
+                note,
+                0,
+            )
+            for key, (title, form, note) in _TABLES.items()
+        ]
+        note = "Means over seeds. Methods with other losses or augmentation are not comparable."
+        charts = (
+            _examples(self, metrics["model"]),
+            *learning_curves(self.board.histories, note, "step"),
+        )
+        subtitle = (
+            f"{self.subject} at {self.step}: trained on {name_some(self.training.meters, 4)}, "
+            f"tested on {name_some(self.test.readings.meters, 4)}"
+        )
+        verdict = _verdict({label: found.mae_w.iloc[-1] for label, found in scores.items()})
+        return Report("Disaggregation", subtitle, verdict, [*tables, *charts], tables)
 
 
 def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Readings]:
@@ -92,6 +166,53 @@ def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Read
         dataclasses.replace(training, kw=before).between(first, readings.length),
         dataclasses.replace(testing, kw=after).between(0, stop),
     )
+
+
+def _by_appliance(scores: pd.DataFrame) -> pd.DataFrame:
+    """Means over the homes, and last the mean over the appliances."""
+    means = scores.groupby("channel", sort=False).mean()
+    return pd.concat([means, means.mean().to_frame("mean").T])
+
+
+def _verdict(mae: Mapping[str, float]) -> str:
+    best, second, *_ = mae
+    if mae[best] >= mae[BASELINE]:
+        other = second if best == BASELINE else best
+        return (
+            f"No method beats always-off's {mae[BASELINE]:.1f} W. {other} has {mae[other]:.1f} W."
+        )
+    return (
+        f"{best} is best: its mean MAE is {mae[best]:.1f} W, "
+        f"{1 - mae[best] / mae[BASELINE]:.0%} below always-off's {mae[BASELINE]:.1f} W."
+    )
+
+
+def _examples(run: Disaggregation, label: str) -> Chart:
+    test, meter = run.test.readings, int(run.test.scored.sum(1).argmax())
+    _, index, kw, _ = run.board[label].output.of_meter(meter)
+    note = f"Meter {test.meters[meter]}, around the median one of each appliance's higher readings."
+    chart, shown = Chart(f"Estimates of {label}", note), np.flatnonzero(run.test.scored[meter])
+    reach = max(_SHOWN // test.step // 2, 24)
+    with chart.draw(len(shown), height=0.6 + 1.7 * len(shown)) as panels:
+        for axes, own in zip(panels, shown, strict=True):
+            actual = np.nan_to_num(test.kw[meter, index, run.test.columns[own]])
+            high = np.flatnonzero(actual >= actual[actual >= actual.mean()].mean() * 0.999)
+            near = np.abs(index - index[high[len(high) // 2] if len(high) else 0]) <= reach
+            times = test.times[index[near]].tz_localize(None)
+            axes.fill_between(times, test.load[meter, index[near]], color="#dee2e6", label="mains")
+            axes.plot(times, actual[near], color="#212529", linewidth=0.9, label="measured")
+            axes.plot(times, kw[near, own], color="#1f77b4", linewidth=1.2, label="estimated")
+            axes.set_title(run.test.appliances[own], loc="left", fontsize=10)
+            axes.set_ylabel("kW")
+            shorten_dates(axes)
+        label_forecasts(panels, "local time")
+    return chart
+
+
+FLAGS, main = Disaggregation.command("nilm")
+flags.DEFINE_list("train_meters", None, "The homes to learn; by default all others.", FLAGS)
+flags.DEFINE_list("test_meters", None, "The homes to test on; by default all others.", FLAGS)
+flags.DEFINE_list("appliances", None, "Those to learn; by default all. Others distract.", FLAGS)
 
 
 if __name__ == "__main__":

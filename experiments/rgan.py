@@ -8,61 +8,98 @@ Without --data it uses simulated households.
 """
 
 import sys
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from absl import flags
 
-from meterax.common import MeteraxError, Readings
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
 from meterax.common.data.splits import Split, reading_counts
-from meterax.common.training import Monitor
+from meterax.common.errors import MeteraxError
+from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, data_flags
-from meterax.experiments.comparisons.samples import SampleComparison
-from meterax.experiments.report import rgan_report
-from meterax.experiments.runs import results, run_flags
-from meterax.experiments.runs.folder import RunFolder, in_run_folder
-from meterax.experiments.runs.trainings import setup_facts, trainings
-from meterax.synthetic import (
-    FittedGenerator,
+from meterax.experiments.report.charts import learning_curves, shorten_dates
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, number, tested
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.scoreboard import Trial, with_method
+from meterax.synthetic.households import Simulation
+from meterax.synthetic.rgan.fitting import FittedGenerator, fit_generator, unusable
+from meterax.synthetic.rgan.generator import save_generator
+from meterax.synthetic.rgan.scoring import TESTS, SampleTest
+from meterax.synthetic.rgan.settings import (
+    DEFAULT_METHOD,
+    METHODS,
     GeneratorSettings,
-    Simulation,
-    fit_generator,
     generator_settings,
-    save_generator,
 )
-from meterax.synthetic.rgan.fitting import unusable
-from meterax.synthetic.rgan.settings import DEFAULT_METHOD, METHODS
 
 _TRAINING_SHARE = 0.7
-
-FLAGS = run_flags.define("rgan", METHODS, DEFAULT_METHOD)
-del FLAGS.validation_days  # Blocks all through the training span validate.
-data_flags.define_covariates(FLAGS, "none")
-run_flags.define_settings(FLAGS, GeneratorSettings)
+_EXAMPLE_POINTS, _EXAMPLE_METERS = 500, 2
+_CURVES_NOTE = "The generator's loss, and its energy score on held-out windows. Means over seeds."
 
 
-@in_run_folder
-def main(values: flags.FlagValues, run: RunFolder) -> None:
-    variants = run_flags.variants(values, METHODS, GeneratorSettings, generator_settings)
-    if len({(v.settings.window, v.settings.forecaster_steps) for v in variants}) > 1:
-        raise MeteraxError("The methods of a run must share --window and --forecaster_steps.")
-    first = variants[0].settings
-    size = (2, 30) if values.preset == "quick" else (4, 180)
-    readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
-    readings = data_flags.choose_covariates(values, readings)
-    readings, split = _cut(values, readings)
-    not_trained = unusable(readings.between(0, split.test_from), first.window)
-    kept = readings.select([meter for meter in readings.meters if meter not in not_trained])
-    comparison = SampleComparison(kept, split, first)
-    run.start(readings)
-    results.announce_left_out("Not trained on", not_trained)
-    results.announce_left_out("Not scored", comparison.not_scored)
+class Generation(Experiment):
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = GeneratorSettings, staticmethod(generator_settings)
+    save = staticmethod(save_generator)
+    test: SampleTest
 
-    def fit(variant: run_flags.Variant, seed: int, monitor: Monitor) -> FittedGenerator:
-        return fit_generator(comparison.training, variant.settings, seed=seed, monitor=monitor)
+    def prepare(self) -> Readings:
+        values, first = self.values, self.variants[0].settings
+        if len({(v.settings.window, v.settings.forecaster_steps) for v in self.variants}) > 1:
+            raise MeteraxError("The methods of a run must share --window and --forecaster_steps.")
+        size = (2, 30) if values.preset == "quick" else (4, 180)
+        readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
+        readings, split = _cut(values, data_flags.choose_covariates(values, readings))
+        self.not_trained = unusable(readings.between(0, split.test_from), first.window)
+        self.test = SampleTest(readings.without(self.not_trained), split, first)
+        return readings
 
-    for training in trainings(values, run, variants, fit, save_generator):
-        comparison.add_trained(training)
-    rgan_report.publish(run, comparison, setup_facts(variants, not_trained))
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedGenerator:
+        return fit_generator(self.test.training, variant.settings, seed=seed, monitor=monitor)
+
+    def score(self, trial: Trial) -> None:
+        made, scores, likeness = self.test.run(trial.label, trial.fitted.generator, trial.seed)
+        self.board.add_trial(trial, made, scores, **likeness)
+
+    def metrics(self) -> dict[str, Any]:
+        test, split = self.test, self.test.split.stamps(self.test.readings)
+        del split["validation_from"]
+        methods = self.board.metrics(lambda scores: {"scores": _by_test(scores).to_dict("index")})
+        methods["persistence"] = {"scores": test.baseline_scores("persistence").mean().to_dict()}
+        nearest = {name: float(np.median(found)) for name, found in test.distances.items()}
+        return {"split": split, "methods": methods, "nearest": nearest}
+
+    def predictions(self) -> Iterator[pd.DataFrame]:
+        yield from super().predictions()
+        for label, kw in self.test.baselines.items():
+            yield from (with_method(label, frame) for frame in self.test.frames(kw))
+
+    def report(self, metrics: Metrics) -> Report:
+        means = {label: _by_test(entry.households) for label, entry in self.board.items()}
+        means = dict(sorted(means.items(), key=lambda pair: pair[1].mae["TSTR"]))
+        persistence = self.test.baseline_scores("persistence").mean()
+        tables = [_usefulness(means, persistence), _likeness(self, list(means))]
+        curves = learning_curves(self.board.histories, _CURVES_NOTE, "step")
+        page: list[Table | Chart] = [
+            *tables,
+            _examples(self, metrics["model"]),
+            _shapes(self),
+            *curves,
+        ]
+        best, mae = next((label, found.mae) for label, found in means.items())
+        verdict = f"{best} is best. " * (len(means) > 1) + (
+            f"A forecaster trained on samples of {best} has an MAE of {mae['TSTR']:.3g} kW on "
+            f"real readings. Training on real ones gives {mae['TRTR']:.3g}, and persistence "
+            f"{persistence.mae:.3g}. Synthetic data is no privacy guarantee."
+        )
+        subtitle = f"{self.subject} at {self.step}, {tested(metrics)}"
+        return Report("Synthetic readings", subtitle, verdict, page, tables)
 
 
 def _cut(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Split]:
@@ -72,6 +109,103 @@ def _cut(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Split]
     counts = reading_counts(readings).cumsum()
     test = max(1, int(np.searchsorted(counts, _TRAINING_SHARE * counts[-1])))
     return readings, split._replace(validation_from=test, test_from=test)
+
+
+def _by_test(scores: pd.DataFrame) -> pd.DataFrame:
+    return scores.groupby("test", sort=False).mean()
+
+
+def _usefulness(means: Mapping[str, pd.DataFrame], persistence: pd.Series) -> Table:
+    def cell(scores: pd.Series) -> str:
+        return f"{number(scores.mae, '{:.4g}')} / {number(scores.mape, '{:.1f}')}"
+
+    rows = [
+        [
+            label,
+            *(cell(found.loc[test]) for test in TESTS),
+            number(found.mae["TSTR"] / found.mae["TRTR"]),
+        ]
+        for label, found in means.items()
+    ]
+    rows.append(["persistence", cell(persistence), *[""] * 4])
+    note = (
+        "An LSTM forecasts one step ahead. TSTR is trained on synthetic readings and tested on "
+        "real ones, and so on. Means over meters and seeds."
+    )
+    return Table("MAE in kW / MAPE in %", ["method", *TESTS, "TSTR ÷ TRTR"], rows, note, 0)
+
+
+def _likeness(run: Generation, labels: list[str]) -> Table:
+    held, test = (np.median(run.test.distances[name]) for name in ("held-out real", "test span"))
+    rows = []
+    for label in labels:
+        found = pd.DataFrame(run.board[label].facts).mean(numeric_only=True)
+        values = found.level, found.autocorrelation_error, found.kruskal_p, found.whitney_p
+        nearest = (found.nearest / max(real, 1e-9) for real in (held, test))
+        rows.append([label, *map(number, (*values, *nearest)), f"{found.near_share:.1%}"])
+    columns = [
+        "method",
+        "level",
+        "ACF error",
+        "H-test p",
+        "U-test p",
+        "÷ held-out",
+        "÷ test span",
+        "near",
+    ]
+    note = (
+        "Level is the mean load over the real one. A low p (Kruskal-Wallis, Mann-Whitney) says "
+        "that the distributions differ. Next is the median distance from a sample to its nearest "
+        "training window, divided by that of real windows that were not learned; copies would be "
+        "near 0. Near is the share of samples that are closer than 95% of the held-out windows."
+    )
+    return Table("Likeness and copying", columns, rows, note)
+
+
+def _examples(run: Generation, label: str) -> Chart:
+    chart = Chart(
+        f"Samples of {label}", "Real readings, and the synthetic meter that imitates them."
+    )
+    real, meters = run.test.training, run.test.training.meters[:_EXAMPLE_METERS]
+    with chart.draw(len(meters), 2, 0.6 + 2 * len(meters), sharey="row") as panels:
+        for row, meter in enumerate(meters):
+            first = np.isfinite(real.load[row]).argmax()
+            pair = {f"meter {meter}": real, "synthetic": run.test.samples[label]}
+            for axes, (title, readings) in zip(panels[2 * row :], pair.items(), strict=False):
+                shown = slice(first, first + _EXAMPLE_POINTS)
+                axes.plot(
+                    readings.times[shown].tz_localize(None),
+                    readings.load[row, shown],
+                    linewidth=0.9,
+                )
+                axes.set_title(title, loc="left", fontsize=10)
+                axes.set(xlabel="local time", ylabel="kW")
+                shorten_dates(axes)
+    return chart
+
+
+def _shapes(run: Generation) -> Chart:
+    chart = Chart("Autocorrelation, and distance to the training windows", "For the first seed.")
+    hours = np.arange(run.test.lags + 1) * (run.test.readings.step / clock.HOUR)
+    colors = {"real": "#212529", "held-out real": "#212529", "test span": "#adb5bd"}
+    colors |= {label: f"C{number}" for number, label in enumerate(run.board)}
+    with chart.draw(columns=2) as (left, right):
+        for name, values in run.test.autocorrelations.items():
+            left.plot(hours, values, color=colors[name], label=name)
+        for name, values in run.test.distances.items():
+            right.plot(
+                np.sort(values), np.linspace(0, 1, len(values)), color=colors[name], label=name
+            )
+        left.set(xlabel="lag (hours)", ylabel="autocorrelation of the load")
+        right.set(xlabel="RMS distance to the nearest (deviations)", ylabel="share of windows")
+        left.legend()
+        right.legend()
+    return chart
+
+
+FLAGS, main = Generation.command("rgan")
+del FLAGS.validation_days  # Blocks all through the training span validate.
+data_flags.define_covariates(FLAGS, "none")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from absl import flags
 from meterax.experiments import cli
 from meterax.synthetic.households import Simulation, simulate_batches
 
-FLAGS = flags.FlagValues()
+FLAGS = cli.new_flags()
 _HERE: dict[str, Any] = {"flag_values": FLAGS}
 flags.DEFINE_integer("households", Simulation.households, "How many.", **_HERE)
 flags.DEFINE_integer("days", Simulation.days, "For how long.", **_HERE)

@@ -16,7 +16,7 @@ from meterax.experiments import cli, data_flags
 from meterax.lsr import load_upsampler
 from meterax.lsr.chunks import load_frame
 
-FLAGS = flags.FlagValues()
+FLAGS = cli.new_flags()
 cli.define_model(FLAGS)
 flags.DEFINE_string("to_step", None, "The fine step; by default that of training.", FLAGS)
 cli.define_keep_energy(FLAGS)

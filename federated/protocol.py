@@ -169,7 +169,7 @@ class Round:
         summed: bool = False,
     ) -> tuple[Slots, tuple[PyTree, PyTree], PyTree, tuple[Bytes, Bytes]]:
         """Fills the free slots. Returns them, what clients keep, any sum, and the traffic."""
-        population, kept, sizes = len(clients.sizes), state[1:], []
+        population, kept, sizes = len(clients.sizes), state[1:], [0, 0]
         cohort_key, network_key, work_key = jax.random.split(key, 3)
         cohort = self._choose(cohort_key, state.pending, population)
         link = jax.vmap(self.federation.network.outcome)(client_keys(network_key, cohort))

@@ -35,6 +35,7 @@ from meterax.forecasting.online.network import NormalizedLSTM
 from meterax.forecasting.online.settings import OnlineSettings, online_settings
 from meterax.forecasting.online.stream import Stream
 from meterax.forecasting.scales import Scale, measure_scale
+from meterax.forecasting.scoring import Backtested, backtest
 from meterax.forecasting.settings import ForecasterSettings, forecaster_settings
 from meterax.forecasting.store import load_forecaster, save_forecaster
 
@@ -44,6 +45,7 @@ __all__ = [
     "AlignedNet",
     "ApplianceForecaster",
     "ApplianceSettings",
+    "Backtested",
     "CalendarLSTM",
     "Covariates",
     "DayAheadForecaster",
@@ -68,6 +70,7 @@ __all__ = [
     "Weighted",
     "Window",
     "appliance_settings",
+    "backtest",
     "dayahead_settings",
     "fit_appliance_forecaster",
     "fit_dayahead",

@@ -1,18 +1,32 @@
 """Scores of fine load against the readings (He, 4.6.2 and 5.3.2), and the size of a network."""
 
+import dataclasses
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.resampling import area_means, resample
+from meterax.common.data.splits import Split
+from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
 from meterax.lsr.cells import Cells
+from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame, positions
+from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
 from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.networks.fusion import FusionNet
+from meterax.lsr.task import moments
+from meterax.lsr.upsampler import Upsampler
 
 _SUDDEN = 0.5
+
+_VALUES_AT_ONCE, _FEWEST_INTERVALS = 2**21, 8
 
 
 def fine_scores(
@@ -65,3 +79,88 @@ def count_macs(
 
 def _macs(rows: Any, kernel: Any, output: Any) -> int:
     return output.aval.size * kernel.aval.shape[0]
+
+
+class UpsamplingTest:
+    """Scores have a row for each level of noise and meter.
+
+    Estimates are scored at `to_step`, or at the readings' step if that is longer. Readings that are
+    no finer than `from_step` leave nothing to check against, so the methods are then scored one
+    level up: from coarser readings to those. Under noise no method keeps the energy, since the
+    reading itself is wrong.
+    """
+
+    def __init__(
+        self,
+        readings: Readings,
+        split: Split,
+        from_step: pd.Timedelta,
+        to_step: pd.Timedelta,
+        noise: Sequence[float],
+        keep_energy: bool,
+    ) -> None:
+        self.split = split.stamps(readings)
+        self.to_step, self.keep_energy, self.levels = to_step, keep_energy, [0.0, *noise]
+        test = readings.between(split.test_from, split.test_until)
+        self.coarse = resample(test, from_step)
+        std = moments(resample(readings.between(0, split.validation_from), from_step))[1]
+        self.std = np.where(std > 0, std, moments(self.coarse)[1])  # For meters that join later.
+        self.given, step = self.coarse, max(to_step, readings.step)
+        if step >= from_step:
+            factor = min(from_step / to_step, max(2, self.coarse.length // _FEWEST_INTERVALS))
+            self.given = resample(self.coarse, from_step * factor)
+        start, count = fine_grid(self.given, step)
+        edges = positions(test.edges, start, step)
+        actual = area_means(test.load, edges, np.arange(count + 1.0))
+        self.actual = Readings(actual[..., None], readings.meters, start, step)
+
+        self._reference = self._scores(INTERPOLATIONS[REFERENCE]).rmse
+        if not (scored := self._reference[0.0].notna()).any():
+            raise MeteraxError("The test span has no whole coarse interval. Choose other dates.")
+        self.not_scored = dict.fromkeys(scored.index[~scored], "no whole interval to test on")
+
+    @property
+    def steps(self) -> dict[str, str]:
+        steps = self.coarse.step, self.to_step, self.given.step, self.actual.step
+        names = "from_step", "to_step", "scored_from_step", "scored_to_step"
+        return dict(zip(names, map(clock.format_step, steps), strict=True))
+
+    def estimate(self, estimate: Estimate, noise: float = 0.0) -> np.ndarray:
+        """[meters, time] beside `actual`. Every method meets the same draws of noise."""
+        draws = np.random.default_rng(0).standard_normal(self.given.kw.shape, np.float32)
+        kw = self.given.kw + noise * self.std[:, None, None] * draws
+        given, step = dataclasses.replace(self.given, kw=kw), self.actual.step
+        chunks = fine_chunks(estimate, given, step, self.keep_energy and not noise)
+        return join(chunks, given, step).load
+
+    def score(self, estimate: Estimate) -> pd.DataFrame:
+        table = self._scores(estimate)
+        table.insert(0, "rmse_ratio", table.rmse / self._reference.where(self._reference > 1e-6))
+        return table
+
+    def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
+        return scores.dropna(subset="rmse").reset_index()
+
+    def frames(self, estimate: Estimate) -> Iterator[pd.DataFrame]:
+        return map(load_frame, fine_chunks(estimate, self.coarse, self.to_step, self.keep_energy))
+
+    def cost(self, upsampler: Upsampler) -> dict[str, int]:
+        network, variables = upsampler.network, upsampler.variables
+        day = max(1, round(clock.DAY / self.coarse.step))
+        factor = -(-self.coarse.step // self.to_step)
+        learned = -(-day // factor) if isinstance(network, FusionNet) else day
+        return {
+            "parameters": count_parameters(variables),
+            "macs_training": count_macs(network, variables, learned, factor, training=True),
+            "macs_testing": count_macs(network, variables, day, factor),
+        }
+
+    def _scores(self, estimate: Estimate) -> pd.DataFrame:
+        per_day, scores = max(2, round(clock.DAY / self.actual.step)), {}
+        parts = min(len(self.std), 1 + self.actual.kw.size // _VALUES_AT_ONCE)
+        for noise in self.levels:
+            arrays = self.actual.load, self.estimate(estimate, noise), self.std
+            pieces = zip(*(np.array_split(x, parts) for x in arrays), strict=True)
+            found = [pd.DataFrame(fine_scores(a, b, per_day, std)) for a, b, std in pieces]
+            scores[noise] = pd.concat(found).set_axis(self.actual.meters)
+        return pd.concat(scores, names=["noise", "meter"])

@@ -24,6 +24,9 @@ class Split(NamedTuple):
     test_from: int
     test_until: int
 
+    def stamps(self, readings: Readings) -> dict[str, str]:
+        return {name: readings.edges[index].isoformat() for name, index in self._asdict().items()}
+
     def from_zero(self) -> "Split":
         """The same spans, in readings that were cut to start at `train_from`."""
         return Split(*(index - self.train_from for index in self))

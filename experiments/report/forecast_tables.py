@@ -1,14 +1,9 @@
 """The words and tables of a forecast report, from its metrics."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from meterax.experiments.report.page import Table
+from meterax.experiments.report.page import Metrics, Table, counted, number
 from meterax.forecasting.networks.baselines import REFERENCE
-
-Metrics = Mapping[str, Any]
 
 _COLUMNS = {
     "rmse": ("RMSE kW", "{:.4g}"),
@@ -20,17 +15,7 @@ _COLUMNS = {
 }
 
 
-def number(value: float | None, form: str = "{:.3f}") -> str:
-    if value is None or np.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if "e+" in form.format(value) else form.format(value)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
-
-
-def ranking(metrics: Metrics, group: str = "scores") -> list[str]:
+def forecast_ranking(metrics: Metrics, group: str = "scores") -> list[str]:
     """The methods, lowest median RMSE ratio first."""
     ratios = {
         name: found[group]["rmse_ratio"]["median"] for name, found in metrics["methods"].items()
@@ -38,9 +23,9 @@ def ranking(metrics: Metrics, group: str = "scores") -> list[str]:
     return sorted(ratios, key=lambda name: np.nan_to_num(ratios[name], nan=np.inf))
 
 
-def verdict(metrics: Metrics) -> str:
+def forecast_verdict(metrics: Metrics) -> str:
     """Which method won, and by how much."""
-    winner, second, *_ = ranking(metrics)
+    winner, second, *_ = forecast_ranking(metrics)
     ratio, next_ratio = (
         metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, second)
     )
@@ -70,7 +55,7 @@ def score_tables(metrics: Metrics) -> list[Table]:
 
 def _scores(metrics: Metrics, group: str, title: str) -> Table:
     rows = []
-    for name in ranking(metrics, group):
+    for name in forecast_ranking(metrics, group):
         scores = metrics["methods"][name][group]
         ratio = scores["rmse_ratio"]
         others = (number(scores[key]["median"], form) for key, (_, form) in _COLUMNS.items())

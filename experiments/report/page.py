@@ -7,6 +7,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
 from typing import Any, NamedTuple
 
+import numpy as np
+
 _STYLE: dict[Any, Any] = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -19,6 +21,9 @@ _STYLE: dict[Any, Any] = {
     "svg.hashsalt": "meterax",
     "text.parse_math": False,
 }
+
+
+Metrics = Mapping[str, Any]
 
 
 class Table(NamedTuple):
@@ -51,18 +56,35 @@ class Chart:
             self.image = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def render(
-    title: str,
-    subtitle: str,
-    verdict: str,
-    sections: Sequence[Table | Chart],
-    facts: Mapping[str, str],
-) -> str:
+class Report(NamedTuple):
+    """The page's `sections` in order, and the tables that are `printed` in the terminal too."""
+
+    title: str
+    subtitle: str
+    verdict: str
+    sections: Sequence[Table | Chart]
+    printed: Sequence[Table]
+
+
+def render(report: Report, facts: Mapping[str, str]) -> str:
     """The page, with all text escaped."""
     import jinja2
 
     source = resources.files(__package__).joinpath("page.html.jinja").read_text(encoding="utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    return template.render(
-        title=title, subtitle=subtitle, verdict=verdict, sections=sections, facts=facts
-    )
+    return template.render(**report._asdict(), facts=facts)
+
+
+def number(value: float | None, form: str = "{:.3f}") -> str:
+    if value is None or np.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if "e+" in form.format(value) else form.format(value)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def tested(metrics: Metrics) -> str:
+    split = metrics["split"]
+    return f"tested from {split['test_from'][:10]} until {split['test_until'][:10]}"

@@ -203,12 +203,15 @@ def opened(values: flags.FlagValues, command: str) -> Iterator[RunFolder]:
         yield RunFolder(values, command)
 
 
-def in_run_folder(command: Callable[[flags.FlagValues, RunFolder], None]) -> cli.Main:
+def in_run_folder(
+    command: Callable[[flags.FlagValues, RunFolder], None], name: str = ""
+) -> cli.Main:
     """Makes a `main` of a training command. A `--resume` may find nothing left to do."""
+    name = name or Path(inspect.getfile(command)).stem
 
     @functools.wraps(command)
     def main(values: flags.FlagValues) -> None:
-        with machines.joined(values), opened(values, Path(inspect.getfile(command)).stem) as run:
+        with machines.joined(values), opened(values, name) as run:
             with contextlib.suppress(_NothingLeftError):
                 if not run.finished:
                     command(values, run)

@@ -35,7 +35,8 @@ def read(path: Path) -> dict[str, Any] | None:
         facts = json.loads(path.read_text(encoding="utf-8"))
         newer = facts["format_version"] > FORMAT_VERSION
         whole = newer or (
-            {"seed", "max_cells"} <= facts["flags"].keys()
+            "max_cells" in facts["flags"]
+            and ("seed" in facts["flags"] or facts["command"] == "backtest")
             and all(
                 isinstance(x, str) for x in (facts["data"]["checksum"], *facts["flags"].values())
             )

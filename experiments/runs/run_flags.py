@@ -8,7 +8,7 @@ from absl import flags
 
 from meterax.common import MeteraxError, Readings
 from meterax.common.data.splits import Split, split_in_time
-from meterax.common.settings import PRESETS
+from meterax.common.settings import PRESETS, check_choice
 from meterax.experiments import cli, data_flags
 from meterax.synthetic import Simulation, simulate
 
@@ -28,44 +28,42 @@ class Variant(NamedTuple):
     settings: Any
 
 
-def define(command: str, methods: Collection[str], default: str) -> flags.FlagValues:
-    values = flags.FlagValues()
+def define_folder(command: str) -> flags.FlagValues:
+    """The data, the test span and the run folder."""
+    values = cli.new_flags()
     data_flags.define(values)
-    here: dict[str, Any] = {"flag_values": values}
-    flags.DEFINE_string("out", f"runs/{command}", "The run folder.", **here)
+    flags.DEFINE_string("out", f"runs/{command}", "The run folder.", values)
+    flags.DEFINE_string("train_from", None, "Use no readings before this date.", values)
+    flags.DEFINE_string(
+        "test_from",
+        None,
+        "Start of the test span; by default the last fifth of the readings.",
+        values,
+    )
+    flags.DEFINE_string("test_until", None, "End of the test span, exclusive.", values)
+    flags.DEFINE_bool("resume", False, "Continue the run in --out.", values)
+    flags.DEFINE_bool("overwrite", False, "Replace the run in --out.", values)
+    return values
+
+
+def define(command: str, methods: Collection[str], default: str) -> flags.FlagValues:
+    """Those of `define_folder`, and the methods and seeds to train."""
+    values = define_folder(command)
     flags.DEFINE_list(
         "method",
         default,
         f"One or more of {', '.join(methods)}, or all. The first is saved. "
         "NAME:setting=value:... gives one of them settings of its own.",
-        **here,
+        values,
     )
-    flags.DEFINE_enum(
-        "preset",
-        "default",
-        PRESETS,
-        "Our best settings, the published ones, or a trial of seconds.",
-        **here,
-    )
-    flags.DEFINE_string("train_from", None, "Use no readings before this date.", **here)
-    flags.DEFINE_string(
-        "test_from",
-        None,
-        "Start of the test span; by default the last fifth of the readings.",
-        **here,
-    )
-    flags.DEFINE_string("test_until", None, "End of the test span, exclusive.", **here)
+    meaning = "Our best settings, the published ones, or a trial of seconds."
+    flags.DEFINE_enum("preset", "default", PRESETS, meaning, values)
+    meaning = "Days before the test span that choose the best model."
+    flags.DEFINE_integer("validation_days", None, meaning, 1, None, values)
+    flags.DEFINE_integer("seed", 0, "Fixes the result.", 0, 2**31 - 1, values)
     flags.DEFINE_integer(
-        "validation_days",
-        None,
-        "Days before the test span that choose the best model.",
-        1,
-        **here,
+        "seeds", 1, "Repeats with this many seeds, from --seed on.", 1, None, values
     )
-    flags.DEFINE_integer("seed", 0, "Fixes the result.", 0, 2**31 - 1, **here)
-    flags.DEFINE_integer("seeds", 1, "Repeats with this many seeds, from --seed on.", 1, **here)
-    flags.DEFINE_bool("resume", False, "Continue the run in --out.", **here)
-    flags.DEFINE_bool("overwrite", False, "Replace the run in --out.", **here)
     return values
 
 
@@ -103,10 +101,7 @@ def variants(
     found = []
     for label in dict.fromkeys(labels):
         method, *pairs = label.split(":")
-        if method not in methods:
-            raise MeteraxError(
-                f"There is no method '{method}'. Choose from {', '.join(methods)}, or all."
-            )
+        check_choice("method", method, methods)
         try:
             own = {k: parsers[k].parse(text) for k, text in (pair.split("=") for pair in pairs)}
         except (KeyError, ValueError):

@@ -189,10 +189,10 @@ def _clients(kw: np.ndarray, spans: HomeSplits, horizon: int) -> tuple[Ranges, C
     ranges = Ranges.of(kw, spans.train_from, spans.validation_from)
     training, sizes = usable_origins(kw, *spans[0:2], horizon)
     usable = usable_origins(kw, *spans[1:3], horizon)
-    validation = spread_evenly(*usable, _VALIDATION_WINDOWS)
+    origins, count = spread_evenly(*usable, _VALIDATION_WINDOWS)
     series = ranges.scale(kw)
     series[:, : spans.train_from.min()] = np.nan
-    return ranges, Clients(ApplianceHome(series, training, *validation, ranges.telling), sizes)
+    return ranges, Clients(ApplianceHome(series, training, origins, count, ranges.telling), sizes)
 
 
 def _trainer(

@@ -48,6 +48,10 @@ class ApplianceForecaster:
     ranges: Ranges
     bands: np.ndarray
 
+    @property
+    def horizon(self) -> int:
+        return self.network.horizon
+
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, channel, time, kw, q10, q90` for the horizon after each meter's last reading."""
         readings = select_appliances(at_step(readings, self.step), self.appliances)

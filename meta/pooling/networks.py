@@ -108,8 +108,8 @@ class PooledNetwork(Routed):
     patch: int = 1
     plain: bool = False
 
-    covariates = property(lambda self: self.network.covariates)  # type: ignore[assignment]
-    past_covariates = property(lambda self: self.network.past_covariates)  # type: ignore[assignment]
+    covariates = property(lambda self: self.network.covariates)
+    past_covariates = property(lambda self: self.network.past_covariates)
 
     @property
     def lookback(self) -> int:

@@ -17,6 +17,15 @@ MEMBERS = {
     "Readings": "length load times timezone index between select to_pandas",
     "Engine": "place",
     "Privacy": "epsilon",
+    "Federation": "with_aggregator",
+    "Round": "init collect total",
+    "AggregatedRound": "init aggregate",
+    "Task": "init sample loss evaluate episode",
+    "Trainer": "engine build",
+    "Fit": "models history state params",
+    "MetaLearning": "federated",
+    "ForecastNetwork": "lookback covariates past_covariates with_units target_losses",
+    "Backtested": "scores predictions",
     "Forecaster": "forecast step network params",
     "ApplianceForecaster": "forecast step network params appliances",
     "DayAheadForecaster": "forecast step",
@@ -37,7 +46,7 @@ MEMBERS = {
     "FittedGenerator": "generator history meters left_out",
 }
 # Training and loading make these, so their own arguments are private.
-MADE = ("Forecaster", "Upsampler", "Disaggregator", "Fitted")
+MADE = ("Forecaster", "Upsampler", "Disaggregator", "Fit", "Trainer", "Backtested")
 
 
 def exports():

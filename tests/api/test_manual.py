@@ -13,7 +13,7 @@ from meterax.forecasting import fitting, forecaster_settings
 from meterax.synthetic import Simulation, simulate
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def example(name):
@@ -42,6 +42,10 @@ def test_a_live_stream_finds_the_daily_wave():
 def test_a_users_own_model_is_federated():
     last = example("own_model")["trained"].history[-1]
     assert last["loss"] / last["updates"] < 0.01
+
+
+def test_a_users_own_task_is_learned_by_every_trainer():
+    assert max(example("own_task")["losses"].values()) < 0.03
 
 
 def test_a_users_own_model_is_meta_learned():
@@ -76,7 +80,8 @@ def shown_commands():
 @pytest.mark.parametrize("command", list(shown_commands()), ids=lambda words: words[0])
 def test_commands_and_flagfiles_are_valid(meterax, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "experiments").symlink_to(ROOT / "experiments")
+    for folder in ("experiments", "examples"):
+        (tmp_path / folder).symlink_to(ROOT / folder)
     alone = [word for word in command if not word.startswith(("--coordinator", "--process"))]
     small = {"simulate": ["--households=1", "--days=1"], "generate": ["--model=missing"]}
     ran = meterax(*alone, *small.get(command[0], ["--data=missing.csv"]))

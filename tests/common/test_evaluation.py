@@ -4,8 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import bootstrap
 
 from meterax.common.evaluation.metrics import interval_scores, point_scores
-from meterax.common.evaluation.significance import diebold_mariano
-from meterax.experiments.describe import summarize
+from meterax.common.evaluation.significance import diebold_mariano, summarize
 
 ACTUAL = np.array([[2.0, 0, 4, np.nan]])
 

@@ -4,15 +4,20 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import kstest
 
+from meterax.common.errors import MeteraxError
 from meterax.common.layers.lstm import LSTM
+from meterax.common.parallel import Clients
 from meterax.common.store.atomic import atomic
 from meterax.common.training import Monitor, train
-from meterax.common.training.descent import shared_gradient
+from meterax.common.training.descent import Pooled, shared_gradient
 from meterax.common.training.draws import quick_uniform
+from meterax.common.training.fitting import fit
+from meterax.common.training.task import Task
 
 KEY = jax.random.key(0)
 
@@ -106,3 +111,35 @@ def test_a_gradient_shared_between_devices_is_that_of_the_whole_batch():
     shared = jax.jit(shared_gradient, static_argnums=0)(loss, 1.0, keys, 2.0)
     errors = 1 - 2 * jax.vmap(jax.random.normal)(keys)
     assert_allclose(shared, [(errors**2).mean(), 2 * errors.mean()], 1e-5)
+
+
+class Mean(Task):
+    def init(self, key):
+        return jnp.zeros(())
+
+    def sample(self, key, data, size):
+        return data
+
+    def loss(self, params, batch, key):
+        return (params - batch) ** 2
+
+
+CLIENTS = Clients(np.float32([0, 10]), np.array([3, 1]))
+
+
+def test_pooled_descent_weighs_clients_by_size_and_validation_keeps_the_best():
+    trainer, held_out = (
+        Pooled(optax.sgd(0.005), draws=64),
+        Clients(np.float32([1, np.nan]), np.ones(2)),
+    )
+    fitted = fit(Mean(), trainer, CLIENTS, KEY, 600, held_out=held_out, every=5)
+    assert_allclose([fitted.state.params, fitted.params], [2.5, 1], atol=0.1)
+
+
+def test_a_checkpoint_knows_even_the_rate_inside_an_optimiser(tmp_path):
+    def run(rate):
+        return fit(Mean(), Pooled(optax.sgd(rate)), CLIENTS, KEY, 2, monitor=Monitor(tmp_path))
+
+    assert run(0.1).params == run(0.1).params
+    with pytest.raises(MeteraxError, match=r"trainer\.optimizer"):
+        run(0.2)

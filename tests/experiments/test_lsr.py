@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import Readings, resample
 from meterax.common.data.splits import split_in_time
-from meterax.experiments.comparisons.upsampling import UpsampleComparison
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.lsr import load_upsampler
+from meterax.lsr.scoring import UpsamplingTest
 
 TEST_FROM = 8 * 288
 FLAGS = (
@@ -82,7 +82,7 @@ def test_a_file_with_nothing_finer_is_scored_one_level_up(tmp_path, capsys):
 def test_a_step_beyond_the_data_is_scored_as_finely_as_the_data_allows(step, coarse, scored):
     homes = resample(switching_homes(), step)
     split, steps = split_in_time(homes, test_from="2024-01-09"), map(pd.Timedelta, (coarse, "1min"))
-    found = UpsampleComparison(homes, split, *steps, [], True).metrics()
+    found = UpsamplingTest(homes, split, *steps, [], True).steps
     assert (found["scored_from_step"], found["scored_to_step"]) == scored
 
 

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, Readings, read
 from meterax.common.data.splits import Split
-from meterax.experiments.comparisons.samples import SampleComparison
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import fit_generator, generator_settings, load_generator
+from meterax.synthetic.rgan.scoring import SampleTest
 
 SHAPE = np.array([0, 1, 3, 1, 2, 0])
 
@@ -75,4 +75,4 @@ def test_a_meter_without_test_readings_is_named():
     readings = buildings().select(["a", "b"])
     readings.kw[1, 420:] = np.nan
     settings = generator_settings(preset="quick")
-    assert list(SampleComparison(readings, Split(0, 420, 420, 600), settings).not_scored) == ["b"]
+    assert list(SampleTest(readings, Split(0, 420, 420, 600), settings).not_scored) == ["b"]

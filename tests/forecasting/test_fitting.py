@@ -1,16 +1,25 @@
 import dataclasses
 
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from meterax.common import MeteraxError, MeteraxWarning
 from meterax.common.training.fitting import diverged
+from meterax.common.training.loop import Monitor
 from meterax.federated import Engine, Federation, fit_forecaster, forecaster_settings
 from meterax.federated.trainer import ALGORITHMS
 from meterax.forecasting import load_forecaster, save_forecaster
-from meterax.forecasting.networks.base import NETWORKS
+from meterax.forecasting.networks.base import (
+    NETWORKS,
+    ForecastNetwork,
+    forecast_network,
+    point_prediction,
+)
+from meterax.forecasting.settings import ForecasterSettings
 from meterax.forecasting.task import ForecastTask
 from meterax.synthetic import Simulation, simulate
 
@@ -109,3 +118,55 @@ def test_late_divergence_is_an_error_unless_validation_kept_a_model():
         ]
 
     assert not diverged(history(0.5)) and diverged(history(np.nan))
+
+
+def test_plain_settings_train_the_network_that_the_method_is_named_for(monkeypatch):
+    def stop(task, *arguments):
+        raise LookupError(type(task.network).__name__)
+
+    monkeypatch.setattr("meterax.forecasting.fitting._fit_openly", stop)
+    own = type(forecast_network(forecaster_settings().architecture, 12, 3)).__name__
+    for method, network in {"profile": own, "fedavg": "FCN"}.items():
+        with pytest.raises(LookupError, match=network):
+            fit_forecaster(HOMES, 3, method, ForecasterSettings(rounds=500))
+
+
+class Tariff(ForecastNetwork):
+    """Linear in a price that is known ahead; it must not be shown the future of `meter_heat`."""
+
+    covariates, past_covariates, lookback = ("price",), ("meter_heat",), 2
+
+    @nn.compact
+    def __call__(self, window, scale, covariates):
+        assert (covariates.past.shape, covariates.future.shape) == ((2, 2), (self.horizon, 1))
+        ahead = nn.Dense(1)(jnp.nan_to_num(covariates.future))[:, 0]
+        return point_prediction(ahead, window, ahead[:1], scale)
+
+
+def test_a_users_own_module_reads_covariates_and_is_saved(tmp_path):
+    price = np.random.default_rng(0).random(HOMES.load.shape, np.float32)
+    covariates = {"price": price, "meter_heat": price}
+    homes = dataclasses.replace(HOMES, kw=3 - 2 * price[..., None], covariates=covariates)
+    fitted = fit(homes, "fedavg", architecture=Tariff, units=0, rounds=200, client_rate=0.4)
+    save_forecaster(fitted.forecaster, tmp_path / "model")
+    homes.kw[:, -3:] = np.nan
+    made = load_forecaster(tmp_path / "model").forecast(homes)
+    assert_allclose(made.kw, 3 - 2 * price[:, -3:].ravel(), atol=0.08)
+
+
+def test_a_checkpoint_refuses_other_settings_and_other_readings(tmp_path):
+    def private(readings, epsilon):
+        settings = forecaster_settings(
+            "fedavg", "quick", architecture="fcn", units=8, rounds=20, epsilon=epsilon
+        )
+        return fit_forecaster(readings, 3, "fedavg", settings, monitor=Monitor(tmp_path))
+
+    first = private(HOMES, 3.0)
+    with pytest.raises(MeteraxError, match=r"epsilon is 3\.0, not 0\.5"):
+        private(HOMES, 0.5)
+    with pytest.raises(MeteraxError, match="another training: its readings"):
+        private(HOMES.between(1, None), 3.0)
+    jax.tree.map(assert_allclose, private(HOMES, 3.0).forecaster.params, first.forecaster.params)
+    (tmp_path / "problem.json").unlink()
+    with pytest.warns(MeteraxWarning, match="too old to know"):
+        private(HOMES, 3.0)

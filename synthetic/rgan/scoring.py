@@ -1,4 +1,4 @@
-"""Generators side by side: forecasts learned from their samples, likeness, and copying."""
+"""Tests of a generator: forecasts learned from its samples, their likeness, and copying."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -11,11 +11,10 @@ from meterax.common.data import clock
 from meterax.common.data.splits import Split
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.evaluation.metrics import point_scores, row_means
-from meterax.experiments.comparisons.forecasts import Entry
-from meterax.experiments.runs.trainings import Trial
-from meterax.synthetic import GeneratorSettings
 from meterax.synthetic.rgan import likeness
 from meterax.synthetic.rgan.fitting import whole_windows, window_starts
+from meterax.synthetic.rgan.generator import Generator
+from meterax.synthetic.rgan.settings import GeneratorSettings
 from meterax.synthetic.rgan.usefulness import Probe
 
 TESTS = ("TRTR", "TSTR", "TRTS", "TSTS")
@@ -23,8 +22,8 @@ TESTS = ("TRTR", "TSTR", "TRTS", "TSTS")
 _LOOKBACK, _MOST_LAGS, _NEAR = 24, 400, 0.05
 
 
-class SampleComparison:
-    """An entry's `forecasts` are TSTR's. Distances are in deviations of each meter's load."""
+class SampleTest:
+    """It keeps each method's first samples. Distances are in deviations of a meter's load."""
 
     def __init__(self, readings: Readings, split: Split, settings: GeneratorSettings) -> None:
         self.readings, self.split, self.window = readings, split, settings.window
@@ -54,13 +53,14 @@ class SampleComparison:
             "held-out real": self._distances(self.real, held),
             "test span": self._distances(readings.load[:, split.test_from :]),
         }
-        self.entries: dict[str, Entry] = {}
         self.samples: dict[str, Readings] = {}
         self.baselines: dict[str, np.ndarray] = {}
         self._real_params: dict[int, Any] = {}
 
-    def add_trained(self, training: Trial) -> None:
-        label, seed, generator = training.label, training.seed, training.fitted.generator
+    def run(
+        self, label: str, generator: Generator, seed: int
+    ) -> tuple[np.ndarray, pd.DataFrame, dict[str, float]]:
+        """TSTR's forecasts, the scores of the four `TESTS`, and the samples' likeness."""
         learned, tested = (generator.generate(seed=(2 * seed + part) % 2**31) for part in (0, 1))
         if seed not in self._real_params:
             self._real_params[seed] = self.probe.fit(self.training, seed)
@@ -74,49 +74,19 @@ class SampleComparison:
         self.baselines = self.baselines or {"TRTR": made[0], "persistence": last + 0 * made[0]}
         actuals = [self.readings.load] * 2 + [tested.load] * 2
         scores = {name: _scores(*pair) for name, *pair in zip(TESTS, actuals, made, strict=True)}
-        entry = self.entries.setdefault(label, Entry(made[1]))
-        entry.scores.append(pd.concat(scores, names=["test"]))
-        entry.histories.append(training.fitted.history)
-        entry.facts.append(training.facts() | self._likeness(label, learned))
+        return made[1], pd.concat(scores, names=["test"]), self._likeness(label, learned)
 
     def baseline_scores(self, name: str) -> pd.DataFrame:
         return _scores(self.readings.load, self.baselines[name])
 
-    def means(self, label: str) -> pd.DataFrame:
-        """A row for each of the `TESTS`: means over meters and seeds."""
-        return self.entries[label].households.groupby("test", sort=False).mean()
+    def frames(self, kw: np.ndarray) -> Iterator[pd.DataFrame]:
+        meter, time = np.nonzero(np.isfinite(kw))
+        keys = {"meter": pd.Index(self.readings.meters)[meter], "time": self.readings.times[time]}
+        yield pd.DataFrame(keys | {"kw": kw[meter, time]})
 
-    def metrics(self) -> dict[str, Any]:
-        methods: dict[str, Any] = {
-            label: {"scores": self.means(label).to_dict("index"), "seeds": entry.facts}
-            for label, entry in self.entries.items()
-        }
-        methods["persistence"] = {"scores": self.baseline_scores("persistence").mean().to_dict()}
-        edges = {k: self.readings.edges[i].isoformat() for k, i in self.split._asdict().items()}
-        del edges["validation_from"]
-        nearest = {name: float(np.median(found)) for name, found in self.distances.items()}
-        return {
-            "split": edges,
-            "methods": methods,
-            "nearest": nearest,
-            "not_scored": self.not_scored,
-        }
-
-    def predictions(self) -> Iterator[pd.DataFrame]:
-        made = {label: entry.forecasts for label, entry in self.entries.items()} | self.baselines
-        for label, kw in made.items():
-            meter, time = np.nonzero(np.isfinite(kw))
-            keys = {
-                "meter": pd.Index(self.readings.meters)[meter],
-                "time": self.readings.times[time],
-            }
-            yield pd.DataFrame({"method": label, **keys, "kw": kw[meter, time]})
-
-    def households(self) -> Iterator[pd.DataFrame]:
-        for label, entry in self.entries.items():
-            frame = entry.households.reset_index(names=["test", "meter"])
-            frame.insert(0, "method", label)
-            yield frame.assign(meter=pd.Index(self.readings.meters)[frame.meter])
+    def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
+        frame = scores.reset_index(names=["test", "meter"])
+        return frame.assign(meter=pd.Index(self.readings.meters)[frame.meter])
 
     def _likeness(self, label: str, samples: Readings) -> dict[str, float]:
         load, distances = samples.load, self._distances(samples.load)

@@ -1,21 +1,17 @@
-"""Ends a run that compares estimates of fine load: its metrics, tables and charts."""
+"""The tables and charts of estimates of fine load."""
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from meterax.experiments.comparisons.upsampling import UpsampleComparison
-from meterax.experiments.report.embeddings import flatten, neighbour_agreement
-from meterax.experiments.report.forecast_charts import learning_curves
-from meterax.experiments.report.forecast_tables import Metrics, number
-from meterax.experiments.report.page import Chart, Table
-from meterax.experiments.runs.folder import RunFolder
-from meterax.experiments.runs.results import conclude, subject, tested
+from meterax.experiments.report.charts import learning_curves, neighbour_agreement, tsne
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, number, tested
+from meterax.experiments.runs.scoreboard import Scoreboard
 from meterax.lsr import FittedUpsampler, FusionNet
 from meterax.lsr.chunks import fill_nearest
 from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
+from meterax.lsr.scoring import UpsamplingTest
 
 _COLUMNS = {
     "rmse_ratio": ("RMSE ratio", "{:.3f}"),
@@ -28,37 +24,23 @@ _EXAMPLE_INTERVALS = 36
 _NOISE_LEVELS, _VARIANTS = (0.1, 0.2, 0.3), 150
 
 
-def publish(
-    run: RunFolder,
-    comparison: UpsampleComparison,
-    other_steps: Sequence[UpsampleComparison],
-    extra: Mapping[str, Any],
-) -> None:
-    others = {found["to_step"]: found for found in (other.metrics() for other in other_steps)}
-    metrics = {**extra, **comparison.metrics()}
-    metrics["test_steps"] = {step: found["methods"] for step, found in others.items()}
-    subtitle = f"{subject(run)}, {metrics['from_step']} to {metrics['to_step']}, {tested(metrics)}"
-    shown = [
-        _scores(metrics, noise) for noise in (None, *metrics["methods"][REFERENCE]["with_noise"])
-    ]
-    shown += [
-        _scores(found, None)._replace(title=f"At {step}", note="") for step, found in others.items()
-    ]
-    histories = {label: comparison.entries[label].histories for label in comparison.fitted}
+def upsampling_report(
+    test: UpsamplingTest, board: Scoreboard, metrics: Metrics, subject: str
+) -> Report:
+    subtitle = f"{subject}, {metrics['from_step']} to {metrics['to_step']}, {tested(metrics)}"
+    shown = [_scores(metrics, x) for x in (None, *metrics["methods"][REFERENCE]["with_noise"])]
+    for step, methods in metrics["test_steps"].items():
+        shown.append(_scores({"methods": methods}, None)._replace(title=f"At {step}", note=""))
     note = "Means over seeds, with the noise of training. Errors are in each meter's deviations."
-    page: list[Table | Chart] = [
-        shown[0],
-        _examples(comparison, metrics["model"]),
-        *shown[1:],
-        learning_curves(histories, note, "batch, or round of a federation"),
-    ]
-    for label, fitted in comparison.fitted.items():
+    page: list[Table | Chart] = [shown[0], _examples(test, board, metrics["model"]), *shown[1:]]
+    page += learning_curves(board.histories, note, "batch, or round of a federation")
+    for label, fitted in board.fitted.items():
         if isinstance(network := fitted.upsampler.network, FusionNet) and network.embedding:
-            page.append(_embeddings(comparison, label, fitted))
+            page.append(_embeddings(test, label, fitted))
             break
-    page.append(_sizes(metrics))
-    title = "Load super-resolution"
-    conclude(run, comparison, metrics, title, subtitle, _verdict(metrics), page, shown)
+    return Report(
+        "Load super-resolution", subtitle, _verdict(metrics), [*page, _sizes(metrics)], shown
+    )
 
 
 def _at(found: Metrics, noise: str | None) -> Metrics:
@@ -72,14 +54,14 @@ def _ranking(metrics: Metrics, noise: str | None = None) -> list[str]:
 
 def _verdict(metrics: Metrics) -> str:
     winner = _ranking(metrics)[0]
-    rival = next(name for name in _ranking(metrics) if name in INTERPOLATIONS)
-    best, drawn = (metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, rival))
+    drawing = next(name for name in _ranking(metrics) if name in INTERPOLATIONS)
+    best, drawn = (metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, drawing))
     verdict = "No method beats repeating the coarse reading."
     if best < 1:
         verdict = (
             f"{winner} is best: its RMSE is {1 - best:.1%} below that of repeating the reading"
         )
-        verdict += "." if best >= drawn else f", and {1 - best / drawn:.1%} below {rival}'s."
+        verdict += "." if best >= drawn else f", and {1 - best / drawn:.1%} below {drawing}'s."
     if metrics["scored_to_step"] != metrics["to_step"]:
         verdict += (
             f" The data has no {metrics['to_step']} readings to check against, so all scores are "
@@ -125,14 +107,14 @@ def _sizes(metrics: Metrics) -> Table:
     return Table("Cost", columns, rows, note)
 
 
-def _examples(comparison: UpsampleComparison, label: str) -> Chart:
+def _examples(test: UpsamplingTest, board: Scoreboard, label: str) -> Chart:
     chart = Chart(
         f"Estimates of {label}",
         "The stretches at the 50th and the 90th percentile of what repeating the reading misses.",
     )
-    actual, size = comparison.actual, round(comparison.given.step / comparison.actual.step)
+    actual, size = test.actual, round(test.given.step / test.actual.step)
     size = min(min(_EXAMPLE_INTERVALS, max(3, 360 // size)) * size, actual.length)
-    made = [comparison.estimate(comparison.entries[name].forecasts) for name in (REFERENCE, label)]
+    made = [test.estimate(board[name].output) for name in (REFERENCE, label)]
     measured, repeated, estimated = (
         kw[:, : actual.length // size * size].reshape(-1, size) for kw in (actual.load, *made)
     )
@@ -156,15 +138,15 @@ def _examples(comparison: UpsampleComparison, label: str) -> Chart:
     return chart
 
 
-def _embeddings(comparison: UpsampleComparison, label: str, fitted: FittedUpsampler) -> Chart:
+def _embeddings(test: UpsamplingTest, label: str, fitted: FittedUpsampler) -> Chart:
     """He's figures 4-4 and 4-5."""
     network: Any = fitted.upsampler.network
-    row = np.argmax(np.isfinite(comparison.coarse.load).sum(1) * (comparison.std > 0))
-    load = comparison.coarse.load[row, None]
+    row = np.argmax(np.isfinite(test.coarse.load).sum(1) * (test.std > 0))
+    load = test.coarse.load[row, None]
     profile = fill_nearest(load)[:, np.isfinite(load).argmax() :][:, : network.window]
     levels = np.repeat(_NOISE_LEVELS, _VARIANTS)
     draws = np.random.default_rng(0).standard_normal((len(levels), profile.shape[1]))
-    noisy = profile + comparison.std[row] * levels[:, None] * draws
+    noisy = profile + test.std[row] * levels[:, None] * draws
     embed = jax.jit(lambda variables: network.apply(variables, noisy, method="embed"))
     states = {"untrained": fitted.start, "trained": fitted.upsampler.variables}
     chart = Chart(
@@ -175,7 +157,7 @@ def _embeddings(comparison: UpsampleComparison, label: str, fitted: FittedUpsamp
     with chart.draw(columns=2 + bool(fitted.encoder_history), height=3.6) as panels:
         for axes, (name, variables) in zip(panels, states.items(), strict=False):
             embeddings = np.asarray(embed(variables))
-            points = flatten(embeddings)
+            points = tsne(embeddings)
             for level in _NOISE_LEVELS:
                 axes.scatter(*points[levels == level].T, 8, label=f"σ = {level}")
             axes.set_title(f"{name}: {neighbour_agreement(embeddings, levels):.0%}", fontsize=10)

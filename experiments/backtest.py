@@ -1,0 +1,84 @@
+"""Scores a saved forecaster of any kind on any readings, and writes a run folder.
+
+  meterax backtest --model=runs/homes --data=other_homes.csv --test_from=2024-03-01
+
+Nothing is trained. Each forecast is made from the readings before its origin, beside the baselines.
+"""
+
+import json
+import sys
+from typing import Any
+
+from absl import flags
+
+from meterax.common.data.readings import Readings
+from meterax.common.store.models import locate
+from meterax.experiments import cli, data_flags
+from meterax.experiments.mutual import MutualLearning
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.forecasts import ForecastExperiment
+from meterax.experiments.runs.run_flags import Variant
+from meterax.forecasting.appliances.forecaster import ApplianceForecaster
+from meterax.forecasting.networks.baselines import BASELINES
+from meterax.forecasting.scoring import backtest_for
+from meterax.forecasting.store import AnyForecaster, load_forecaster, save_forecaster
+
+
+class _Saved(Experiment):
+    """Mixed in before the experiment that suits the model's kind."""
+
+    def __init__(
+        self, values: flags.FlagValues, folder: RunFolder, forecaster: AnyForecaster
+    ) -> None:
+        self.forecaster = forecaster
+        super().__init__(values, folder)
+
+    def choose_variants(self) -> list[Variant]:
+        """It keeps the name that its run gave it, unless a baseline has that."""
+        try:
+            run = locate(self.values.model).parent / "metrics.json"
+            label = str(json.loads(run.read_bytes())["model"])
+        except (OSError, ValueError, KeyError, TypeError):
+            label = "model"
+        return [Variant("model" if label in BASELINES else label, "", None)]
+
+    def prepare(self: Any) -> Readings:
+        values = self.values
+        readings = data_flags.load(values).between(values.train_from, None)
+        self.start_backtest(
+            backtest_for(
+                self.forecaster, readings, values.test_from, values.test_until, values.horizon
+            )
+        )
+        return self.test.readings
+
+    def train(self: Any) -> None:
+        made = self.test.forecast(self.forecaster)
+        self.board.add(self.variants[0].label, made, self.test.score(made))
+        self.folder.save_model(save_forecaster, self.forecaster)
+
+
+class _OfLoad(_Saved, ForecastExperiment):
+    title = "Backtest"
+
+
+class _OfAppliances(_Saved, MutualLearning):
+    pass
+
+
+FLAGS = run_flags.define_folder("backtest")
+cli.define_model(FLAGS)
+flags.DEFINE_integer("horizon", None, "Steps to forecast; by default the model's.", 1, None, FLAGS)
+
+
+@in_run_folder
+def main(values: flags.FlagValues, folder: RunFolder) -> None:
+    forecaster = load_forecaster(cli.model_folder(values, "federated"))
+    kind = _OfAppliances if isinstance(forecaster, ApplianceForecaster) else _OfLoad
+    kind(values, folder, forecaster).run()
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(main, FLAGS))

@@ -1,1 +1,0 @@
-"""Methods and baselines, scored side by side on a test span."""

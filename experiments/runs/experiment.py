@@ -1,0 +1,187 @@
+"""The one runner. `Experiment.run` is the whole course of a command that fills a run folder."""
+
+import collections
+import dataclasses
+import itertools
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, ClassVar
+
+import pandas as pd
+from absl import flags
+
+from meterax.common import processes
+from meterax.common.data.readings import Readings
+from meterax.common.errors import name_some
+from meterax.common.training.loop import CheckedMonitor, Monitor
+from meterax.experiments import cli
+from meterax.experiments.report.page import Metrics, Report, counted, render
+from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.runs.scoreboard import Scoreboard, TestSpan, Trial
+from meterax.experiments.runs.tables import write_table
+from meterax.experiments.runs.terminal import ProgressBar, print_table
+
+
+class Experiment:
+    """A command's own parts: its settings, preparation, fit, scores and report.
+
+    Attributes:
+        methods: the names that `--method` takes. The `default_method` is one of them.
+        settings: a dataclass whose fields become flags.
+        presets: `presets(method, preset, **changes)` makes such settings.
+        save: `save(model, folder, overwrite=)`.
+        test: what the methods are scored on; `prepare` sets it.
+        not_trained: the reason for each meter that the methods do not learn from.
+    """
+
+    methods: ClassVar[Collection[str]]
+    default_method: ClassVar[str]
+    settings: ClassVar[type]
+    presets: ClassVar[staticmethod]
+    save: ClassVar[staticmethod]
+    test: TestSpan
+
+    def __init__(self, values: flags.FlagValues, folder: RunFolder) -> None:
+        self.values, self.folder, self.board = values, folder, Scoreboard()
+        self.not_trained: dict[str, str] = {}
+        self.variants = self.choose_variants()
+
+    def run(self) -> None:
+        self.folder.start(self.prepare())
+        announce_left_out("Not trained on", self.not_trained)
+        announce_left_out("Not scored", self.test.not_scored)
+        self.train()
+        self.conclude(self.setup() | self.metrics() | {"not_scored": self.test.not_scored})
+
+    def choose_variants(self) -> list[Variant]:
+        return run_flags.variants(self.values, self.methods, self.settings, self.presets)
+
+    def prepare(self) -> Readings:
+        """Reads, splits and checks the data, and returns what a resumed run must find again."""
+        raise NotImplementedError
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> tuple:
+        """A named tuple that starts with the model, and has its `history`."""
+        raise NotImplementedError
+
+    def score(self, trial: Trial) -> None:
+        """Enters it on the `board`."""
+        raise NotImplementedError
+
+    def metrics(self) -> dict[str, Any]:
+        """The command's part of metrics.json. Every process of a run calls it."""
+        raise NotImplementedError
+
+    def report(self, metrics: Metrics) -> Report:
+        raise NotImplementedError
+
+    def train(self) -> None:
+        """Every method with every seed, each with its own checkpoints. The first model is saved."""
+        seeds = range(self.values.seed, self.values.seed + self.values.seeds)
+        for (number, variant), seed in itertools.product(enumerate(self.variants), seeds):
+            checkpoint = self.folder.checkpoint(f"method{number}-seed{seed}")
+            with ProgressBar(variant.label + f", seed {seed}" * (len(seeds) > 1)) as bar:
+                fitted = self.fit(variant, seed, CheckedMonitor(checkpoint, bar))
+            if (number, seed) == (0, seeds[0]):
+                self.folder.save_model(self.save, fitted[0])
+            more = {
+                m: why
+                for m, why in getattr(fitted, "left_out", {}).items()
+                if m not in self.not_trained
+            }
+            announce_left_out("Not trained on", more)
+            self.not_trained |= more
+            self.score(Trial(variant.label, seed, fitted, bar.seconds, bar.steps_per_second))
+
+    def setup(self) -> dict[str, Any]:
+        settings = {v.label: dataclasses.asdict(v.settings) for v in self.variants if v.settings}
+        return {
+            "model": self.variants[0].label,
+            "settings": settings,
+            "not_trained": self.not_trained,
+        }
+
+    def predictions(self) -> Iterator[pd.DataFrame]:
+        return self.board.predictions(self.test)
+
+    def conclude(self, metrics: dict[str, Any]) -> None:
+        """Writes the results, completes the run folder, and prints the main tables."""
+        if not processes.is_leader():
+            collections.deque(self.predictions(), maxlen=0)  # Sends them to the leader.
+            return
+        folder, report = self.folder, self.report(metrics)
+        if folder.facts["flags"].get("preset") == "quick":
+            caveat = " This is a brief trial: leave out --preset=quick to judge the methods."
+            report = report._replace(verdict=report.verdict + caveat)
+        write_table(self.predictions(), folder.result("predictions.parquet"))
+        write_table(self.board.households(self.test), folder.result("households.csv"))
+        folder.write_text("report.html", render(report, _facts(folder, metrics)))
+        folder.finish(metrics)
+        print(report.subtitle)
+        for table in report.printed:
+            print_table(table)
+        print(report.verdict)
+        model, page = folder.path / "model", folder.path / "report.html"
+        cli.say(f"Saved {metrics['model']} as {model}. See {page}.")
+
+    @property
+    def subject(self) -> str:
+        data = self.folder.facts["data"]
+        return counted(data["meters"], "simulated household" if data["simulated"] else "meter")
+
+    @property
+    def step(self) -> str:
+        return self.folder.facts["data"]["step"]
+
+    @classmethod
+    def command(cls, name: str) -> tuple[flags.FlagValues, cli.Main]:
+        """The flags that every training has, to which a script adds its own; and its `main`."""
+        values = run_flags.define(name, cls.methods, cls.default_method)
+        run_flags.define_settings(values, cls.settings)
+        main = in_run_folder(
+            lambda values, folder: cls.chosen_by(values)(values, folder).run(), name
+        )
+        main.__module__ = cls.__module__  # Its docstring is the help.
+        return values, main
+
+    @classmethod
+    def chosen_by(cls, values: flags.FlagValues) -> type["Experiment"]:
+        """For a command whose flags choose between experiments."""
+        return cls
+
+
+def announce_left_out(what: str, reasons: Mapping[str, str]) -> None:
+    for reason, meters in _by_reason(reasons).items():
+        cli.say(f"{what} ({reason}): {name_some(meters)}")
+
+
+def _facts(run: RunFolder, metrics: Mapping[str, Any]) -> dict[str, str]:
+    facts = {"saved model": metrics["model"]}
+    if privacy := metrics.get("privacy"):
+        facts["its privacy"] = "ε = {epsilon:.3f}, δ = {delta:.3g}, for each household".format(
+            **privacy
+        )
+        if not privacy["secret_seed"]:
+            facts["its privacy"] += "; but without --secret_seed, the noise can be undone"
+        facts["not private"] = "this report, the scores and the predictions"
+    facts |= {name.replace("_", " "): stamp for name, stamp in metrics.get("split", {}).items()}
+    for key in ("not_trained", "not_scored"):
+        groups = _by_reason(metrics[key]).items()
+        if groups:
+            facts[key.replace("_", " ")] = "; ".join(
+                f"{why}: {name_some(who, 50)}" for why, who in groups
+            )
+    return facts | {
+        "data": run.facts["flags"].get("data", "simulated"),
+        "checksum": run.facts["data"]["checksum"],
+        "device": "{count} × {kind}".format(**run.facts["device"]),
+        "versions": ", ".join(map(" ".join, run.facts["versions"].items())),
+    }
+
+
+def _by_reason(reasons: Mapping[str, str]) -> dict[str, list[str]]:
+    groups: dict[str, list[str]] = {}
+    for meter, reason in reasons.items():
+        groups.setdefault(reason, []).append(meter)
+    return groups

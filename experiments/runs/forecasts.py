@@ -1,0 +1,110 @@
+"""What the commands that forecast load share: the backtest, its baselines, metrics and report."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.experiments.report.forecast_charts import example_chart, spread_chart
+from meterax.experiments.report.forecast_tables import (
+    forecast_ranking,
+    forecast_verdict,
+    score_tables,
+    seed_table,
+    significance_table,
+    traffic_table,
+)
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, tested
+from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.scoreboard import Trial
+from meterax.forecasting.networks.base import forecast_network
+from meterax.forecasting.networks.baselines import BASELINES
+from meterax.forecasting.scoring import Backtest, Backtestable
+from meterax.forecasting.store import save_forecaster
+from meterax.lsr.interpolation import REFERENCE
+
+
+class ForecastExperiment(Experiment):
+    """Its `prepare` calls `start_backtest`."""
+
+    save = staticmethod(save_forecaster)
+    title: str
+    test: Backtest
+
+    def start_backtest(self, test: Backtest) -> None:
+        self.test = test
+        for name in BASELINES:
+            made = test.reference if name == REFERENCE else test.forecast(test.baseline(name))
+            self.board.add(name, made, test.score(made), is_baseline=True)
+
+    def with_covariates_in_use(self, readings: Readings) -> Readings:
+        """The load, and the covariates that a network of the run names."""
+        per_day, names = clock.steps_per_day(readings.step), set[str]()
+        for variant in self.variants:
+            network = forecast_network(variant.settings.architecture, per_day, self.values.horizon)
+            names.update(network.covariates + network.past_covariates)
+        kept = {name: values for name, values in readings.covariates.items() if name in names}
+        return dataclasses.replace(readings.only_load(), covariates=kept)
+
+    @property
+    def past(self) -> Readings:
+        """All that a method may learn from: before the test span, and without the new meters."""
+        readings, new = self.test.readings, np.array(self.test.meters)[self.test.new].tolist()
+        return readings.between(0, self.test.split.test_from).without(new)
+
+    @property
+    def validation_from(self) -> pd.Timestamp:
+        return self.test.readings.edges[self.test.split.validation_from]
+
+    def add(self, label: str, forecaster: Backtestable) -> None:
+        made = self.test.forecast(forecaster)
+        self.board.add(label, made, self.test.score(made))
+
+    def score(self, trial: Trial, **facts: object) -> None:
+        made = self.test.forecast(trial.fitted.forecaster)
+        self.board.add_trial(trial, made, self.test.score(made), **facts)
+
+    def metrics(self) -> dict[str, Any]:
+        test, board, (first, *others) = self.test, self.board, self.board.labels
+
+        def summary(scores: pd.DataFrame) -> dict[str, Any]:
+            new = {"new_households": test.summary(scores, new=True)} if test.new.any() else {}
+            return {"scores": test.summary(scores)} | new
+
+        return {
+            "horizon": test.horizon,
+            "split": test.split.stamps(test.readings),
+            "households": int((test.scored & ~test.new).sum()),
+            "new_households": int((test.scored & test.new).sum()),
+            "methods": board.metrics(summary),
+            "diebold_mariano": {
+                x: test.significance(board[first].output, board[x].output) for x in others
+            },
+        }
+
+    def tables(self, metrics: Metrics) -> list[Table]:
+        """The command's own, for the terminal and the page."""
+        return []
+
+    def sections(self, metrics: Metrics) -> list[Table | Chart]:
+        """What it adds to the page alone."""
+        return []
+
+    def verdict(self) -> str | None:
+        """One of its own, if any. The first of its `tables` backs that, and takes the lead."""
+        return None
+
+    def report(self, metrics: Metrics) -> Report:
+        subtitle = f"{self.subject}, {self.test.horizon} × {self.step} ahead, {tested(metrics)}"
+        own, verdict, label = self.tables(metrics), self.verdict(), metrics["model"]
+        lead = bool(verdict)
+        printed = [*own[:lead], *score_tables(metrics), *own[lead:], *seed_table(metrics)]
+        page: list[Table | Chart] = [*printed]
+        if metrics["households"] > 1:
+            page.append(spread_chart(self.board, forecast_ranking(metrics)))
+        page += [example_chart(self.test, self.board[label], label), *self.sections(metrics)]
+        page += [significance_table(metrics), *traffic_table(metrics)]
+        return Report(self.title, subtitle, verdict or forecast_verdict(metrics), page, printed)

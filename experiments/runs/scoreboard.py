@@ -1,0 +1,108 @@
+"""Methods side by side: what each made of the test span, and its scores for each seed."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, Protocol
+
+import pandas as pd
+
+from meterax.common.training.loop import Record
+
+
+class Trial(NamedTuple):
+    """One method trained with one seed. The model is the first field of `fitted`."""
+
+    label: str
+    seed: int
+    fitted: Any
+    seconds: float
+    steps_per_second: float
+
+
+class TestSpan(Protocol):
+    """What methods are scored on, such as a `Backtest`."""
+
+    not_scored: dict[str, str]
+
+    def frames(self, output: Any, /) -> Iterator[pd.DataFrame]:
+        """A method's rows of predictions.parquet."""
+
+    def rows(self, scores: pd.DataFrame, /) -> pd.DataFrame:
+        """Its rows of households.csv."""
+
+
+@dataclasses.dataclass
+class Entry:
+    """One method: the `output` and what was `fitted` for its first seed, and the rest for each."""
+
+    output: Any
+    fitted: Any
+    is_baseline: bool
+    scores: list[pd.DataFrame] = dataclasses.field(default_factory=list)
+    facts: list[dict[str, Any]] = dataclasses.field(default_factory=list)
+    histories: list[list[Record]] = dataclasses.field(default_factory=list)
+
+    @property
+    def households(self) -> pd.DataFrame:
+        """Each household's scores, averaged over the seeds."""
+        return sum(self.scores[1:], self.scores[0]) / len(self.scores)
+
+    def metrics(self, summary: Callable[[pd.DataFrame], dict[str, Any]]) -> dict[str, Any]:
+        """Its part of metrics.json: the `summary` of its scores, and that of each seed's."""
+        if not self.facts and len(self.scores) == 1:
+            return summary(self.households)
+        seeds = zip(self.facts or [{} for _ in self.scores], self.scores, strict=True)
+        return summary(self.households) | {"seeds": [f | summary(s) for f, s in seeds]}
+
+
+class Scoreboard(dict[str, Entry]):
+    def add(
+        self, label: str, output: object, scores: pd.DataFrame, is_baseline: bool = False
+    ) -> None:
+        """Enters something that has not been trained here, or another seed of it."""
+        self.setdefault(label, Entry(output, None, is_baseline)).scores.append(scores)
+
+    def add_trial(
+        self, trial: Trial, output: object, scores: pd.DataFrame, **facts: object
+    ) -> None:
+        entry, history = (
+            self.setdefault(trial.label, Entry(output, trial.fitted, False)),
+            trial.fitted.history,
+        )
+        checks = [
+            [record["step"], record["validation"]] for record in history if "validation" in record
+        ]
+        entry.scores.append(scores)
+        entry.facts.append(
+            {"seed": trial.seed, "seconds": trial.seconds, "validation": checks, **facts}
+        )
+        entry.histories.append(history)
+
+    @property
+    def labels(self) -> list[str]:
+        """With the baselines last."""
+        return sorted(self, key=lambda label: self[label].is_baseline)
+
+    @property
+    def fitted(self) -> dict[str, Any]:
+        return {label: entry.fitted for label, entry in self.items() if entry.fitted}
+
+    @property
+    def histories(self) -> dict[str, list[list[Record]]]:
+        """Of the methods that have a curve to show. A private one reports no loss."""
+        trained = (label for label in self.fitted if not self[label].facts[0].get("privacy"))
+        return {label: self[label].histories for label in trained if self[label].histories[0]}
+
+    def metrics(self, summary: Callable[[pd.DataFrame], dict[str, Any]]) -> dict[str, Any]:
+        return {label: self[label].metrics(summary) for label in self.labels}
+
+    def predictions(self, test: TestSpan) -> Iterator[pd.DataFrame]:
+        return (with_method(x, f) for x in self.labels for f in test.frames(self[x].output))
+
+    def households(self, test: TestSpan) -> Iterator[pd.DataFrame]:
+        return (with_method(label, test.rows(self[label].households)) for label in self.labels)
+
+
+def with_method(label: str, frame: pd.DataFrame) -> pd.DataFrame:
+    frame.insert(0, "method", label)
+    return frame
