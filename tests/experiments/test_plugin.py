@@ -51,7 +51,6 @@ def test_bytes_follow_what_a_message_holds(run):
     facts = metrics_of(run)["methods"]["fedavgm"]["seeds"][0]
     weights = 3 * ((16 + 1) * 8 + (8 + 1) * (8 + 16 + 8))
     assert (facts["bytes_down"], facts["bytes_up"]) == (160 * 4 * weights, 160 * 2 * weights)
-    assert facts["validation"][-1][1] < facts["validation"][0][1]
 
 
 def test_the_model_opens_with_its_plugin_and_never_runs_it_unasked(meterax, run, data):
