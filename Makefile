@@ -42,7 +42,7 @@ wheel:
 	cd "$$scratch"; "$$python" -m pytest -q --noconftest --numprocesses=auto --maxprocesses=4 \
 		"$(CURDIR)/tests/installed/check_installed.py" $(FLAGS)
 
-# The rivals live in environments of their own; FedJAX needs an old JAX, and Python 3.11 or 3.12.
+# The other tools live in environments of their own; FedJAX needs an old JAX, and Python 3.11 or 3.12.
 benchmark: install build/torch/installed build/fedjax/installed
 	$(BIN)/python benchmarks/speed.py $(FLAGS)
 

@@ -3,7 +3,7 @@
   make benchmark
 
 Each contender is a process that stays warm and takes turns of a second, so a noisy machine
-slows all alike. A rival runs in each of its usual configurations, and its fastest counts.
+slows all alike. A peer runs in each of its usual configurations, and its fastest counts.
 """
 
 import argparse

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from meterax.common.types import PyTree
+
 
 def is_leader() -> bool:
     """Whether this is the one process that reads and writes a run's files."""
@@ -58,6 +60,6 @@ def merged(mapping: dict[str, Any]) -> dict[str, Any]:
     return {key: value for part in gather(mapping) for key, value in part.items()}
 
 
-def from_leader(tree: Any) -> Any:
+def from_leader(tree: PyTree) -> Any:
     """The leader's arrays. The others pass a tree of the same types and shapes."""
     return jax.tree.map(lambda leaf: gather_arrays(np.asarray(leaf)[None])[0][0], tree)

@@ -10,7 +10,7 @@ Without --data it uses simulated households.
 import dataclasses
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -40,6 +40,9 @@ from meterax.forecasting.dayahead.spans import usual_validation_days
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
 from meterax.synthetic.households import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Above this MAPE the load comes near zero, as a home's does, and MAPE ranks nothing.
 _MOST_MAPE = 25
@@ -194,7 +197,9 @@ def _attention_charts(
     return charts
 
 
-def _heat(axes: Any, values: Any, extent: tuple[float, ...], meaning: str) -> None:
+def _heat(
+    axes: "Axes", values: Any, extent: tuple[float, float, float, float], meaning: str
+) -> None:
     image = axes.imshow(values, "Blues", aspect="auto", extent=extent, interpolation="none", vmin=0)
     axes.figure.colorbar(image, label=meaning)
     axes.set_xlabel("days from the origin")

@@ -14,8 +14,12 @@ from meterax.synthetic import load_generator
 
 FLAGS = cli.new_flags()
 cli.define_model(FLAGS)
-flags.DEFINE_integer("households", None, "By default one for each meter learned.", 1, None, FLAGS)
-flags.DEFINE_integer("days", None, "By default as many as were learned.", 1, None, FLAGS)
+flags.DEFINE_integer(
+    "households", None, "Homes to write; by default one for each meter learned.", 1, None, FLAGS
+)
+flags.DEFINE_integer(
+    "days", None, "Days to write; by default as many as were learned.", 1, None, FLAGS
+)
 flags.DEFINE_string("start", None, "The first day; by default that of the training data.", FLAGS)
 flags.DEFINE_integer("seed", 0, "Fixes the result.", 0, 2**31 - 1, FLAGS)
 cli.define_output_file(FLAGS, "The file for meter, time, load_kw and the covariates")

@@ -79,10 +79,8 @@ class SuperResolution(Experiment):
         self.steps = coarse, fine = _steps(values, readings)
         self.variants = _possible(self.variants, readings, self.steps, skip="all" in values.method)
         readings, split = run_flags.cut(values, readings)
-        self.past, self.validation_from = (
-            readings.between(0, split.test_from),
-            readings.edges[split.validation_from],
-        )
+        self.past = readings.between(0, split.test_from)
+        self.validation_from = readings.edges[split.validation_from]
         self.tests = [
             (UpsamplingTest(readings, split, coarse, step, noise, values.keep_energy), Scoreboard())
             for step in (fine, *_test_steps(values.test_steps or [], readings, coarse))

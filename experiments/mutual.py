@@ -183,7 +183,7 @@ def _examples(run: MutualLearning, label: str) -> Chart:
 
 FLAGS, main = MutualLearning.command("mutual")
 flags.DEFINE_integer("horizon", 6, "Steps to forecast.", 1, None, FLAGS)
-flags.DEFINE_list("appliances", None, "Which to forecast; by default all.", FLAGS)
+flags.DEFINE_list("appliances", None, "Appliances to forecast; by default all.", FLAGS)
 
 
 if __name__ == "__main__":

@@ -212,7 +212,7 @@ def _examples(run: Disaggregation, label: str) -> Chart:
 FLAGS, main = Disaggregation.command("nilm")
 flags.DEFINE_list("train_meters", None, "The homes to learn; by default all others.", FLAGS)
 flags.DEFINE_list("test_meters", None, "The homes to test on; by default all others.", FLAGS)
-flags.DEFINE_list("appliances", None, "Those to learn; by default all. Others distract.", FLAGS)
+flags.DEFINE_list("appliances", None, "Appliances to learn; by default all.", FLAGS)
 
 
 if __name__ == "__main__":

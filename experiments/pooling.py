@@ -106,10 +106,8 @@ class Pooling(ForecastExperiment):
 
     def sections(self, metrics: Metrics) -> list[Table | Chart]:
         """With their figures 6 to 8."""
-        charts, fitted = (
-            learning_curves(self.board.histories, _CURVES_NOTE, "batches"),
-            self.board.fitted,
-        )
+        charts = learning_curves(self.board.histories, _CURVES_NOTE, "batches")
+        fitted = self.board.fitted
         routed = [label for label, each in fitted.items() if each.sample is not None]
         for label in sorted(routed, key=lambda label: not fitted[label].bic)[:1]:
             charts += _router_charts(label, fitted[label])
@@ -211,10 +209,8 @@ def _router_charts(label: str, fitted: FittedPools) -> list[Chart]:
 
 
 def _drift_chart(run: Pooling, label: str, fitted: FittedPools, row: int) -> Chart:
-    readings, start = (
-        run.test.readings.select([run.test.meters[row]]),
-        run.test.split.test_from,
-    )
+    readings = run.test.readings.select([run.test.meters[row]])
+    start = run.test.split.test_from
     chart = Chart("The home that drifts most", f"The pool of each window, and {label}'s forecasts.")
     targets = run.test.cases.targets.ravel()[:_MOST_DRIFT_POINTS]
     times, before = readings.times.tz_localize(None), slice(max(0, start - len(targets)), start)
@@ -236,7 +232,9 @@ flags.DEFINE_integer("horizon", 1, "Steps to forecast.", 1, None, FLAGS)
 flags.DEFINE_float(
     "holdout", None, "Share of the homes to test as new ones; a tenth of five or more.", 0, 1, FLAGS
 )
-flags.DEFINE_integer("households", None, "Use only this many, drawn at random.", 1, None, FLAGS)
+flags.DEFINE_integer(
+    "households", None, "Use only this many homes, drawn at random.", 1, None, FLAGS
+)
 
 
 if __name__ == "__main__":

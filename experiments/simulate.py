@@ -16,8 +16,8 @@ from meterax.synthetic.households import Simulation, simulate_batches
 
 FLAGS = cli.new_flags()
 _HERE: dict[str, Any] = {"flag_values": FLAGS}
-flags.DEFINE_integer("households", Simulation.households, "How many.", **_HERE)
-flags.DEFINE_integer("days", Simulation.days, "For how long.", **_HERE)
+flags.DEFINE_integer("households", Simulation.households, "Homes to simulate.", **_HERE)
+flags.DEFINE_integer("days", Simulation.days, "Days to simulate.", **_HERE)
 flags.DEFINE_string("step", str(Simulation.step), "Whole minutes that divide a day.", **_HERE)
 flags.DEFINE_string("start", Simulation.start, "The first day; winter is in January.", **_HERE)
 flags.DEFINE_float("drift", 0.0, "Size of one change of habits in each home; 1 is large.", **_HERE)

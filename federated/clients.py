@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from meterax.common.types import Batch, Params, PyTree
 Sample = Callable[[jax.Array, PyTree, jax.Array], Batch]
 
 
-def stack_clients(datasets: Sequence[Any]) -> Clients:
+def stack_clients(datasets: Sequence[PyTree]) -> Clients:
     """Clients from one tree of [examples, ...] arrays each, padded to the longest."""
     lengths = [{len(leaf) for leaf in jax.tree.leaves(dataset)} for dataset in datasets]
     if not lengths or any(len(found) != 1 for found in lengths):
@@ -36,7 +36,7 @@ def stack_clients(datasets: Sequence[Any]) -> Clients:
 def sample_rows(batch_size: int) -> Sample:
     """Draws batches, with replacement, from data that `stack_clients` made; never from padding."""
 
-    def sample(key: jax.Array, data: Any, size: jax.Array) -> Any:
+    def sample(key: jax.Array, data: PyTree, size: jax.Array) -> PyTree:
         rows = jax.random.randint(key, (batch_size,), 0, size)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], data)
 
@@ -71,13 +71,13 @@ class LocalTraining:
     optimizer: optax.GradientTransformation
     steps: int = 1
 
-    def update(self, params: Any, data: Any, size: jax.Array, key: jax.Array) -> LocalUpdate:
+    def update(self, params: Params, data: PyTree, size: jax.Array, key: jax.Array) -> LocalUpdate:
         """Trains from `params` with a fresh optimiser."""
         return self.resume(params, self.optimizer.init(params), data, size, key)[0]
 
     def resume(
-        self, params: Any, opt_state: Any, data: Any, size: jax.Array, key: jax.Array
-    ) -> tuple[LocalUpdate, Any]:
+        self, params: Params, opt_state: PyTree, data: PyTree, size: jax.Array, key: jax.Array
+    ) -> tuple[LocalUpdate, PyTree]:
         """Trains with an optimiser state that the client keeps, and returns the new one too."""
         sample_keys, loss_keys = jax.random.split(key, (2, self.steps))
         # A few batches are quicker to draw together; many would fill the memory.
@@ -86,7 +86,9 @@ class LocalTraining:
             jax.vmap(self.sample, (0, None, None))(sample_keys, data, size) if few else sample_keys
         )
 
-        def step(carry: tuple[Any, Any], inputs: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+        def step(
+            carry: tuple[PyTree, PyTree], inputs: tuple[PyTree, jax.Array]
+        ) -> tuple[PyTree, jax.Array]:
             (current, state), (draw, loss_key) = carry, inputs
             batch = draw if few else self.sample(draw, data, size)
             loss, grads = jax.value_and_grad(self.loss)(current, batch, loss_key)

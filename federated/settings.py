@@ -90,10 +90,8 @@ class FederatedSettings(FederationSettings):
 
     def guarantee(self, population: int, secret_seed: bool) -> Guarantee:
         """What a private training of so many clients spends, with the least noise that will do."""
-        share, delta = (
-            self.cohort_of(population) / population,
-            self.delta or min(1e-5, 0.1 / population),
-        )
+        share = self.cohort_of(population) / population
+        delta = self.delta or min(1e-5, 0.1 / population)
         privacy = Privacy.calibrated(self.epsilon, delta, self.clip, share, self.rounds)
         spent, noise = privacy.epsilon(delta, share, self.rounds), privacy.noise_multiplier
         return Guarantee(spent, delta, self.clip, noise, share, self.rounds, secret_seed)

@@ -1,10 +1,12 @@
 """Daily load profiles, and the cluster that a home assigns itself to (He, 3.3.1 to 3.3.4)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from meterax.common.types import Array
 
 _LEAST_SHARE_READ = 0.9
 
@@ -17,8 +19,8 @@ class Profiles(NamedTuple):
         used: [days].
     """
 
-    values: Any
-    used: Any
+    values: Array
+    used: Array
 
 
 class Clusters(NamedTuple):

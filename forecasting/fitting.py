@@ -92,15 +92,7 @@ def fit_forecaster(
         monitor: checkpoints and progress.
     """
     settings, engine = settings or forecaster_settings(method), engine or Engine()
-    monitor = claim(
-        monitor,
-        readings=readings,
-        horizon=horizon,
-        method=method,
-        settings=settings,
-        validation_from=validation_from,
-        seed=seed,
-    )
+    monitor = claim(monitor, locals())
     if not find_method(method, settings).sends:
         settings = settings.without_federation(method)
     wall = WallClock.of(readings)
@@ -130,10 +122,8 @@ def _fit_openly(
     wall, recipe, refines = WallClock.of(readings), ALGORITHMS[method], method == DEFAULT_METHOD
     load, covariates = wall.load(readings), covariate_rows(task.network, readings, wall)
     stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
-    task, meters = (
-        dataclasses.replace(task, validation=(stop, end)),
-        processes.all_names(readings.meters),
-    )
+    task = dataclasses.replace(task, validation=(stop, end))
+    meters = processes.all_names(readings.meters)
     cluster_key, init_key, train_key, refine_key = jax.random.split(_key(seed), 4)
     clustering = (
         _cluster(cluster_key, load, stop, wall, settings, engine) if recipe.clusters else None
@@ -156,10 +146,8 @@ def _fit_openly(
     ridge = _best_ridge(task, engine, models, clients) if refines else None
     if refining:
         # The latest days are the most like those to come, so they are too good to leave unlearned.
-        clients, watch = (
-            task.homes(load, end, covariates),
-            monitor.stage("refining", rounds, settings.rounds),
-        )
+        clients = task.homes(load, end, covariates)
+        watch = monitor.stage("refining", rounds, settings.rounds)
         models, more, _ = training.fit(
             clients,
             refine_key,

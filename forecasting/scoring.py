@@ -154,10 +154,8 @@ def backtest_for(
     test_until: clock.Stamp | None,
     horizon: int | None,
 ) -> Backtest | ApplianceBacktest:
-    readings, horizon = (
-        at_step(readings, forecaster.step),
-        forecaster.horizon if horizon is None else horizon,
-    )
+    readings = at_step(readings, forecaster.step)
+    horizon = forecaster.horizon if horizon is None else horizon
     check_horizon(horizon)
     if horizon > forecaster.horizon:
         raise MeteraxError(

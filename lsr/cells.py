@@ -1,12 +1,13 @@
 """The parts of a coarse interval for which a value is wanted (He, 5.2.3)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.errors import MeteraxError
+from meterax.common.types import Array
 
 
 def coordinates(count: int) -> np.ndarray:
@@ -26,24 +27,24 @@ class Cells(NamedTuple):
         widths: its share of the interval.
     """
 
-    offsets: Any
-    widths: Any
+    offsets: Array
+    widths: Array
 
     @classmethod
     def even(cls, factor: int) -> "Cells":
         return cls(coordinates(factor)[None], np.full((1, factor), 1 / factor))
 
     @classmethod
-    def between(cls, starts: Any, ends: Any) -> "Cells":
+    def between(cls, starts: Array, ends: Array) -> "Cells":
         """From positions that run from 0 to 1 over the interval."""
         return cls(starts + ends - 1, ends - starts)
 
     @property
-    def starts(self) -> Any:
+    def starts(self) -> Array:
         return (self.offsets + 1 - self.widths) / 2
 
     @property
-    def ends(self) -> Any:
+    def ends(self) -> Array:
         return (self.offsets + 1 + self.widths) / 2
 
 

@@ -100,10 +100,8 @@ def join(chunks: Iterator[Readings], coarse: Readings, step: pd.Timedelta) -> Re
     start, count = fine_grid(coarse, step)
     kw, rows = np.full((len(coarse.meters), count, 1), np.nan, np.float32), pd.Index(coarse.meters)
     for chunk in chunks:
-        row, first = (
-            rows.get_loc(chunk.meters[0]),
-            round(positions(chunk.edges[:1], start, step)[0]),
-        )
+        row = rows.get_loc(chunk.meters[0])
+        first = round(positions(chunk.edges[:1], start, step)[0])
         kw[row : row + len(chunk.meters), first : first + chunk.length] = chunk.kw
     return Readings(kw, coarse.meters, start, step)
 

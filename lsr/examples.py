@@ -10,6 +10,7 @@ lies between its neighbours as one switch inside its interval. Neither uses fine
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.training.draws import quick_uniform
+from meterax.common.types import Array
 from meterax.lsr.cells import Cells
 from meterax.lsr.chunks import fill_nearest
 from meterax.lsr.settings import UpsamplerSettings
@@ -35,11 +37,11 @@ class Homes(NamedTuple):
         std: the deviation of the home's coarse training readings, the unit of noise and of errors.
     """
 
-    kw: Any
-    missing: Any
-    blocks: Any
-    sizes: Any
-    std: Any
+    kw: Array
+    missing: Array
+    blocks: Array
+    sizes: Array
+    std: Array
 
 
 class LoadPairs(NamedTuple):
@@ -153,7 +155,7 @@ class Sampler:
         return Cells.between(start, start + width)
 
 
-def _averager(kw: jax.Array, sharp: jax.Array) -> Any:
+def _averager(kw: jax.Array, sharp: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
     """`mean(starts, ends)` of a series between positions that are counted in readings.
 
     Power is constant within a reading. Where `sharp` and the reading lies between its neighbours,

@@ -71,10 +71,10 @@ def fit_upsampler(
     days, or those from `validation_from`, choose the best state.
     """
     settings = settings or upsampler_settings(method)
+    monitor = claim(monitor, locals())
     task, homes, held_out, left_out = prepare(
         readings, from_step, to_step, method, settings, validation_from
     )
-    monitor = claim(monitor, task=task, data=(homes, held_out), seed=seed)
     init_key, encoder_key, train_key = jax.random.split(jax.random.key(seed), 3)
     init_key, queue_key = jax.random.split(init_key)
     start = untrained = task.init(init_key)
@@ -85,18 +85,14 @@ def fit_upsampler(
         twin = start_twin(queue_key, start["params"]["encoder"], settings.queue, settings.embedding)
         start, trainer = (start, twin), MomentumContrast(build_optimizer(settings, settings.steps))
     if before:
-        alone, watch = (
-            MomentumContrast(build_optimizer(settings, before), True),
-            monitor.stage("encoder", 0, total),
-        )
+        alone = MomentumContrast(build_optimizer(settings, before), True)
+        watch = monitor.stage("encoder", 0, total)
         _, encoder_history, state = fit(
             task, alone, clients, encoder_key, before, start=start, monitor=watch, rates="--rate"
         )
         start = state.variables, state.twin
-    training, watch = (
-        Training(task, trainer, Validation(), "--rate"),
-        monitor.stage("all", before, total),
-    )
+    training = Training(task, trainer, Validation(), "--rate")
+    watch = monitor.stage("all", before, total)
     fitted = training.fit(clients, train_key, settings.steps, start=start, monitor=watch)
     upsampler = Upsampler(task.network, fitted.params, task.from_step, task.to_step)
     return FittedUpsampler(upsampler, untrained, fitted.history, encoder_history, left_out)
@@ -121,14 +117,12 @@ def fit_federated_upsampler(
     the model in hand, so there is no queue, no twin and no first stage; and the encoder's batch
     statistics stay as they start. Each home reports one mean and one deviation, for the scale.
     """
-    settings, federation = (
-        settings or upsampler_settings(method),
-        federation or FederatedUpsamplerSettings(),
-    )
+    settings = settings or upsampler_settings(method)
+    federation = federation or FederatedUpsamplerSettings()
+    monitor = claim(monitor, locals())
     task, homes, held_out, left_out = prepare(
         readings, from_step, to_step, method, settings, validation_from
     )
-    monitor = claim(monitor, task=task, data=(homes, held_out), federation=federation, seed=seed)
     init_key, train_key = jax.random.split(jax.random.key(seed))
     statistics = dict(untrained := jax.device_get(task.init(init_key)))
     start = {"params": statistics.pop("params")}

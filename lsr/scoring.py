@@ -16,6 +16,7 @@ from meterax.common.data.resampling import area_means, resample
 from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
+from meterax.common.types import Params
 from meterax.lsr.cells import Cells
 from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame, positions
 from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
@@ -54,19 +55,19 @@ def fine_scores(
     }
 
 
-def count_parameters(variables: Any) -> int:
+def count_parameters(variables: Params) -> int:
     return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(variables["params"]))
 
 
 def count_macs(
-    network: UpsamplingNetwork, variables: Any, length: int, factor: int, training: bool = False
+    network: UpsamplingNetwork, variables: Params, length: int, factor: int, training: bool = False
 ) -> int:
     """Multiply-accumulates in the matrix products of one forward pass over `length` readings.
 
     In `training` a window has one embedding; in use, each reading has its own.
     """
 
-    def forward(variables: Any) -> Any:
+    def forward(variables: Params) -> Any:
         coarse = jnp.zeros((1, length))
         if training and isinstance(network, FusionNet) and network.embedding:
             embeddings = network.apply(variables, coarse, method="embed")

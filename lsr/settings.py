@@ -30,7 +30,9 @@ class UpsamplerSettings:
     """Each field is a flag of `meterax lsr`. `upsampler_settings` gives a method's own values."""
 
     units: int = setting(32, "Channels of the network.", positive=True)
-    depth: int = setting(4, "Its residual blocks, layers or fusion groups.", positive=True)
+    depth: int = setting(
+        4, "Residual blocks, layers or fusion groups of the network.", positive=True
+    )
     blocks: int = setting(1, "Fusion blocks in a group.", positive=True)
     modules: int = setting(2, "Fusion modules in a block.", positive=True)
     embedding: int = setting(32, "Size of the contrastive embedding.", positive=True)
@@ -42,7 +44,7 @@ class UpsamplerSettings:
     window: int = setting(64, "Coarse intervals in a window.", positive=True)
     cells: int = setting(2, "Cells of each interval that arbitrary learns from.", positive=True)
     most_factor: float = setting(0.0, "Largest factor that arbitrary learns; 0 for the data's.")
-    loss: str = setting("mse", "What training lowers.", choices=("mse", "mae"))
+    loss: str = setting("mse", "The training loss.", choices=("mse", "mae"))
     optimizer: str = setting("adam", "The optimiser.", choices=("adam", "rmsprop", "sgd"))
     rate: float = setting(0.003, "Learning rate.", positive=True)
     anneal: bool = setting(True, "Warm the rate up, lower it along a cosine, and clip gradients.")

@@ -53,6 +53,7 @@ def fit_disaggregator(
         monitor: checkpoints and progress.
     """
     settings, names = settings or disaggregator_settings(), appliance_names(readings, appliances)
+    monitor = claim(monitor, locals())
     data = label(readings, names, settings.on_watts, settings.labelled_days, validation_days)
     network = build_network(settings, len(names), readings.step)
     fitted = fit(
@@ -64,14 +65,7 @@ def fit_disaggregator(
         validation=Validation(),
         every=settings.validate_every,
         patience=settings.patience,
-        monitor=claim(
-            monitor,
-            readings=readings,
-            settings=settings,
-            appliances=names,
-            validation_days=validation_days,
-            seed=seed,
-        ),
+        monitor=monitor,
         rates="--rate",
     )
     levels, odds = take(data.levels, slice(len(names))), _odds_shift(network, settings, data)

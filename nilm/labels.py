@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.types import Array
 from meterax.nilm.stretches import Stretches, runs, stretches
 
 _VALIDATION_SHARE = 0.15
@@ -27,10 +28,10 @@ class Levels(NamedTuple):
         share: of the time that it is on.
     """
 
-    on: Any
-    usual: Any
-    standby: Any
-    share: Any
+    on: Array
+    usual: Array
+    standby: Array
+    share: Array
 
 
 class Labelled(NamedTuple):
@@ -47,13 +48,13 @@ class Labelled(NamedTuple):
         cycles: [channels], how many each has.
     """
 
-    mains: Any
-    channels: Any
+    mains: Array
+    channels: Array
     levels: Levels
     training: Stretches
     validation: Stretches
     pool: Stretches
-    cycles: Any
+    cycles: Array
 
 
 def appliance_names(readings: Readings, wanted: Sequence[str] | None = None) -> tuple[str, ...]:

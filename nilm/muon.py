@@ -5,11 +5,12 @@ contributions, whose state may change, and a checkpoint stores that state.
 """
 
 import collections
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
+
+from meterax.common.types import Params
 
 _MOMENTUM, _WEIGHT_DECAY = 0.9, 0.03
 _ITERATIONS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
@@ -42,11 +43,11 @@ def orthogonalize(x: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, _ITERATIONS, iterate, x / (norm + 1e-8))
 
 
-def _rule(path: Any, _: Any) -> str:
+def _rule(path: tuple, _: jax.Array) -> str:
     return "muon" if path[-1].key == "kernel" else "adam"
 
 
-def _even_out(updates: Any, _: Any) -> Any:
+def _even_out(updates: Params, _: Params) -> Params:
     """Kernels of one shape go together, which makes the program far smaller."""
     leaves, structure = jax.tree.flatten(updates)
     groups = collections.defaultdict(list)

@@ -4,7 +4,8 @@ In equation 5.12 the sigmoid comes last here, so that the state is a probability
 for several readings, which makes long windows affordable; Xiong's tokens are single readings.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -166,7 +167,7 @@ class _Head(nn.Module):
     """Equations 5.10 to 5.12, before the sigmoid."""
 
     outputs: int
-    activation: Any
+    activation: Callable[[jax.Array], jax.Array]
     shortcut: bool
 
     @nn.compact

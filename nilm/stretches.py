@@ -1,21 +1,23 @@
 """Unbroken runs of readings. A window repeats the edge of its run, and never spans a gap."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.types import Array
+
 
 class Stretches(NamedTuple):
     """Index ranges `first` to `stop`, each within an unbroken run from `low` to `high`."""
 
-    first: Any
-    stop: Any
-    low: Any
-    high: Any
+    first: Array
+    stop: Array
+    low: Array
+    high: Array
 
-    def at(self, which: Any) -> "Stretches":
+    def at(self, which: Array) -> "Stretches":
         return Stretches(*(column[which] for column in self))
 
 

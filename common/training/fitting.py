@@ -178,8 +178,7 @@ def fit(
         monitor: checkpoints and progress.
         rates: what the error tells the user to lower if training diverges.
     """
-    problem = {"task": task, "trainer": trainer, "start": start, "validation": validation}
-    monitor = claim(monitor, **problem, data=(clients, held_out), key=key, steps=steps)
+    monitor = claim(monitor, locals())
     training = Training(task, trainer, validation or (held_out and Validation()), rates)
     return training.fit(
         clients,

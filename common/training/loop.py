@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -65,11 +65,17 @@ class CheckedMonitor(Monitor):
     """One whose checkpoints are known to be of the training that it is given to."""
 
 
-def claim(monitor: Monitor | None, **problem: object) -> Monitor:
-    """The monitor of a training that these arguments decide. Another's checkpoint is an error."""
+def claim(monitor: Monitor | None, arguments: Mapping[str, object]) -> Monitor:
+    """The monitor of a training with these arguments. Another's checkpoint is an error.
+
+    A fit function passes its `locals()`, first thing, so that no argument can be forgotten.
+    """
     monitor = monitor or Monitor()
     if monitor.checkpoint is None or isinstance(monitor, CheckedMonitor):
         return monitor
+    problem = {
+        name: value for name, value in arguments.items() if name not in ("monitor", "engine")
+    }
     checkpoints.record_problem(Path(monitor.checkpoint), problem)
     return CheckedMonitor(Path(monitor.checkpoint), monitor.progress)
 

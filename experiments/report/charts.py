@@ -1,13 +1,16 @@
 """Charts, and parts of charts, that the reports of several commands have."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.training.loop import Record
 from meterax.experiments.report.page import Chart
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def learning_curves(
@@ -36,7 +39,7 @@ def learning_curves(
     return [chart]
 
 
-def draw_forecast(axes: Any, title: str, x: Any, actual: np.ndarray, *made: np.ndarray) -> None:
+def draw_forecast(axes: "Axes", title: str, x: Any, actual: np.ndarray, *made: np.ndarray) -> None:
     """One panel: the readings, and `made` as kw, q10 and q90."""
     kw, q10, q90 = made
     axes.fill_between(x, q10, q90, color="#c6dbef", linewidth=0, label="q10 to q90")
@@ -46,13 +49,13 @@ def draw_forecast(axes: Any, title: str, x: Any, actual: np.ndarray, *made: np.n
     axes.set_ylabel("kW")
 
 
-def shorten_dates(axes: Any) -> None:
+def shorten_dates(axes: "Axes") -> None:
     from matplotlib.dates import ConciseDateFormatter
 
     axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
 
 
-def label_forecasts(panels: Any, x_label: str) -> None:
+def label_forecasts(panels: Sequence["Axes"], x_label: str) -> None:
     panels[-1].set_xlabel(x_label)
     panels[0].figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=3

@@ -65,10 +65,8 @@ class Scoreboard(dict[str, Entry]):
     def add_trial(
         self, trial: Trial, output: object, scores: pd.DataFrame, **facts: object
     ) -> None:
-        entry, history = (
-            self.setdefault(trial.label, Entry(output, trial.fitted, False)),
-            trial.fitted.history,
-        )
+        entry = self.setdefault(trial.label, Entry(output, trial.fitted, False))
+        history = trial.fitted.history
         checks = [
             [record["step"], record["validation"]] for record in history if "validation" in record
         ]

@@ -120,15 +120,7 @@ def fit_on_spans(
     """On readings of appliances alone, of which each home may have a test span of its own."""
     check_choice("method", method, METHODS)
     settings, engine = settings or appliance_settings(method), engine or Engine()
-    monitor = claim(
-        monitor,
-        readings=readings,
-        spans=spans,
-        horizon=horizon,
-        method=method,
-        settings=settings,
-        seed=seed,
-    )
+    monitor = claim(monitor, locals())
     left_out = untrainable_homes(readings, spans, horizon)
     kept = ~np.isin(readings.meters, list(left_out))
     readings, spans = readings.without(left_out), take(spans, kept)
@@ -139,10 +131,8 @@ def fit_on_spans(
         network, settings.batch_size, settings.target if method == "mutual" else None
     )
     settings = settings.without_federation(method) if method == "local" else settings
-    trainer, everyone = (
-        _trainer(method, settings, clients, engine),
-        Validation(most=len(clients.sizes)),
-    )
+    trainer = _trainer(method, settings, clients, engine)
+    everyone = Validation(most=len(clients.sizes))
     clients, key = engine.place(clients), jax.random.key(seed)
     models, history, state = fit(
         task,
@@ -198,10 +188,8 @@ def _clients(kw: np.ndarray, spans: HomeSplits, horizon: int) -> tuple[Ranges, C
 def _trainer(
     method: str, settings: ApplianceSettings, clients: Clients, engine: Engine
 ) -> Federated:
-    population, passes = (
-        len(clients.sizes),
-        _PAPER_EPOCHS * clients.sizes.mean() / settings.batch_size,
-    )
+    population = len(clients.sizes)
+    passes = _PAPER_EPOCHS * clients.sizes.mean() / settings.batch_size
     federation = settings.federation(min(settings.cohort or population, population), engine)
     algorithms: dict[str, Callable[[LocalTraining, Federation], Algorithm]] = {
         "mutual": mutual,

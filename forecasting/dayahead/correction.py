@@ -37,7 +37,7 @@ class Errors(NamedTuple):
 
 
 def correct(
-    task: DayAheadTask, correction: Any, example: DayAheadWindow, errors: jax.Array
+    task: DayAheadTask, correction: Params, example: DayAheadWindow, errors: jax.Array
 ) -> jax.Array:
     """The errors to expect over the horizon, after `errors` [lookback]."""
     if "matrix" in correction:
@@ -47,8 +47,8 @@ def correct(
 
 
 def fit_correction(
-    task: DayAheadTask, members: Any, spans: History, seed: int, monitor: Monitor
-) -> tuple[Any, Places]:
+    task: DayAheadTask, members: Params, spans: History, seed: int, monitor: Monitor
+) -> tuple[Params, Places]:
     """The correction, and the windows to calibrate its intervals on."""
     places = spans.checks(spans.held_out(None))
     # Earlier errors are those of the training span, and smaller than any that will come.
@@ -87,7 +87,7 @@ def fit_arima(errors: np.ndarray, per_day: int, lookback: int, horizon: int) -> 
     return {"matrix": matrix.astype(np.float32), "mean": np.float32(fitted.params[0])}
 
 
-def _errors_in_order(task: DayAheadTask, members: Any, spans: History) -> np.ndarray:
+def _errors_in_order(task: DayAheadTask, members: Params, spans: History) -> np.ndarray:
     """The validation span's last errors, of one meter after another, with NaN between."""
     width = min(task.inputs.horizon, task.inputs.per_day)
     windows = spans.windows(spans.held_out(None))
@@ -101,7 +101,7 @@ def _errors_in_order(task: DayAheadTask, members: Any, spans: History) -> np.nda
     return np.pad(rows, ((0, 0), (0, task.inputs.per_day)), constant_values=np.nan).ravel()
 
 
-def _errors(task: DayAheadTask, members: Any, series: Series, places: Places) -> Errors:
+def _errors(task: DayAheadTask, members: Params, series: Series, places: Places) -> Errors:
     def of_window(series: Series, meter: jax.Array, origin: jax.Array) -> tuple[jax.Array, ...]:
         example = task.inputs.example(series, meter, origin)
         deviation = example.scale[1]

@@ -1,6 +1,6 @@
 """Trains a day-ahead forecaster."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from meterax.common.training import Monitor
 from meterax.common.training.descent import Pooled, annealed
 from meterax.common.training.fitting import Training, Validation
 from meterax.common.training.loop import Record, claim
+from meterax.common.types import Params
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
 from meterax.forecasting.dayahead.importance import fixed_weights
@@ -61,15 +62,7 @@ def fit_dayahead(
         monitor: checkpoints and progress.
     """
     settings = settings or dayahead_settings()
-    monitor = claim(
-        monitor,
-        readings=readings,
-        horizon=horizon,
-        settings=settings,
-        country=country,
-        validation_from=validation_from,
-        seed=seed,
-    )
+    monitor = claim(monitor, locals())
     return fit_or_correct(
         None, readings, horizon, settings, country, validation_from, seed, monitor
     )
@@ -166,7 +159,7 @@ def _fit_members(
     seed: int,
     monitor: Monitor,
     total: int,
-) -> tuple[Any, list[Record]]:
+) -> tuple[Params, list[Record]]:
     settings, members, histories = task.settings, [], []
     steps, per_pass = _steps(settings, datasets[0]), _per_pass(settings, datasets[0])
     trainer = Pooled(build_optimizer(settings, steps, per_pass), settings.batch_size)
@@ -186,7 +179,7 @@ def _fit_members(
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members), (histories or [[]])[0]
 
 
-def _fit_classical(task: DayAheadTask, spans: History, data: Fold, seed: int) -> Any:
+def _fit_classical(task: DayAheadTask, spans: History, data: Fold, seed: int) -> Params:
     """On the aligned windows first, and a quarter as many others for forecasts at other times."""
     settings, inputs, rng = task.settings, task.inputs, np.random.default_rng(seed)
     aligned = spans.aligned(data.windows)
@@ -206,7 +199,7 @@ def _fit_classical(task: DayAheadTask, spans: History, data: Fold, seed: int) ->
 
 
 def _calibrate(
-    task: DayAheadTask, members: Any, correction: Any, datasets: list[Fold]
+    task: DayAheadTask, members: Params, correction: Params, datasets: list[Fold]
 ) -> np.ndarray:
     """The band, from errors on readings that were not learned: split conformal prediction."""
     found = []

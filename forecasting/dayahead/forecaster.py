@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import over_windows, take
 from meterax.common.store.models import stored
+from meterax.common.types import Params
 from meterax.forecasting.backtests import Cases, Forecasts
 from meterax.forecasting.dayahead.correction import correct
 from meterax.forecasting.dayahead.inputs import Series
@@ -40,9 +40,9 @@ class DayAheadForecaster:
     """
 
     task: DayAheadTask
-    members: Any
+    members: Params
     band: np.ndarray
-    correction: Any = None
+    correction: Params = None
     timezone: str | None = None
 
     @property
@@ -96,7 +96,9 @@ class DayAheadForecaster:
             _attention(self.task, params, series, Places(meter, slots[:, 0]).where(some))
         )
 
-    def _cases(self, readings: Readings, cases: Cases) -> tuple[Series, Any, Any, np.ndarray]:
+    def _cases(
+        self, readings: Readings, cases: Cases
+    ) -> tuple[Series, np.ndarray, np.ndarray, np.ndarray]:
         meter, origin = np.nonzero(cases.possible)
         series = self.task.inputs.series(readings, cases.targets[0, 0])
         slots = self.task.inputs.index(readings, readings.times)[cases.targets[origin]]
@@ -132,7 +134,7 @@ class DayAheadForecaster:
 
 @functools.partial(jax.jit, static_argnums=0)
 def predict(
-    task: DayAheadTask, members: Any, correction: Any, series: Series, places: Places
+    task: DayAheadTask, members: Params, correction: Params, series: Series, places: Places
 ) -> tuple[jax.Array, ...]:
     """Of each window: the forecast, its noise, its floor, and its errors, NaN where unknown."""
 
@@ -152,7 +154,7 @@ def predict(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _attention(
-    task: DayAheadTask, params: Any, series: Series, places: Places
+    task: DayAheadTask, params: Params, series: Series, places: Places
 ) -> dict[str, jax.Array]:
     found = over_windows(
         lambda *at: task.apply(params, task.inputs.example(series, *at))[1], places

@@ -24,20 +24,26 @@ _WEIGHTINGS = ("none", "learned", "encoder", "mutual_information", "forest")
 class DayAheadSettings:
     """The defaults are Xiong's PM-LSTM, at a size for a laptop."""
 
-    backbone: str = setting("bidirectional", "What forecasts.", choices=_BACKBONES)
-    weighting: str = setting("learned", "How features are weighed.", choices=_WEIGHTINGS)
+    backbone: str = setting("bidirectional", "The forecasting model.", choices=_BACKBONES)
+    weighting: str = setting("learned", "How input features are weighted.", choices=_WEIGHTINGS)
     temporal: str = setting(
         "hierarchical", "The decoder's attention.", choices=("none", "steps", "hierarchical")
     )
     cell: str = setting("lstm", "The recurrent cell.", choices=("lstm", "gru"))
     correction: str = setting(
-        "none", "A second model, for the errors.", choices=("none", "transfer", "arima")
+        "none",
+        "A second model that forecasts the first one's errors.",
+        choices=("none", "transfer", "arima"),
     )
-    units: int = setting(32, "The width of the network.", positive=True)
+    units: int = setting(32, "Hidden units of each layer.", positive=True)
     sparsity: float = setting(0.001, "Weight of the entropy of learned feature weights.")
     relative: bool = setting(False, "Scale each window by the level of its own past week.")
     smooth_calendar: bool = setting(False, "Harmonics and named holidays, not one-hot columns.")
-    loss: str = setting("mse", "mixed adds the absolute error.", choices=("mse", "mixed"))
+    loss: str = setting(
+        "mse",
+        "Training loss; mixed adds the absolute error to the squared one.",
+        choices=("mse", "mixed"),
+    )
     members: int = setting(1, "Networks whose forecasts are averaged.", positive=True)
     interleave: bool = setting(
         False, "Each member learns from all days but its own eleventh, which validates it."
@@ -46,12 +52,12 @@ class DayAheadSettings:
     epochs: int = setting(60, "Passes over the windows, at most.", positive=True)
     batch_size: int = setting(32, "Windows in a step.", positive=True)
     rate: float = setting(0.01, "Adam's learning rate.", positive=True)
-    weight_decay: float = setting(0.0, "AdamW's decay.")
+    weight_decay: float = setting(0.0, "Weight decay of AdamW.")
     anneal: bool = setting(
         True, "A cosine schedule; else a tenth of the rate every 30 passes, with a patience of 30."
     )
-    trees: int = setting(1000, "Of forest and boosting.", positive=True)
-    rows: int = setting(40_000, "Targets that svr, forest and boosting learn.", positive=True)
+    trees: int = setting(1000, "Trees of the forest and of gradient boosting.", positive=True)
+    rows: int = setting(40_000, "Training targets of svr, forest and boosting.", positive=True)
 
     def __post_init__(self) -> None:
         check_settings(self)

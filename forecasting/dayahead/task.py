@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -20,10 +20,10 @@ from meterax.forecasting.dayahead.settings import DayAheadSettings, build_networ
 class Places(NamedTuple):
     """Windows of a `Series`: the meter and the origin of each."""
 
-    meter: Any
-    origin: Any
+    meter: Array
+    origin: Array
 
-    def where(self, chosen: Any) -> "Places":
+    def where(self, chosen: Array) -> "Places":
         return Places(self.meter[chosen], self.origin[chosen])
 
 
@@ -33,7 +33,7 @@ class Fold(NamedTuple):
     series: Series
     windows: Places
     checks: Places
-    held_out: Any
+    held_out: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,24 +82,26 @@ class DayAheadTask(Task):
         return window._replace(scored=window.scored & among)
 
     @functools.cached_property
-    def _init(self) -> Callable[[jax.Array], Any]:
+    def _init(self) -> Callable[[jax.Array], Params]:
         count, lookback = len(self.inputs.features), self.inputs.lookback
         shapes = (lookback,), (lookback, count), (self.inputs.horizon, count)
         return jax.jit(lambda key: self.network.init(key, *map(jnp.zeros, shapes))["params"])
 
-    def apply(self, params: Any, example: DayAheadWindow) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def apply(
+        self, params: Params, example: DayAheadWindow
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The network's output, and its attention weights by name."""
         made, sown = self.network.apply({"params": params}, *example[:3], mutable="attention")
         leaves = jax.tree.leaves_with_path(sown)
         return made, {path[-2].key: weights for path, weights in leaves}
 
-    def forecast(self, members: Any, example: DayAheadWindow) -> jax.Array:
+    def forecast(self, members: Params, example: DayAheadWindow) -> jax.Array:
         """[horizon] in kW, the mean of the members."""
         outputs = jax.lax.map(lambda params: self.apply(params, example)[0], members)
         return example.offset + example.unit * outputs.mean(0)
 
     def past_errors(
-        self, members: Any, series: Series, meter: jax.Array, origin: jax.Array
+        self, members: Params, series: Series, meter: jax.Array, origin: jax.Array
     ) -> jax.Array:
         """[lookback] in kW, of forecasts a horizon apart that end by `origin`; 0 in the gaps."""
 

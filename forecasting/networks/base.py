@@ -145,10 +145,8 @@ class ForecastNetwork(nn.Module):
     @nn.nowrap
     def loss(self, params: Params, examples: Example, scale: Scale) -> jax.Array:
         """The mean loss over the scored targets of a batch of one home's examples."""
-        made, windows = (
-            jax.vmap(lambda one: self.predict(params, one, scale))(examples),
-            examples.window,
-        )
+        made = jax.vmap(lambda one: self.predict(params, one, scale))(examples)
+        windows = examples.window
         return masked_mean(self.target_losses(made, windows.future, scale), self.scored(windows))
 
     @nn.nowrap

@@ -19,6 +19,7 @@ from meterax.common.data.calendar import calendar_features, clock_features
 from meterax.common.data.windows import Window, masked_mean
 from meterax.common.layers.lstm import LSTM
 from meterax.common.training.draws import quick_uniform
+from meterax.common.types import Params
 from meterax.forecasting.networks.base import (
     Covariates,
     ForecastNetwork,
@@ -110,7 +111,7 @@ class StackedLSTM(ForecastNetwork):
         return kept / (1 - self.mc_dropout)
 
     @nn.nowrap
-    def for_home(self, params: Any, identifier: jax.Array) -> tuple[ForecastNetwork, Any]:
+    def for_home(self, params: Params, identifier: jax.Array) -> tuple[ForecastNetwork, Any]:
         def own(path: Any, leaf: jax.Array) -> jax.Array:
             return jnp.take(leaf, identifier[None], -2) if path[-1].key == "homes" else leaf
 

@@ -8,7 +8,8 @@ every forecast. With `spread`, a hard batch counts no more over all its passes t
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ import optax
 
 from meterax.common.data.windows import masked_mean
 from meterax.common.training.descent import TrainState
+from meterax.common.types import Params, PyTree
 from meterax.forecasting.online import tpe
 from meterax.forecasting.online.buffer import Buffer
 from meterax.forecasting.online.learner import ErrorRecord
@@ -42,8 +44,8 @@ class AdaptiveState(NamedTuple):
     """
 
     weights: TrainState
-    statistics: Any
-    variables: Any
+    statistics: Params
+    variables: Params
     rate: jax.Array
     previous: Sample
     buffer: Buffer
@@ -61,25 +63,27 @@ class Recurrent:
     def network(self) -> NormalizedLSTM:
         return NormalizedLSTM(self.settings.units, self.settings.profile)
 
-    def init(self, key: jax.Array) -> Any:
+    def init(self, key: jax.Array) -> PyTree:
         blank = self.windows.scale(self.windows.blank(), Bounds.empty(self.windows.columns))
         return self.network.init(key, blank.past, blank.ahead)
 
-    def predict(self, state: Any, sample: Scaled) -> jax.Array:
+    def predict(self, state: PyTree, sample: Scaled) -> jax.Array:
         return jnp.asarray(self.network.apply(state, sample.past, sample.ahead))[None]
 
     def learn(
-        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: ErrorRecord
-    ) -> Any:
+        self, key: jax.Array, state: PyTree, batch: Sample, bounds: Bounds, record: ErrorRecord
+    ) -> PyTree:
         return state
 
-    def loss(self, params: Any, statistics: Any, batch: Scaled, weights: jax.Array) -> jax.Array:
+    def loss(
+        self, params: Params, statistics: Params, batch: Scaled, weights: jax.Array
+    ) -> jax.Array:
         """The sum of the squared errors times `weights` [samples, horizon]."""
         variables = {"params": params, "batch_stats": statistics}
         made = jax.vmap(self.predict, (None, 0))(variables, batch)[:, 0]
         return jnp.sum(weights * (made - batch.target) ** 2)
 
-    def track(self, params: Any, statistics: Any, batch: Scaled, count: jax.Array) -> Any:
+    def track(self, params: Params, statistics: Params, batch: Scaled, count: jax.Array) -> PyTree:
         """The statistics after the `count`-th batch."""
         variables = {"params": params, "batch_stats": statistics}
         seen = jax.vmap(lambda *x: self.network.apply(variables, *x, mutable="batch_stats")[1])(
@@ -134,7 +138,7 @@ class Adaptive:
         # In units of the usual error, the early stop means the same for every home.
         unit = (record.yardstick / bounds.span[0]) ** 2 + 1e-8
 
-        def trained(first: Sample, kept: Any, rate: jax.Array) -> tuple[TrainState, jax.Array]:
+        def trained(first: Sample, kept: PyTree, rate: jax.Array) -> tuple[TrainState, jax.Array]:
             samples, weights = self._merged(first, kept, buffer)
             scaled = scale(samples)
             return self.train(
@@ -177,7 +181,7 @@ class Adaptive:
         )
 
     def train(
-        self, loss: Any, weights: TrainState, rate: jax.Array
+        self, loss: Callable[[Params], jax.Array], weights: TrainState, rate: jax.Array
     ) -> tuple[TrainState, jax.Array]:
         """Lines 17 to 21: the weights after the last epoch, and the number of epochs."""
         settings = self.recurrent.settings
@@ -202,7 +206,7 @@ class Adaptive:
         weights, _, count = jax.lax.while_loop(goes_on, epoch, start)
         return weights, count
 
-    def _merged(self, batch: Sample, kept: Any, buffer: Buffer) -> tuple[Sample, jax.Array]:
+    def _merged(self, batch: Sample, kept: PyTree, buffer: Buffer) -> tuple[Sample, jax.Array]:
         """Line 6, and the weight of each target. `kept` says that the batch will be stored."""
         settings = self.recurrent.settings
         samples = jax.tree.map(lambda new, old: jnp.concatenate([new, *old]), batch, buffer.batches)
@@ -211,7 +215,9 @@ class Adaptive:
         weights = weights.repeat(settings.batch_size)[:, None] * samples.scored
         return samples, weights / (batch.scored.size if settings.spread else weights.sum() + 1e-9)
 
-    def _tune(self, trial: Any, key: jax.Array, rate: jax.Array) -> jax.Array:
+    def _tune(
+        self, trial: Callable[[jax.Array], jax.Array], key: jax.Array, rate: jax.Array
+    ) -> jax.Array:
         settings = self.recurrent.settings
         low, ratio = settings.least_rate, settings.most_rate / settings.least_rate
         first = jnp.nan_to_num(jnp.log(rate / low) / jnp.log(ratio)).clip(0, 1)

@@ -6,12 +6,13 @@ stream forecasts with the one whose error so far is lowest, which needs no secon
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from meterax.common.types import PyTree
 from meterax.forecasting.online.learner import ErrorRecord
 from meterax.forecasting.online.network import moments_of, standardize, unit_moments
 from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windowing
@@ -29,10 +30,10 @@ class Regressor(NamedTuple):
         grid: the settings.
     """
 
-    init: Callable[..., Any]
+    init: Callable[..., PyTree]
     predict: Callable[..., jax.Array]
-    update: Callable[..., Any]
-    grid: tuple[Any, ...]
+    update: Callable[..., PyTree]
+    grid: tuple[PyTree, ...]
 
 
 def shared_row(sample: Scaled) -> jax.Array:
@@ -50,7 +51,7 @@ def _no_weights(key: jax.Array, blank: Scaled) -> jax.Array:
     return jnp.zeros_like(rows(blank))
 
 
-def _linear(weights: jax.Array, sample: Scaled, _: Any = None) -> jax.Array:
+def _linear(weights: jax.Array, sample: Scaled, _: PyTree = None) -> jax.Array:
     return (weights * rows(sample)).sum(-1)
 
 
@@ -76,7 +77,7 @@ def _bag(key: jax.Array, bags: jax.Array, sample: Scaled, rate: jax.Array) -> ja
     return jax.vmap(_descend, (None, 0, None, 0))(key, bags, sample, rate * counts)
 
 
-def _mlp_init(key: jax.Array, blank: Scaled) -> Any:
+def _mlp_init(key: jax.Array, blank: Scaled) -> PyTree:
     sizes = {"shared": len(shared_row(blank)), "own": blank.ahead.shape[1]}
     params = {
         name: jax.random.normal(key, (size, _HIDDEN)) / sum(sizes.values()) ** 0.5
@@ -86,7 +87,7 @@ def _mlp_init(key: jax.Array, blank: Scaled) -> Any:
     return params, optax.scale_by_adam().init(params)
 
 
-def _mlp(state: Any, sample: Scaled, _: Any = None) -> jax.Array:
+def _mlp(state: PyTree, sample: Scaled, _: PyTree = None) -> jax.Array:
     params = state[0]
     shared = shared_row(sample) @ params["shared"] + params["bias"]
     return (
@@ -94,7 +95,7 @@ def _mlp(state: Any, sample: Scaled, _: Any = None) -> jax.Array:
     )
 
 
-def _mlp_update(key: jax.Array, state: Any, sample: Scaled, rate: jax.Array) -> Any:
+def _mlp_update(key: jax.Array, state: PyTree, sample: Scaled, rate: jax.Array) -> PyTree:
     grads = jax.grad(lambda params: jnp.mean(_misses(_mlp((params,), sample), sample) ** 2))(
         state[0]
     )
@@ -102,12 +103,12 @@ def _mlp_update(key: jax.Array, state: Any, sample: Scaled, rate: jax.Array) -> 
     return optax.tree.add_scale(state[0], -rate, direction), opt_state
 
 
-def _knn_init(key: jax.Array, blank: Scaled) -> Any:
+def _knn_init(key: jax.Array, blank: Scaled) -> PyTree:
     parts = shared_row(blank), blank.target, blank.scored
     return tuple(jnp.zeros_like(part)[None].repeat(_MEMORY, 0) for part in parts)
 
 
-def _knn(memory: Any, sample: Scaled, setting: jax.Array) -> jax.Array:
+def _knn(memory: PyTree, sample: Scaled, setting: jax.Array) -> jax.Array:
     """The mean target of the nearest among the newest samples."""
     (inputs, targets, scored), (newest, neighbours) = memory, setting
     usable = scored.any(1) & (jnp.arange(_MEMORY) < newest)
@@ -117,7 +118,7 @@ def _knn(memory: Any, sample: Scaled, setting: jax.Array) -> jax.Array:
     return (weights * targets).sum(0) / jnp.maximum(weights.sum(0), 1)
 
 
-def _remember(key: jax.Array, memory: Any, sample: Scaled, _: Any) -> Any:
+def _remember(key: jax.Array, memory: PyTree, sample: Scaled, _: PyTree) -> PyTree:
     parts = zip((shared_row(sample), sample.target, sample.scored), memory, strict=True)
     return tuple(jnp.concatenate([new[None], old[:-1]]) for new, old in parts)
 
@@ -140,7 +141,7 @@ REGRESSORS = {
 class TunedState(NamedTuple):
     """Of each setting, its `states`; and the features' `moments`."""
 
-    states: Any
+    states: PyTree
     moments: tuple[jax.Array, jax.Array]
 
 
@@ -167,12 +168,12 @@ class Tuned:
     ) -> TunedState:
         samples = jax.vmap(self.windows.scale, (0, None))(batch, bounds)
         seen = tuple(moments_of(x.reshape(-1, x.shape[-1])) for x in samples[:2])
-        moments: Any = optax.incremental_update(seen, state.moments, 1 / (record.batches + 1))
+        moments: PyTree = optax.incremental_update(seen, state.moments, 1 / (record.batches + 1))
         samples = jax.vmap(_standardized, (0, None))(samples, moments)
         keys = jax.random.split(key, len(batch.slot))
 
-        def of_setting(own: Any, setting: jax.Array) -> Any:
-            def update(own: Any, pair: tuple[jax.Array, Scaled]) -> tuple[Any, None]:
+        def of_setting(own: PyTree, setting: jax.Array) -> PyTree:
+            def update(own: PyTree, pair: tuple[jax.Array, Scaled]) -> tuple[PyTree, None]:
                 return self.regressor.update(pair[0], own, pair[1], setting), None
 
             return jax.lax.scan(update, own, (keys, samples))[0]

@@ -1,9 +1,11 @@
 """The buffer of hard batches (Fekri, section 5.1.3)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from meterax.common.types import Array, PyTree
 
 
 class Buffer(NamedTuple):
@@ -15,12 +17,12 @@ class Buffer(NamedTuple):
         stored: [places], the number of each in its stream.
     """
 
-    batches: Any
+    batches: Array
     errors: jax.Array
     stored: jax.Array
 
     @classmethod
-    def empty(cls, blank: Any, places: int) -> "Buffer":
+    def empty(cls, blank: PyTree, places: int) -> "Buffer":
         batches = jax.tree.map(lambda leaf: leaf[None].repeat(places, 0), blank)
         return cls(batches, jnp.full(places, -jnp.inf, jnp.float32), jnp.zeros(places, jnp.int32))
 
@@ -33,7 +35,7 @@ class Buffer(NamedTuple):
             errors=jnp.where(number - self.stored > lifespan, -jnp.inf, self.errors)
         )
 
-    def store(self, batch: Any, error: jax.Array, number: jax.Array) -> "Buffer":
+    def store(self, batch: PyTree, error: jax.Array, number: jax.Array) -> "Buffer":
         """In a free place, or else in that of the batch with the lowest error."""
         if not len(self.errors):
             return self

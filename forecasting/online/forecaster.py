@@ -78,7 +78,7 @@ class OnlineForecaster:
         self, readings: Readings, cases: Cases | None, monitor: Monitor | None = None
     ) -> Learned:
         """As `learn`, and forecasts each of the `cases` before its first reading is learned."""
-        monitor = claim(monitor, forecaster=self, readings=readings, cases=cases)
+        monitor = claim(monitor, locals())
         readings = self._conform(readings)
         wall = WallClock.of(readings)
         rows = wall.rows(readings, self.covariates).astype(np.float32, copy=False)
@@ -209,16 +209,17 @@ def start_online(
 
     Only `offline` learns here: from `readings`, which must then hold nothing of a test span.
     """
+    settings = settings or OnlineSettings()
+    monitor = claim(monitor, locals())
     names = tuple(readings.covariates)
     shape = clock.steps_per_day(readings.step), horizon, len(names)
-    stream = Stream(*shape, method, settings or OnlineSettings())
+    stream = Stream(*shape, method, settings)
     if method != "offline":
         states = fresh_states(stream, seed, np.zeros(0))
         return OnlineForecaster(stream, names, seed, readings.timezone, (), states)
     wall = WallClock.of(readings)
     rows = wall.rows(readings, names).astype(np.float32, copy=False)
     first = int(wall.index(readings.times)[validation_index(readings, validation_from)])
-    monitor = claim(monitor, readings=readings, stream=stream, validation_from=first, seed=seed)
     variables, bounds = fit_offline(stream, rows, wall.first_slot, first, seed, monitor)
     states = fresh_states(stream, seed, wall.first_slot + np.isfinite(rows[..., 0]).argmax(1))
     states = states._replace(learner=variables, bounds=bounds)

@@ -1,9 +1,10 @@
 """What a stream asks of a learner."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 
+from meterax.common.types import PyTree
 from meterax.forecasting.online.samples import Bounds, Sample, Scaled
 
 
@@ -35,12 +36,12 @@ class ErrorRecord(NamedTuple):
 class Learner(Protocol):
     """Pure functions of a state whose size is fixed."""
 
-    def init(self, key: jax.Array) -> Any: ...
+    def init(self, key: jax.Array) -> PyTree: ...
 
-    def predict(self, state: Any, sample: Scaled) -> jax.Array:
+    def predict(self, state: PyTree, sample: Scaled) -> jax.Array:
         """[candidates, horizon], estimates of `sample.target`, which it does not read."""
 
     def learn(
-        self, key: jax.Array, state: Any, batch: Sample, bounds: Bounds, record: ErrorRecord
-    ) -> Any:
+        self, key: jax.Array, state: PyTree, batch: Sample, bounds: Bounds, record: ErrorRecord
+    ) -> PyTree:
         """The state after a batch, which `record` counts already."""

@@ -1,7 +1,5 @@
 """The offline baseline: the same network and inputs, trained over many passes and then frozen."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import numpy as np
 from meterax.common.parallel import Engine
 from meterax.common.training import Monitor, train
 from meterax.common.training.descent import StepInfo, TrainState, annealed_adam, apply_gradient
+from meterax.common.types import PyTree
 from meterax.forecasting.online.adaptive import Recurrent
 from meterax.forecasting.online.samples import Bounds, Scaled
 from meterax.forecasting.online.stream import Stream
@@ -23,7 +22,7 @@ def fit_offline(
     validation_from: int,
     seed: int,
     monitor: Monitor,
-) -> tuple[Any, Bounds]:
+) -> tuple[PyTree, Bounds]:
     """Each meter's variables and bounds, from rows [meters, time, columns] before a test span.
 
     Training stops at index `validation_from`, and the rest chooses each meter's best weights.
@@ -41,16 +40,16 @@ def fit_offline(
     padded = np.pad(rows, room, constant_values=np.nan)
     counts = np.isfinite(seen[..., 0]).cumsum(1, dtype=np.int32)
 
-    def batch_at(origins: Any, rows: jax.Array, bounds: Bounds) -> Scaled:
+    def batch_at(origins: PyTree, rows: jax.Array, bounds: Bounds) -> Scaled:
         samples = jax.vmap(windows.sample, (None, 0, 0))(
             rows, origins + windows.lookback, first_slot + origins
         )
         return jax.vmap(windows.scale, (0, None))(samples, bounds)
 
-    def of_meter(key: jax.Array, state: Any, meter: Any) -> tuple[Any, StepInfo]:
+    def of_meter(key: jax.Array, state: PyTree, meter: PyTree) -> tuple[PyTree, StepInfo]:
         rows, bounds, counts = meter
 
-        def one(state: Any, key: jax.Array) -> tuple[Any, StepInfo]:
+        def one(state: PyTree, key: jax.Array) -> tuple[PyTree, StepInfo]:
             weights, statistics, count = state
             origins = jnp.searchsorted(
                 counts, jax.random.randint(key, (_BATCH,), 0, counts[-1]), "right"
@@ -66,16 +65,14 @@ def fit_offline(
 
         return jax.lax.scan(one, state, jax.random.split(key, _STEPS_AT_ONCE))
 
-    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, StepInfo]:
+    def step(key: jax.Array, state: PyTree, data: PyTree) -> tuple[PyTree, StepInfo]:
         state, info = engine.map(of_meter, key, state, data)
         return state, jax.tree.map(jnp.sum, info)
 
-    def check(_: None, state: Any, meter: Any) -> tuple[Any, jax.Array]:
-        batch, params, statistics = (
-            batch_at(np.unique(checked), *meter[:2]),
-            state[0].params,
-            state[1],
-        )
+    def check(_: None, state: PyTree, meter: PyTree) -> tuple[PyTree, jax.Array]:
+        batch = batch_at(np.unique(checked), *meter[:2])
+        params = state[0].params
+        statistics = state[1]
         loss = recurrent.loss(params, statistics, batch, batch.scored / batch.scored.sum())
         return {"params": params, "batch_stats": statistics}, loss
 

@@ -1,7 +1,7 @@
 """Feeds stored readings to the streams of many meters, as if they arrived one by one."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from meterax.common.parallel import Engine
 from meterax.common.training import Monitor, train
 from meterax.common.training.loop import Step
+from meterax.common.types import Array, PyTree
 from meterax.forecasting.online.stream import Stream, StreamState
 
 _READINGS_AT_ONCE, _REPORTS = 256, 20
@@ -25,10 +26,10 @@ class Feed(NamedTuple):
         asked: [time], the number of the forecast to make before each reading, or −1.
     """
 
-    rows: Any
-    first_slot: Any
-    stop: Any
-    asked: Any
+    rows: Array
+    first_slot: Array
+    stop: Array
+    asked: Array
 
 
 class _Fed(NamedTuple):
@@ -57,10 +58,10 @@ def replay(
 
 @functools.lru_cache(maxsize=1)
 def replay_step(stream: Stream) -> Step:
-    def of_meter(_: None, state: Any, data: Any) -> tuple[Any, jax.Array]:
+    def of_meter(_: None, state: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
         feed, seed = data
 
-        def advance(slot: jax.Array, carry: Any) -> Any:
+        def advance(slot: jax.Array, carry: PyTree) -> PyTree:
             state, made = carry
             index = slot - feed.first_slot
             number = jnp.where(index >= 0, feed.asked[index], -1)
@@ -74,7 +75,7 @@ def replay_step(stream: Stream) -> Step:
         stop = jnp.minimum(first + _READINGS_AT_ONCE, feed.stop)
         return jax.lax.fori_loop(first, stop, advance, state), (stop - first).clip(0)
 
-    def step(key: jax.Array, state: Any, data: Any) -> tuple[Any, _Fed]:
+    def step(key: jax.Array, state: PyTree, data: PyTree) -> tuple[PyTree, _Fed]:
         state, counts = Engine.local(len(data[1])).map(of_meter, None, state, data)
         return state, _Fed(counts.sum())
 

@@ -14,19 +14,19 @@ METHODS = ("adaptive", "offline", "linear", "mlp", "passive_aggressive", "baggin
 class OnlineSettings:
     """Fekri sets both thresholds by hand for each home. Here they are relative, and suit any."""
 
-    lookback: int = setting(12, "Readings that a sample holds.", positive=True)
+    lookback: int = setting(12, "Past readings that the model reads.", positive=True)
     profile: bool = setting(True, "Forecast a correction to the usual load at that time of day.")
-    units: int = setting(16, "Of the LSTM.", positive=True)
+    units: int = setting(16, "Hidden units of the LSTM layer.", positive=True)
     batch_size: int = setting(
         0, "Samples in a batch; 0 for a day's, up to 24, or 1 for a regressor."
     )
-    epochs: int = setting(3, "Passes over a batch and the buffer, at most.", positive=True)
+    epochs: int = setting(3, "Most passes over a batch and the replay buffer.", positive=True)
     lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True)
     least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
     rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
-    weight_decay: float = setting(0.5, "AdamW's decay.")
+    weight_decay: float = setting(0.5, "Weight decay of AdamW.")
     ema_step: float = setting(0.1, "Step of the weights' moving average; 1 for none.", True, 1)
-    buffer_size: int = setting(5, "Hard batches that are kept; 0 for no buffer.")
+    buffer_size: int = setting(5, "Hard batches kept for replay; 0 for no buffer.")
     buffer_threshold: float = setting(1.5, "A batch is hard above this multiple of the mean MAE.")
     spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
     lifespan: int = setting(5, "Batches after which a hard one is dropped.", positive=True)
@@ -34,9 +34,11 @@ class OnlineSettings:
     tuning_threshold: float = setting(
         0.9, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
     )
-    tuning_step: float = setting(0.1, "How far the rate moves towards the best trial.", True, 1)
-    least_rate: float = setting(0.0015, "The lowest rate to try.", positive=True)
-    most_rate: float = setting(0.004, "The highest rate to try.", positive=True)
+    tuning_step: float = setting(
+        0.1, "Share of the way that tuning moves the rate to the best trial.", True, 1
+    )
+    least_rate: float = setting(0.0015, "Lowest learning rate that tuning tries.", positive=True)
+    most_rate: float = setting(0.004, "Highest learning rate that tuning tries.", positive=True)
     steps: int = setting(1500, "Training steps of the offline LSTM.", positive=True)
 
     def __post_init__(self) -> None:

@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from meterax.common.data.windows import masked_mean
 from meterax.common.settings import check_choice, check_horizon
+from meterax.common.types import PyTree
 from meterax.forecasting.online.adaptive import Adaptive, Recurrent
 from meterax.forecasting.online.baselines import REGRESSORS, Tuned
 from meterax.forecasting.online.learner import ErrorRecord, Learner
@@ -39,7 +40,7 @@ class StreamState(NamedTuple):
     pending: jax.Array
     losses: jax.Array
     band: jax.Array
-    learner: Any
+    learner: PyTree
 
 
 @dataclasses.dataclass(frozen=True)

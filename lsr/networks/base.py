@@ -5,12 +5,13 @@ instead measures everything against the changes nearby, and corrects the repeate
 learned from one appliance then serves for one of any size, in any home.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from meterax.common.types import Params
 from meterax.lsr.cells import Cells
 
 _NEARBY = 4
@@ -64,7 +65,7 @@ class UpsamplingNetwork(nn.Module):
         return self.layer_reach + _NEARBY + 1
 
     @nn.nowrap
-    def initial_variables(self, key: jax.Array) -> Any:
+    def initial_variables(self, key: jax.Array) -> Params:
         return jax.jit(self.init)(key, jnp.zeros((1, 2)), Cells.even(2))
 
     @nn.nowrap

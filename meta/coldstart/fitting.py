@@ -15,7 +15,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine
-from meterax.common.settings import warn_unused
+from meterax.common.settings import check_choice, warn_unused
 from meterax.common.training.descent import annealed
 from meterax.common.training.fitting import Validation, fit
 from meterax.common.training.loop import Monitor, claim
@@ -32,7 +32,12 @@ from meterax.forecasting.networks.dense import CNN, FCN
 from meterax.forecasting.task import ForecastTask, untrainable
 from meterax.forecasting.transfer import Transfer, learned_rates
 from meterax.meta.coldstart.roles import check_history_days, split_sources
-from meterax.meta.coldstart.settings import DEFAULT_METHOD, ColdStartSettings, coldstart_settings
+from meterax.meta.coldstart.settings import (
+    DEFAULT_METHOD,
+    METHODS,
+    ColdStartSettings,
+    coldstart_settings,
+)
 from meterax.meta.coldstart.task import ColdStartTask
 from meterax.meta.maml import MetaLearning
 
@@ -68,8 +73,9 @@ def fit_coldstart(
         engine: the hardware of the federated methods.
         monitor: checkpoints and progress.
     """
-    usual = coldstart_settings(method)
-    settings, engine = settings or usual, engine or Engine()
+    check_choice("method", method, METHODS)
+    settings, engine = settings or coldstart_settings(method), engine or Engine()
+    monitor = claim(monitor, locals())
     check_history_days(history_days)
     left_out = untrainable(readings, history_days + 1)
     usable = tuple(meter for meter in readings.meters if meter not in left_out)
@@ -95,16 +101,6 @@ def fit_coldstart(
                 "fedavg trains among the new homes. Give their histories as targets."
             )
         sources = targets
-    monitor = claim(
-        monitor,
-        sources=sources,
-        judges=judges,
-        history_days=history_days,
-        method=method,
-        settings=settings,
-        horizon=horizon,
-        seed=seed,
-    )
     network = coldstart_network(settings, wall.per_day, horizon)
     forecasting = ForecastTask(network, wall.first_slot, settings.batch_size)
 
@@ -159,10 +155,8 @@ def coldstart_trainer(
 ) -> Trainer:
     if not method.startswith("fed"):
         settings = settings.without_federation(method)
-    federation, limit = (
-        settings.federation(min(settings.cohort, population), engine),
-        settings.gradient_clip,
-    )
+    federation = settings.federation(min(settings.cohort, population), engine)
+    limit = settings.gradient_clip
     clip = optax.clip_by_global_norm(limit) if limit else optax.identity()
     if method == "fedavg":
         optimizer = optax.chain(clip, optax.sgd(settings.inner_rate))

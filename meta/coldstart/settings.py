@@ -16,24 +16,28 @@ class ColdStartSettings(FederationSettings):
     """Each field is a flag of `meterax coldstart`. Letters are those of He, 6.2."""
 
     architecture: Architecture = setting("fcn", "The forecast network.", choices=NETWORKS)
-    units: int = setting(32, "Width of its dense layers.", positive=True)
-    lookback: int = setting(0, "Readings that it reads; 0 for a day of them, or 96 if fewer.")
-    clock: bool = setting(True, "Tell it the time of day.")
+    units: int = setting(32, "Hidden units of each dense layer.", positive=True)
+    lookback: int = setting(0, "Past readings that the network reads; 0 for a day, up to 96.")
+    clock: bool = setting(True, "Give the network the time of day.")
 
     rounds: int = setting(4000, "Steps N of meta-training, or federated rounds.", positive=True)
-    cohort: int = setting(10, "Homes M in each.", positive=True)
+    cohort: int = setting(10, "Homes M in each step or round.", positive=True)
     batch_size: int = setting(64, "Pairs K in a support or query set.", positive=True)
     rehearse: bool = setting(True, "Cut a support set from --history_days days, scaled by them.")
     summed: bool = setting(False, "Sum losses over pairs and homes, instead of averaging them.")
-    optimizer: str = setting("adam", "Of the outer loop.", choices=("adam", "sgd"))
-    rate: float = setting(0.005, "Its learning rate β.", positive=True)
+    optimizer: str = setting("adam", "Optimiser of the outer loop.", choices=("adam", "sgd"))
+    rate: float = setting(0.005, "Learning rate β of the outer loop.", positive=True)
     inner_steps: int = setting(5, "Steps J of the inner loop.")
-    inner_rate: float = setting(0.3, "Their learning rate α, and that of fedavg.", positive=True)
+    inner_rate: float = setting(
+        0.3, "Learning rate α of the inner loop, and of fedavg.", positive=True
+    )
     learn_rates: bool = setting(True, "Meta-learn a factor on α and ε for each weight.")
     first_order: bool = setting(False, "Leave out the second derivatives.")
     gradient_clip: float = setting(1.0, "Largest norm of a gradient; 0 for no limit.")
-    transfer_steps: int = setting(5, "Steps W that a new home takes.")
-    transfer_rate: float = setting(0.0, "Their learning rate ε; 0 to choose it by validation.")
+    transfer_steps: int = setting(5, "Fine-tuning steps W that a new home takes.")
+    transfer_rate: float = setting(
+        0.0, "Learning rate ε of fine-tuning; 0 to choose it by validation."
+    )
 
 
 # The thesis does not clip, but its rates diverge on summed losses.

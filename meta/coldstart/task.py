@@ -81,11 +81,9 @@ class ColdStartTask(Task):
         return jax.lax.map(loss, jnp.asarray(transfer.rate))
 
     def in_time_order(self, key: jax.Array, home: Home, most_support: int | None = None) -> Episode:
-        model, first_slot, summed = (
-            self.forecasting.network,
-            self.forecasting.first_slot,
-            self.settings.summed,
-        )
+        model = self.forecasting.network
+        first_slot = self.forecasting.first_slot
+        summed = self.settings.summed
         per_day, length = model.per_day, self.history_days * model.per_day
         draws = quick_uniform(key, (3, max(2, self.settings.batch_size)))
         # The places, in the list of days with readings, of the support's first day and the query's.

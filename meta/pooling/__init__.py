@@ -1,1 +1,1 @@
-"""Temporal data pooling and its rivals (Yang and Youn 2023)."""
+"""Temporal data pooling and its baselines (Yang and Youn 2023)."""

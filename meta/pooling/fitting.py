@@ -84,15 +84,7 @@ def fit_pooling(
     The arguments are those of `meterax.forecasting.fit_forecaster`.
     """
     recipe, settings = pooling_method(method), settings or pooling_settings(method)
-    monitor = claim(
-        monitor,
-        readings=readings,
-        horizon=horizon,
-        method=method,
-        settings=settings,
-        validation_from=validation_from,
-        seed=seed,
-    )
+    monitor = claim(monitor, locals())
     engine, first = engine or Engine(), validation_index(readings, validation_from)
     left_out = unpoolable(readings.between(0, first), settings)
     readings = readings.without(left_out)
@@ -241,7 +233,9 @@ def _fit_router(
 def _route(
     model: Routed, router: Params, windows: WindowTable, numbers: np.ndarray, engine: Engine
 ) -> np.ndarray:
-    def pools(shared: tuple[Any, WindowTable], batch: jax.Array, _: None) -> tuple[None, jax.Array]:
+    def pools(
+        shared: tuple[Params, WindowTable], batch: jax.Array, _: None
+    ) -> tuple[None, jax.Array]:
         window, scale = shared[1].examples(model, batch)[:2]
         return None, jax.vmap(model.route, (None, 0, 0))(shared[0], window, scale)
 

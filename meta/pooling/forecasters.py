@@ -133,10 +133,8 @@ def fit_pools(
     """Each pool's parameters at its lowest validation loss, and the history of that stage."""
     init_key, warm_key, meta_key, train_key = jax.random.split(key, 4)
     pools, start, rate = len(data.training.sizes), task.init(init_key), settings.rate
-    tasks, warm_steps = (
-        min(settings.tasks or pools, pools),
-        int(meta * settings.warm_share * settings.steps),
-    )
+    tasks = min(settings.tasks or pools, pools)
+    warm_steps = int(meta * settings.warm_share * settings.steps)
     # A step of meta-training reads two batches of each of its tasks.
     meta_steps = math.ceil(meta * settings.meta_share * settings.steps / (2 * tasks))
     before = warm_steps + 2 * tasks * meta_steps
@@ -157,10 +155,8 @@ def fit_pools(
             inner_clip=1.0,
             block=1,
         )
-        every, watch = (
-            math.ceil(meta_steps / _VALIDATIONS),
-            monitor.stage("meta", warm_steps, total, 2 * tasks),
-        )
+        every = math.ceil(meta_steps / _VALIDATIONS)
+        watch = monitor.stage("meta", warm_steps, total, 2 * tasks)
         training = Training(task, trainer, rates="--rate or --inner_rate")
         start = training.fit(
             data.clients, meta_key, meta_steps, start=start, every=every, monitor=watch
@@ -182,22 +178,16 @@ def _each_pool(
     monitor: Monitor,
 ) -> Fit:
     """All pools at once, for about `steps` batches each."""
-    local_steps, pools = (
-        min(_MOST_LOCAL_STEPS, math.ceil(steps / _VALIDATIONS)),
-        len(data.training.sizes),
-    )
+    local_steps = min(_MOST_LOCAL_STEPS, math.ceil(steps / _VALIDATIONS))
+    pools = len(data.training.sizes)
     rounds, worth = math.ceil(steps / local_steps), local_steps * pools
-    optimizer, federation = (
-        annealed_adam(rate, rounds * local_steps),
-        Federation(pools, engine=engine),
-    )
+    optimizer = annealed_adam(rate, rounds * local_steps)
+    federation = Federation(pools, engine=engine)
     trainer = Federated(
         lambda local, _: individual(local, engine), federation, optimizer, local_steps
     )
-    every, watch = (
-        math.ceil(rounds / _VALIDATIONS),
-        monitor.stage("rounds", 0, rounds * worth, worth),
-    )
+    every = math.ceil(rounds / _VALIDATIONS)
+    watch = monitor.stage("rounds", 0, rounds * worth, worth)
     training = Training(task, trainer, Validation(), "--rate")
     fitted = training.fit(data.clients, key, rounds, start=start, every=every, monitor=watch)
     return fitted._replace(history=[r | {"step": r["step"] * worth} for r in fitted.history])

@@ -80,10 +80,8 @@ class WindowTable(NamedTuple):
         start = home * length
         stop = start + jnp.where(number - start < self.stop, self.stop, length)
         leads = jnp.arange(model.horizon)
-        series, scale = (
-            self.series.ravel(),
-            Scale(*(jnp.asarray(part)[home] for part in self.scale)),
-        )
+        series = self.series.ravel()
+        scale = Scale(*(jnp.asarray(part)[home] for part in self.scale))
         window, covariates = model.gather(
             series, self.covariates, number, leads, stop, self.first_slot - start
         )

@@ -47,22 +47,30 @@ class PoolingSettings:
     )
 
     steps: int = setting(120_000, "Batches that all forecasters share.", positive=True)
-    least_steps: int = setting(500, "Batches that each learns from at least.", positive=True)
+    least_steps: int = setting(
+        500, "Fewest batches that each forecaster learns from.", positive=True
+    )
     batch_size: int = setting(64, "WindowTable in a batch.", positive=True)
     rate: float = setting(0.005, "Learning rate of Adam.", positive=True)
     warm_share: float = setting(0.6, "Share of the batches in a warm start on all pools.", most=1)
-    meta_share: float = setting(0.05, "Share of them that then meta-learn the start.", most=1)
+    meta_share: float = setting(
+        0.05, "Share of the batches that then meta-learn the start.", most=1
+    )
     tasks: int = setting(2, "Pools in a step of meta-training; 0 for all.")
-    inner_rate: float = setting(0.01, "Learning rate γ of its inner step.", positive=True)
+    inner_rate: float = setting(
+        0.01, "Learning rate γ of meta-training's inner step.", positive=True
+    )
     tuning: float = setting(0.1, "Share of --rate after a warm start.", positive=True)
 
     pools: int = setting(0, "Pools C; 0 for BIC's choice, or 8 for a method without VaRDE.")
-    most_pools: int = setting(8, "The most that BIC tries.", positive=True)
-    router_units: int = setting(24, "Units D of VaRDE's GRUs.", positive=True)
-    latent: int = setting(4, "Size H of its embedding.", positive=True)
-    encoder_steps: int = setting(3000, "Batches that train it as an auto-encoder.", positive=True)
+    most_pools: int = setting(8, "Most pools that BIC tries.", positive=True)
+    router_units: int = setting(24, "Hidden units D of VaRDE's GRUs.", positive=True)
+    latent: int = setting(4, "Size H of VaRDE's embedding.", positive=True)
+    encoder_steps: int = setting(
+        3000, "Batches that train VaRDE as an auto-encoder.", positive=True
+    )
     elbo_steps: int = setting(500, "Batches on the ELBO, for each C.", positive=True)
-    elbo_rate: float = setting(0.001, "Their learning rate.", positive=True)
+    elbo_rate: float = setting(0.001, "Learning rate of the steps on the ELBO.", positive=True)
     reconstruction: float = setting(50.0, "Weight α of the reconstruction.", positive=True)
 
     def __post_init__(self) -> None:

@@ -15,6 +15,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.training import Monitor, train
 from meterax.common.training.loop import Record, claim
+from meterax.common.types import Params, PyTree
 from meterax.synthetic.rgan.features import Scaling, with_features
 from meterax.synthetic.rgan.game import Game, GameState, WindowStarts, energy_score
 from meterax.synthetic.rgan.generator import Generator
@@ -45,7 +46,7 @@ def fit_generator(
 ) -> FittedGenerator:
     """Trains on the load and the covariates of `readings`, which hold nothing of a test span."""
     settings = settings or GeneratorSettings()
-    monitor = claim(monitor, readings=readings, settings=settings, seed=seed)
+    monitor = claim(monitor, locals())
     left_out = unusable(readings, settings.window)
     readings = readings.without(left_out)
     game, scaling, learned, held = prepare(readings, settings)
@@ -138,19 +139,19 @@ def unusable(readings: Readings, window: int) -> dict[str, str]:
     return reasons
 
 
-def _pairs(game: Game, params: Any, held: WindowStarts) -> Any:
+def _pairs(game: Game, params: Params, held: WindowStarts) -> Any:
     keys = jax.random.split(jax.random.key(0), _CHECKED_WINDOWS)
     return jax.vmap(game.pair, (None, 0, None))(params, keys, held)
 
 
-def _validate(game: Game, state: GameState, data: Any) -> tuple[Any, jax.Array]:
+def _validate(game: Game, state: GameState, data: PyTree) -> tuple[Params, jax.Array]:
     """For the learning curve. The last generator is kept, since the critic belongs to it."""
     real, fakes = _pairs(game, state.average, data[1])
     return (), jax.vmap(energy_score)(real.rows, fakes).mean(keepdims=True)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _judge(game: Game, params: Any, held: WindowStarts) -> tuple[jax.Array, ...]:
+def _judge(game: Game, params: Params, held: WindowStarts) -> tuple[jax.Array, ...]:
     """The critic's scores of real and of fake windows, and the ratio of their loads' spreads."""
     real, fakes = _pairs(game, params["generator"], held)
     score = jax.vmap(functools.partial(game.score, params["critic"]))

@@ -19,6 +19,7 @@ from meterax.common.training.descent import (
     apply_gradient,
     shared_gradient,
 )
+from meterax.common.types import Array, Params
 from meterax.synthetic.rgan.networks import NOISE, Critic, RecurrentGenerator, draw_noise
 from meterax.synthetic.rgan.settings import GeneratorSettings
 
@@ -26,10 +27,10 @@ from meterax.synthetic.rgan.settings import GeneratorSettings
 class WindowStarts(NamedTuple):
     """Scaled `rows` [meters, time, columns] from `first_slot`, and where some windows start."""
 
-    rows: Any
-    first_slot: Any
-    meter: Any
-    start: Any
+    rows: Array
+    first_slot: Array
+    meter: Array
+    start: Array
 
 
 class Real(NamedTuple):
@@ -43,7 +44,7 @@ class GameState(NamedTuple):
 
     generator: TrainState
     critic: TrainState
-    average: Any
+    average: Params
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,7 +117,7 @@ class Game:
         )
         return Real(rows[0], data.first_slot + start, meter)
 
-    def fake(self, params: Any, key: jax.Array, like: Real) -> jax.Array:
+    def fake(self, params: Params, key: jax.Array, like: Real) -> jax.Array:
         """A window of the same meter at the same time of the week."""
         first, rest = jax.random.split(key)
         window = self.settings.window
@@ -124,16 +125,18 @@ class Game:
         return self.generate(params, noise, like.slot, like.meter)
 
     def generate(
-        self, params: Any, noise: jax.Array, slot: jax.Array, meter: jax.Array
+        self, params: Params, noise: jax.Array, slot: jax.Array, meter: jax.Array
     ) -> jax.Array:
         made: Any = self.generator.apply({"params": params}, noise, slot - self.warm_up, meter)
         return made[self.warm_up :]
 
-    def score(self, params: Any, rows: jax.Array, slot: jax.Array, meter: jax.Array) -> jax.Array:
+    def score(
+        self, params: Params, rows: jax.Array, slot: jax.Array, meter: jax.Array
+    ) -> jax.Array:
         return jnp.asarray(self.critic.apply({"params": params}, rows, slot, meter))
 
     def critic_loss(
-        self, params: Any, key: jax.Array, generator: Any, data: WindowStarts
+        self, params: Params, key: jax.Array, generator: Params, data: WindowStarts
     ) -> jax.Array:
         where, noise, share = jax.random.split(key, 3)
         real = self.real(where, data)
@@ -146,7 +149,7 @@ class Game:
         return scores[0] - scores[1] + self.settings.penalty * jax.nn.relu(slope - 1) ** 2
 
     def generator_loss(
-        self, params: Any, key: jax.Array, critic: Any, data: WindowStarts
+        self, params: Params, key: jax.Array, critic: Params, data: WindowStarts
     ) -> jax.Array:
         real, fakes = self.pair(params, key, data)
         loss = -self.score(critic, fakes[0], *real[1:])
@@ -156,7 +159,7 @@ class Game:
             else loss
         )
 
-    def pair(self, params: Any, key: jax.Array, data: WindowStarts) -> tuple[Real, jax.Array]:
+    def pair(self, params: Params, key: jax.Array, data: WindowStarts) -> tuple[Real, jax.Array]:
         """A real window, and two fake ones like it."""
         keys = jax.random.split(key, 3)
         real = self.real(keys[0], data)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
 from meterax.common.store.models import load_model, save_model, stored
+from meterax.common.types import Params
 from meterax.synthetic.rgan.features import Scaling
 from meterax.synthetic.rgan.game import Game
 from meterax.synthetic.rgan.metropolis import last_of_chain
@@ -41,7 +41,7 @@ class Generator:
     """
 
     game: Game
-    params: Any
+    params: Params
     slope: float
     scaling: Scaling
     covariates: tuple[str, ...]
@@ -79,10 +79,8 @@ class Generator:
         days = self.days if days is None else days
         if min(households, days) < 1:
             raise MeteraxError("households and days must be at least 1.")
-        step, first = (
-            clock.DAY / self.game.per_day,
-            clock.parse_stamp(start or self.start, self.start),
-        )
+        step = clock.DAY / self.game.per_day
+        first = clock.parse_stamp(start or self.start, self.start)
         times = clock.grid(first, step, days * self.game.per_day)
         wall = WallClock.of(Readings(np.zeros((0, 1, 1)), (), first, step))
         index = wall.index(times)
@@ -102,7 +100,7 @@ class Generator:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _series(
-    game: Game, windows: int, params: Any, slope: float, seed: int, numbers: jax.Array, slot: int
+    game: Game, windows: int, params: Params, slope: float, seed: int, numbers: jax.Array, slot: int
 ) -> jax.Array:
     """[households, time, columns]. A window is the end of a chain of continuations of the last."""
     size = game.settings.window

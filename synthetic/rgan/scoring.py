@@ -27,10 +27,8 @@ class SampleTest:
 
     def __init__(self, readings: Readings, split: Split, settings: GeneratorSettings) -> None:
         self.readings, self.split, self.window = readings, split, settings.window
-        self.training, per_day = (
-            readings.between(0, split.test_from),
-            clock.steps_per_day(readings.step),
-        )
+        self.training = readings.between(0, split.test_from)
+        per_day = clock.steps_per_day(readings.step)
         self.real = WallClock.of(readings).load(self.training)
         self.scales = np.stack([np.nanmean(self.real, 1), np.nanstd(self.real, 1)])[..., None]
         self.probe = Probe(
@@ -90,10 +88,8 @@ class SampleTest:
 
     def _likeness(self, label: str, samples: Readings) -> dict[str, float]:
         load, distances = samples.load, self._distances(samples.load)
-        correlation, held = (
-            likeness.autocorrelation(load, self.lags),
-            self.distances["held-out real"],
-        )
+        correlation = likeness.autocorrelation(load, self.lags)
+        held = self.distances["held-out real"]
         self.samples.setdefault(label, samples)
         self.autocorrelations.setdefault(label, correlation)
         self.distances.setdefault(label, distances)

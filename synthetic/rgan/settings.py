@@ -14,20 +14,26 @@ METHODS = ("core", "arima", "fourier", "arima_fourier")
 class GeneratorSettings:
     """`ranks`, `energy` and `ema_step` go beyond the thesis."""
 
-    features: str = setting(DEFAULT_METHOD, "What is learned beside the columns.", choices=METHODS)
+    features: str = setting(
+        DEFAULT_METHOD, "Features that the GAN learns beside the readings.", choices=METHODS
+    )
     window: int = setting(60, "Readings in a sample.", positive=True)
-    units: int = setting(32, "Of each LSTM.", positive=True)
-    layers: int = setting(2, "LSTMs in the generator, and in the critic.", positive=True)
+    units: int = setting(32, "Hidden units of each LSTM layer.", positive=True)
+    layers: int = setting(2, "LSTM layers of the generator, and of the critic.", positive=True)
     ranks: bool = setting(True, "Scale partly by rank, which tames spikes; else by min and max.")
-    steps: int = setting(1500, "Steps of the generator.", positive=True)
-    critic_steps: int = setting(1, "Steps of the critic before each of those.", positive=True)
+    steps: int = setting(1500, "Training steps of the generator.", positive=True)
+    critic_steps: int = setting(
+        1, "Steps of the critic before each of the generator's.", positive=True
+    )
     batch_size: int = setting(32, "Real windows in a step.", positive=True)
     rate: float = setting(0.003, "Adam's learning rate.", positive=True)
-    anneal: bool = setting(True, "A cosine schedule; else a constant rate.")
+    anneal: bool = setting(True, "Lower the learning rate along a cosine.")
     penalty: float = setting(10.0, "Weight of the critic's gradient penalty.")
     energy: float = setting(10.0, "Weight of the energy score in the generator's loss.")
     ema_step: float = setting(0.02, "Step of the generator's moving average; 1 for none.", True, 1)
-    proposals: int = setting(8, "Of a Metropolis-Hastings chain; 1 for no chain.", positive=True)
+    proposals: int = setting(
+        8, "Proposals of a Metropolis-Hastings chain; 1 for no chain.", positive=True
+    )
     forecaster_steps: int = setting(1500, "Training steps of TRTR's forecaster.", positive=True)
 
     def __post_init__(self) -> None:

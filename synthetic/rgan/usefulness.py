@@ -5,7 +5,7 @@ It reads past load and the clock, so nothing that has seen the future, and is th
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -20,7 +20,7 @@ from meterax.common.parallel import one_client
 from meterax.common.training.descent import Pooled, annealed_adam
 from meterax.common.training.fitting import Training
 from meterax.common.training.task import Task
-from meterax.common.types import Batch, Params
+from meterax.common.types import Array, Batch, Params
 from meterax.synthetic.rgan.fitting import whole_windows
 
 _UNITS, _BATCH, _RATE, _WINDOWS_AT_ONCE = 16, 64, 0.01, 2048
@@ -40,10 +40,10 @@ class _NextStep(nn.Module):
 
 
 class _Series(NamedTuple):
-    load: Any
-    first_slot: Any
-    meter: Any
-    start: Any
+    load: Array
+    first_slot: Array
+    meter: Array
+    start: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,7 +77,7 @@ class Probe(Task):
         made, actual = self._predict(params, *batch)
         return jnp.abs(made - actual).mean()
 
-    def forecast(self, params: Any, readings: Readings) -> np.ndarray:
+    def forecast(self, params: Params, readings: Readings) -> np.ndarray:
         """[meters, time] in kW; NaN for a reading that does not follow a whole window."""
         series = self._series(readings)
         made = np.full(series.load.shape, np.nan, np.float32)
@@ -91,8 +91,8 @@ class Probe(Task):
 
     @functools.partial(jax.jit, static_argnums=0)
     def _predict(
-        self, params: Any, load: Any, slot: Any, meters: Any, starts: Any
-    ) -> tuple[Any, Any]:
+        self, params: Params, load: Array, slot: Array, meters: Array, starts: Array
+    ) -> tuple[Array, Array]:
         windows = load[meters[:, None], starts[:, None] + jnp.arange(self.lookback + 1)[None]]
         apply = jax.vmap(_NextStep(self.per_day).apply, (None, 0, 0))
         return apply(params, windows[:, :-1], slot + starts + self.lookback), windows[:, -1]

@@ -202,7 +202,7 @@ def test_regressors_agree_with_scikit_learn(name):
 
 
 @pytest.mark.parametrize("method", ["mlp", "bagging", "offline"])
-def test_the_other_rivals_learn(method):
+def test_the_other_baselines_learn(method):
     readings = homes().select(["b"])
     cases = rolling_cases(readings, 1200, LENGTH, 1)
     start = start_online(

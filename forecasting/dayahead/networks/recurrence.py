@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from meterax.common.layers.gru import GRU
 from meterax.common.layers.lstm import LSTM, Carry
+from meterax.common.types import Array
 from meterax.forecasting.dayahead.networks.weighting import Softmax
 
 _LEAST_DISTANCE = 1e-3
@@ -28,7 +29,7 @@ class Pass(NamedTuple):
 
     outputs: jax.Array
     carries: tuple[Carry, ...]
-    weights: Any
+    weights: Array
 
 
 class _Step(nn.Module):
