@@ -35,7 +35,7 @@ def positions(known: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
     if (rows < 0).any() and len(known):
         unused = np.setdiff1d(np.arange(len(known)), rows).tolist()
         spare = {_loose(known[row]): row for row in reversed(unused)}
-        for i in np.flatnonzero(rows < 0) if spare else ():
+        for i in np.flatnonzero(rows < 0).tolist() if spare else ():
             rows[i] = spare.pop(_loose(wanted[i]), -1)
     return rows
 

@@ -25,6 +25,13 @@ class Notes:
     dropped: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        self.guesses: dict[str, str] = {}
+
+    def guess(self, what: str, flag: str) -> None:
+        """Records a decision that some meters' rows made for all, and the flag that spares it."""
+        self.guesses.setdefault(what, flag)
+
     def drop(self, what: str) -> None:
         if what not in self.dropped:
             self.dropped.append(what)

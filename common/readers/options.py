@@ -2,10 +2,13 @@
 
 import codecs
 import dataclasses
+import re
 from typing import Any
 
 from meterax.common.data import clock
 from meterax.common.errors import MeteraxError
+
+_MULTIPLIED = re.compile(r"x?([1-9]\d{0,11}|0\.0{0,8}[1-9]\d*) ?([A-Za-z]+)")
 
 
 def _option(meaning: str, default: Any = None, choices: tuple[str, ...] = ()) -> Any:
@@ -42,7 +45,8 @@ class ReadOptions:
     export_columns: tuple[str, ...] = _option("The columns or registers that sum to export.", ())
     ignore_columns: tuple[str, ...] = _option("Columns to leave out.", ())
     unit: str | None = _option(
-        "The unit of the values.", choices=("W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh")
+        "The unit of the values, perhaps after a multiplier, as in 10000kW.",
+        choices=("W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh"),
     )
     cumulative: bool | None = _option("Whether the values are the running total of a register.")
     input_step: str | None = _option(
@@ -69,10 +73,11 @@ class ReadOptions:
         "Let no meter's rows decide how another's are read. --epsilon turns it on."
     )
     reader_version: int = _option(
-        "1 names and orders meters as release 0.1 did, and keeps impossible readings, to repeat "
-        "a run of that release.",
+        "1 reads as release 0.1 did, mistakes included, to repeat a run of that release.",
         2,
     )
+    keep_spikes: bool = _option("Keep sentinels such as 999999, and impossible spikes.", False)
+    table: int | None = _option("The one table to read of several in a file, from 1.")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -82,6 +87,9 @@ class ReadOptions:
                 object.__setattr__(self, field.name, names)
             elif choices and value is not None:
                 spelled = {choice.lower(): choice for choice in choices}
+                times = _MULTIPLIED.fullmatch(str(value)) if field.name == "unit" else None
+                if times and times[2].lower() in spelled:
+                    spelled[value.lower()] = f"x{times[1]} {spelled[times[2].lower()]}"
                 if str(value).lower() not in spelled:
                     raise MeteraxError(f"--{field.name} is '{value}'. Give {', '.join(choices)}.")
                 object.__setattr__(self, field.name, spelled[value.lower()])
@@ -91,6 +99,8 @@ class ReadOptions:
             clock.parse_step(step)
         if self.separator not in (None, "tab", "space") and not _is_mark(str(self.separator)):
             raise MeteraxError("--separator must be one punctuation mark, `tab` or `space`.")
+        if self.table is not None and self.table < 1:
+            raise MeteraxError("--table counts from 1. Give the number of a table.")
         if self.reader_version not in (1, 2):
             raise MeteraxError(f"--reader_version is {self.reader_version}. Give 1 or 2.")
         if (self.header_line or 0) < 0:
@@ -101,6 +111,11 @@ class ReadOptions:
             raise MeteraxError(
                 f"'{self.encoding}' is not an encoding. Give --encoding=cp1252 or the like."
             ) from None
+
+    @property
+    def mended(self) -> bool:
+        """Whether to apply the corrections that change what release 0.1 would have read."""
+        return self.reader_version > 1
 
 
 def _is_mark(text: str) -> bool:

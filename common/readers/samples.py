@@ -6,6 +6,7 @@ Times are int64 microseconds since 1970, on a wall clock or in UTC.
 import dataclasses
 import datetime
 import enum
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -80,6 +81,25 @@ class Samples:
             day=None if self.day is None else self.day[rows],
         )
 
+    @staticmethod
+    def joined(parts: Sequence["Samples"]) -> "Samples":
+        """The rows of several that have the same quantities."""
+
+        def join(name: str) -> np.ndarray:
+            return np.concatenate([getattr(part, name) for part in parts])
+
+        quantities = tuple(
+            dataclasses.replace(same[0], values=np.concatenate([q.values for q in same]))
+            for same in zip(*(part.quantities for part in parts), strict=True)
+        )
+        span = None if any(part.span is None for part in parts) else join("span")
+        return Samples(join("meter"), join("time"), join("line"), quantities, span)
+
+    def by_meter(self) -> Iterator["Samples"]:
+        """Each meter's rows, in their order."""
+        order = np.argsort(self.meter, kind="stable")
+        return map(self.take, np.split(order, np.flatnonzero(np.diff(self.meter[order])) + 1))
+
     def filled(self) -> np.ndarray:
         """Which rows have any value."""
         return np.logical_or.reduce([~np.isnan(quantity.values) for quantity in self.quantities])
@@ -95,6 +115,7 @@ class Recording:
         zone: the zone that the file names.
         offsets: some (UTC time, offset) pairs that the file gives.
         ends: whether stamps mark the end of an interval; None if they may.
+        owners: for meters whose names are unique only for one customer, that customer.
     """
 
     notes: Notes
@@ -104,6 +125,7 @@ class Recording:
     zone: datetime.tzinfo | None = None
     offsets: set[tuple[int, int]] = dataclasses.field(default_factory=set)
     ends: bool | None = False
+    owners: list[str] = dataclasses.field(default_factory=list)
 
 
 def take_lines(lines: Lines, rows: Rows) -> Lines:

@@ -48,8 +48,10 @@ def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -
 def load(folder: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
     """The description and the arrays, after checking that they are as they were written."""
     folder = Path(folder)
-    if not folder.is_dir():
-        raise MeteraxError(f"There is no folder {folder}. Give the folder of a saved {kind}.")
+    if not (folder.is_dir() and any(folder.iterdir())):
+        raise MeteraxError(
+            f"There is no folder {folder}, or it is empty. Give the folder of a saved {kind}."
+        )
     if not is_stored(folder):
         raise MeteraxError(f"{folder} holds no {_DESCRIPTION}. Give the folder of a saved {kind}.")
     try:

@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from meterax.common.data.names import is_guarded
 from meterax.common.errors import MeteraxError
 from meterax.common.store.atomic import atomic
 
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
-# The apostrophe itself is among them so that the reader can always strip exactly one.
-_NEEDS_APOSTROPHE = ("=", "+", "-", "@", "\t", "\r", "'")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def write_table(frames: pd.DataFrame | Iterable[pd.DataFrame], path: str | os.PathLike) -> None:
@@ -67,4 +67,6 @@ def _cells(column: pd.Series) -> np.ndarray:
 
 
 def _inert(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_NEEDS_APOSTROPHE) else cell
+    """An apostrophe of the cell's own gets a second, if the reader would strip it."""
+    guard = isinstance(cell, str) and (cell.startswith(_FORMULA_STARTS) or is_guarded(cell))
+    return f"'{cell}" if guard else cell

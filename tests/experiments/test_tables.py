@@ -5,7 +5,7 @@ import pytest
 from meterax.common import MeteraxError, Readings, read
 from meterax.experiments.runs.tables import csv_text, write_table
 
-NAMES = ("=1+1", "<script>", "007", "'quoted", "-5", "@a", 'say "a,b"', "NA")
+NAMES = ("=1+1", "<script>", "007", "'quoted", "'007", "-5", "@a", 'say "a,b"', "NA")
 
 
 def readings():
@@ -17,7 +17,7 @@ def readings():
 def test_a_stream_of_frames_reads_back(tmp_path, suffix):
     path = tmp_path / f"out{suffix}"
     write_table((readings().select([name]).to_pandas() for name in NAMES), path)
-    assert read(path).checksum() == readings().checksum()
+    assert read(path).checksum() == readings().select(sorted(NAMES)).checksum()
 
 
 def test_csv_has_offsets_and_no_formulas():

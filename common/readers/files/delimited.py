@@ -25,7 +25,7 @@ def read_delimited(blocks: Iterator[bytes], options: ReadOptions, notes: Notes) 
     head = [line.decode() for line in first.split(b"\n", searched)[:searched]]
     if sum(line.count("\0") for line in head[:3]) > 2:
         raise notes.no_readings("this is not a text table, a workbook, XML or Parquet.")
-    separator = _find_separator(head, options.separator)
+    separator = find_separator(head, options.separator)
     notes.inferred["separator"] = SEPARATORS.get(separator, separator)
     rows = split_lines(head, separator)
     if sideways.find_dated_header(rows) is not None:
@@ -53,7 +53,8 @@ def read_delimited(blocks: Iterator[bytes], options: ReadOptions, notes: Notes) 
     _report_overfull(overfull, len(lines), notes)
     _report_cut(tail, line - 1, notes)
     cells = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
-    return Table(column_names(found.names, width), cells, lines, found.preamble, separator)
+    names = column_names(found.names, width, options.mended)
+    return Table(names, cells, lines, found.preamble, separator)
 
 
 def split_lines(lines: list[str], separator: str) -> list[list[str]]:
@@ -79,7 +80,7 @@ def split_lines(lines: list[str], separator: str) -> list[list[str]]:
     return rows
 
 
-def _find_separator(head: list[str], given: str | None) -> str:
+def find_separator(head: list[str], given: str | None) -> str:
     if given is not None:
         return {name: mark for mark, name in SEPARATORS.items()}.get(given, given)
     if declared := re.fullmatch(r'"?sep=([^\w\s"]|\t)"?\W*', head[0], re.I | re.A):

@@ -37,7 +37,7 @@ def find_header(rows: Sequence[Row], header_line: int | None, notes: Notes) -> H
     if index < 0:
         return Header((), (), 0)
     names, body = list(rows[index]), index + 1
-    if body < len(rows) and _is_unit_row(rows[body]):
+    if body < len(rows) and is_unit_row(rows[body]):
         units = [*rows[body], *[""] * len(names)]
         names = [f"{name} {unit}" for name, unit in zip(names, units, strict=False)]
         body += 1
@@ -45,11 +45,29 @@ def find_header(rows: Sequence[Row], header_line: int | None, notes: Notes) -> H
     if preamble:
         notes.drop(f"{counted(len(preamble), 'line')} above the header")
     shape = body < len(rows) and (len(rows[body]), _stamp_position(rows[body]))
-    for i, row in enumerate(rows[:index] if header_line is None else ()):
+    for i, row in enumerate(rows[:index]):
         if (len(row), _stamp_position(row)) == shape and count_data_rows([row]):
-            notes.warn(f"line {i + 1} is above the header and was skipped; --header_line overrules")
+            notes.warn(f"line {i + 1} is above the header and was skipped; check --header_line")
             break
     return Header(names, preamble, body)
+
+
+def is_dated(row: Row) -> bool:
+    return _filled(row) > 1 and _stamp_position(row) is not None
+
+
+def last_header(above: Sequence[Row], data: Row) -> int | None:
+    """The index of the nearest row that could name the columns of a row of `data` below it."""
+    position = _stamp_position(data) or 0
+    fitting = [
+        i
+        for i, row in enumerate(above)
+        if _could_name(row, position, _filled(data))
+        and _filled(row) >= max(2, _filled(data) - 1)
+        and not (is_dated(row) or (is_unit_row(row[1:]) and not row[position].strip()))
+        and (_names_time(row[position]) or not _has_value(row))
+    ]
+    return max(fitting, key=lambda i: (_names_time(above[i][position]), i), default=None)
 
 
 def _search(rows: Sequence[Row], notes: Notes) -> int:
@@ -78,7 +96,7 @@ def _search(rows: Sequence[Row], notes: Notes) -> int:
             _filled(row) >= width - 1,
             any(map(_names_time, row[position : position + 1])),
             sum(positions[j] == position for j in below) >= len(below) - 1,
-            not _is_unit_row(row),
+            not is_unit_row(row),
         )
 
     # The table starts with two like rows in a row; a dated line of the preamble stands alone.
@@ -120,7 +138,7 @@ def _has_value(row: Row) -> bool:
     return any(i != position and spelling.is_number(cell) for i, cell in cells)
 
 
-def _is_unit_row(row: Row) -> bool:
+def is_unit_row(row: Row) -> bool:
     return any(map(is_unit, row)) and _stamp_position(row) is None and not _has_value(row)
 
 

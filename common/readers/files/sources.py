@@ -27,8 +27,12 @@ _PACKERS: dict[bytes, Callable[..., Any]] = {
 _ALWAYS_UNPACKED = 64 * 2**20
 _DEEPEST_ARCHIVE = 3
 _DATA_SUFFIX = re.compile(
-    r"(\.(csv|tsv|tab|txt|dat|xml|xls[xmb]?|ods|parquet|pq|nem12|zip|gz|bz2|xz))+$", re.I
+    r"(\.(csv|tsv|tab|txt|dat|xml|xls[xmb]?|ods|parquet|pq|nem12|edi|zip|gz|bz2|xz))+$", re.I
 )
+_KNOWN_OPENING = re.compile(
+    rb'PAR1|(\xef\xbb\xbf)?\s*"?(100\W+NEM12|200,\w{10,11},|HDR\W+ICPCONS|UNA\W{6}|UNB\+)', re.I
+)
+_DATED_ROW = re.compile(rb"^[^\n{]*?\d[-/.]\d\d?[-/.]\d[^\n]*?[,;\t|][ \"]*-?[\d.]", re.M)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,13 +102,30 @@ def on_disk(path: str) -> list[Source]:
     names = [match for match in matches if os.path.isfile(match)]
     for folder in map(Path, filter(os.path.isdir, matches)):
         files = filter(Path.is_file, folder.rglob("*"))
-        names += [str(file) for file in files if _may_hold_data(file.relative_to(folder))]
+        names += [str(file) for file in files if _is_wanted(file, file.relative_to(folder))]
     return [Source(name, asked_for=False) for name in sorted(names, key=_natural_order)]
 
 
-def _may_hold_data(path: PurePath) -> bool:
-    hidden = any(part.startswith((".", "~$", "__MACOSX")) for part in path.parts)
-    return not hidden and bool(_DATA_SUFFIX.search(path.name))
+def _is_hidden(path: PurePath) -> bool:
+    hidden = any(part.startswith((".", "~$", "__MACOSX", "_delta_log")) for part in path.parts)
+    return hidden or path.name.endswith(("~", ".bak", ".orig", "_metadata"))
+
+
+def _is_wanted(file: Path, within: PurePath) -> bool:
+    """A folder holds all manner of files, so one of another suffix must be of a known format."""
+    if _is_hidden(within) or _DATA_SUFFIX.search(file.name):
+        return not _is_hidden(within)
+    return os.access(file, os.R_OK) and bool(_KNOWN_OPENING.match(Source(str(file)).head(100)))
+
+
+def _is_wanted_member(archive: zipfile.ZipFile, name: str) -> bool:
+    if _is_hidden(PurePath(name)) or _DATA_SUFFIX.search(name):
+        return not _is_hidden(PurePath(name))
+    with archive.open(name) as member:
+        head = member.read(4000)
+    packed = not PurePath(name).suffix and head.startswith((b"PK", *_PACKERS))
+    table = len(_DATED_ROW.findall(head.replace(b"\0", b""))) > 2 and b"<html" not in head
+    return bool(packed or table or _KNOWN_OPENING.match(head) or b"naesb.org/espi" in head)
 
 
 def _natural_order(name: str) -> str:
@@ -153,7 +174,7 @@ def _unpack(source: Source, budget: _Budget, depth: int) -> Iterator[Source]:
             if is_workbook(source):
                 yield source
                 return
-            members = [name for name in archive.namelist() if _may_hold_data(PurePath(name))]
+            members = [name for name in archive.namelist() if _is_wanted_member(archive, name)]
             if not members:
                 raise MeteraxError(f"{source.name} holds no meter files, such as .csv or .xml.")
             for name in sorted(members, key=_natural_order):

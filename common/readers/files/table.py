@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
+from meterax.common.data.names import canonical, is_guarded
 from meterax.common.readers.samples import Lines, take_lines
 
 
@@ -19,6 +20,8 @@ class Table:
         preamble: the rows above the header.
         separator: the character between fields, in a text file.
         typed: whether cells came with types, from Parquet or a frame, and not as text.
+        outgoing: whether its title says that it holds export.
+        meter: the meter's name, if the table itself gives none.
     """
 
     names: list[str]
@@ -27,6 +30,8 @@ class Table:
     preamble: Sequence[Sequence[str]] = ()
     separator: str | None = None
     typed: bool = False
+    outgoing: bool = False
+    meter: str = ""
 
     def filter(self, keep: np.ndarray) -> "Table":
         mask = pa.array(keep)
@@ -34,12 +39,12 @@ class Table:
         return dataclasses.replace(self, columns=columns, lines=take_lines(self.lines, keep))
 
 
-def column_names(header: Sequence[str], width: int) -> list[str]:
+def column_names(header: Sequence[str], width: int, mended: bool) -> list[str]:
     """A distinct name for each of `width` columns."""
     seen: Counter[str] = Counter()
     names = []
     for i in range(width):
-        name = " ".join(plain_text(header[i]).split()) if i < len(header) else ""
+        name = " ".join(plain_text(header[i], mended).split()) if i < len(header) else ""
         seen[name] += 1
         if not name:
             name = f"column {i + 1}"
@@ -49,9 +54,11 @@ def column_names(header: Sequence[str], width: int) -> list[str]:
     return names
 
 
-def plain_text(cell: str) -> str:
+def plain_text(cell: str, mended: bool = True) -> str:
     """A cell without the `="007"` or `'007` that keeps it text in a spreadsheet."""
     cell = cell.strip("\0").strip()
     if cell.startswith('="') and cell.endswith('"'):
-        return cell[2:-1]
-    return cell.removeprefix("'")
+        cell = cell[2:-1]
+    elif is_guarded(cell) or not mended:
+        cell = cell.removeprefix("'")
+    return canonical(cell) if mended else cell

@@ -1,17 +1,17 @@
-"""The sheets of a workbook as tables of text."""
+"""The sheets of a workbook as rows of text."""
 
 import datetime
 import re
 import zipfile
 
-from meterax.common.readers.files.rows import rows_table
 from meterax.common.readers.files.sources import DAMAGED_ARCHIVE, Source
-from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes, listing
 from meterax.common.readers.options import ReadOptions
 
 # A sheet is unpacked into a full rectangle of cells, however few of them are filled.
 _BYTES_PER_CELL = 32
+# A time of day is a share of day 0, so 24:00 is stored as the date of day 1.
+_FIRST_DAYS = {"1899-12-30": 0, "1899-12-31": 0, "1900-01-01": 1, "1904-01-01": 0, "1904-01-02": 1}
 _CELL_ADDRESS = re.compile(rb"""<(?:\w+:)?c\s[^>]*?r=["']([A-Z]+)(\d+)""")
 
 
@@ -31,10 +31,8 @@ def read_sheets(source: Source, options: ReadOptions, notes: Notes) -> dict[str,
         raise notes.error(f"this workbook cannot be opened ({error}). Save it again.") from error
 
 
-def sheet_table(cells: list[list], options: ReadOptions, notes: Notes) -> Table:
-    notes.inferred["format"] = "workbook"
-    rows = [[_text(cell) for cell in row] for row in cells]
-    return rows_table(rows, None, options, notes)
+def sheet_rows(cells: list[list[object]]) -> list[list[str]]:
+    return [[_text(cell) for cell in row] for row in cells]
 
 
 def _check_extent(source: Source, max_expansion: float, notes: Notes) -> None:
@@ -56,6 +54,9 @@ def _check_extent(source: Source, max_expansion: float, notes: Notes) -> None:
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return f"{cell:.0f}" if cell.is_integer() else repr(cell)
+    if isinstance(cell, datetime.date) and (day := _FIRST_DAYS.get(str(cell)[:10])) is not None:
+        clock = cell.time() if isinstance(cell, datetime.datetime) else datetime.time()
+        cell = datetime.timedelta(day, 3600 * clock.hour + 60 * clock.minute + clock.second)
     if isinstance(cell, datetime.time):
         cell = datetime.datetime.combine(datetime.date.min, cell) - datetime.datetime.min
     if isinstance(cell, datetime.timedelta):

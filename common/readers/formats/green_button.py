@@ -5,6 +5,7 @@ to IntervalBlocks. Only the ReadingType says what the values are; titles are not
 """
 
 import dataclasses
+import re
 from collections import defaultdict
 from collections.abc import Iterator
 
@@ -30,18 +31,25 @@ from meterax.common.readers.tables.units import find_unit
 from meterax.common.readers.timeline.zones import zone_with_rules
 
 _WATTS, _WATT_HOURS = "38", "72"
-_FORWARD, _NET, _REVERSE = "1", "4", "19"
-_ELECTRICITY = ("0", "1", "2")  # commodity: not given, metered secondary, metered primary
-_RUNNING_TOTALS = ("1", "2", "3", "9")  # accumulationBehaviour: bulk, cumulative twice, summation
-_EXTREMES = ("8", "9")  # dataQualifier: maximum, minimum
+_FORWARD, _NET, _REVERSE, _BOTH_WAYS = "1", "4", "19", "20"
+_ELECTRICITY = ("0", "1", "2", "26")  # commodity: not given; secondary, primary, transmission
+# accumulationBehaviour: bulk, cumulative twice, summation, latching, bounded
+_RUNNING_TOTALS = ("1", "2", "3", "9", "13", "14")
+# dataQualifier: excess, thresholds, nominal, and maxima and minima from the first to the fifth
+_NOT_READINGS = ("4", "5", "7", "8", "9", "11", "16", "17", "23", "24", "25")
+_ALL_PHASES = ("0", "224", "225", "768", "769")
+_PROJECTED = "12"  # quality
+_OWNER = re.compile(r"(?:Customer|User)/([^/]+)/UsagePoint/")
 
 
 @dataclasses.dataclass(frozen=True)
 class _Stream:
-    meter: str
+    """`meter` is its owner and its own name. `part` is its tariff, tier and phase; 0 for all."""
+
+    meter: tuple[str, str]
     flow: str
     measure: Measure
-    tariff: str
+    part: tuple[str, ...]
 
 
 def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Notes) -> Recording:
@@ -51,8 +59,16 @@ def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Note
     for block, point, kind in _linked_blocks(entries):
         if described := _describe(block, point, kind, options, notes):
             parts[described[0]].append(_rows(block, kind, described[1], notes))
-    streams = {stream: pd.concat(frames) for stream, frames in parts.items()}
-    streams = _finest({s: rows for s, rows in streams.items() if len(rows)}, notes)
+    joined: dict[_Stream, list[pd.DataFrame]] = defaultdict(list)
+    for stream, frames in parts.items():
+        rows = pd.concat(frames)
+        # Some utilities declare a total but send interval energy, which falls as often as not.
+        falls = (rows.sort_values("start")["value"].diff() < 0).mean()
+        if stream.measure is Measure.TOTAL and options.cumulative is None and falls >= 0.05:
+            stream = dataclasses.replace(stream, measure=Measure.ENERGY)
+        joined[stream] += [rows] * bool(len(rows))
+    streams = {s: pd.concat(frames, ignore_index=True) for s, frames in joined.items() if frames}
+    streams = _as_import(_finest(streams, notes), options, notes)
     if not streams:
         raise notes.no_readings("this XML holds no Green Button readings of electricity.")
     meters = {name: i for i, name in enumerate(dict.fromkeys(s.meter for s in streams))}
@@ -62,7 +78,8 @@ def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Note
         offset, shift = (_number(local.get(name, "0")) for name in ("tzOffset", "dstOffset"))
         if abs(offset) < 86_400:
             zone = zone_with_rules(int(offset) * SECOND, shift > 0)
-    return Recording(notes, list(meters), samples, in_utc=True, zone=zone)
+    owners, names = map(list, zip(*meters, strict=True))
+    return Recording(notes, names, samples, in_utc=True, zone=zone, owners=owners)
 
 
 def _linked_blocks(entries: list[Entry]) -> Iterator[tuple[Entry, Entry | None, Fields | None]]:
@@ -101,8 +118,8 @@ def _describe(
         (point and point.fields.get("kind", "0") != "0")
         or kind.get("commodity", "0") not in _ELECTRICITY
         or kind.get("uom", _WATTS) not in (_WATTS, _WATT_HOURS)
-        or kind.get("dataQualifier") in _EXTREMES
-        or flow not in (_FORWARD, _NET, _REVERSE)
+        or kind.get("dataQualifier") in _NOT_READINGS
+        or flow not in (_FORWARD, _NET, _REVERSE, _BOTH_WAYS)
     ):
         notes.drop(f"readings that are not active electricity (uom {kind.get('uom', 'unknown')})")
         return None
@@ -118,13 +135,16 @@ def _describe(
         )
     notes.inferred["unit"] = options.unit or f"{'Wh' if energy else 'W'} × 10^{power:g}"
     total = options.cumulative
-    if total is None and kind.get("accumulationBehaviour") in _RUNNING_TOTALS:
-        # Some utilities declare a total but send interval energy, which falls as often as not.
-        frame = _rows(block, kind, 1.0, notes).sort_values("start")
-        total = bool((frame["value"].diff() < 0).mean() < 0.05)
+    if total is None:
+        total = kind.get("accumulationBehaviour") in _RUNNING_TOTALS
     measure = Measure.POWER if not energy else Measure.TOTAL if total else Measure.ENERGY
-    meter = point.address.rpartition("/")[2] if point else UNNAMED
-    return _Stream(meter, flow, measure, kind.get("tou", "0")), scale
+    address = point.address if point else UNNAMED
+    owner = _OWNER.search(address) if options.mended else None
+    phase = kind.get("phase", "0")
+    part = [kind.get(name, "0") for name in ("tou", "consumptionTier", "cpp")]
+    part.append("0" if phase in _ALL_PHASES else phase)
+    meter = owner[1] if owner else "", address.rpartition("/")[2]
+    return _Stream(meter, flow, measure, tuple(part)), scale
 
 
 def _rows(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.DataFrame:
@@ -149,12 +169,17 @@ def _rows(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.D
             f"skipped {counted((~sound).sum(), 'reading')} without a time or a value, "
             f"from line {rows['line'][~sound].iloc[0]}"
         )
+    projected = np.array([fields.get("quality") == _PROJECTED for _, fields in block.readings])
+    if projected.any():
+        notes.warn("left out projected values, which are not readings")
+    sound &= ~projected
     return rows[sound].assign(value=rows["value"][sound] * scale)
 
 
 def _finest(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream, pd.DataFrame]:
-    """Leaves out whatever repeats other readings: net flow, demand, totals, daily sums."""
-    order = (Measure.ENERGY, Measure.POWER, Measure.TOTAL)
+    """Leaves out whatever repeats other readings: net flow, demand, totals, parts, daily sums."""
+    flows = _FORWARD, _REVERSE, _NET, _BOTH_WAYS
+    measures = Measure.ENERGY, Measure.POWER, Measure.TOTAL
     kept = {}
     for stream, rows in streams.items():
         rivals = [
@@ -162,16 +187,59 @@ def _finest(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream,
             for other in streams
             if other.meter == stream.meter and (other.flow == _REVERSE) == (stream.flow == _REVERSE)
         ]
-        ranks = {s: (s.flow == _NET, order.index(s.measure), s.tariff != "0") for s in rivals}
-        best = min(ranks.values())
-        repeated = np.full(len(rows), ranks[stream][:2] != best[:2])
-        for rival in (s for s in rivals if ranks[s][:2] == best[:2]):
-            repeated |= _covered(rows, streams[rival], ties=ranks[rival] < ranks[stream])
+        ranks = {s: (flows.index(s.flow), measures.index(s.measure)) for s in rivals}
+        repeated = np.zeros(len(rows), bool)
+        for rival in rivals:
+            if ranks[rival] < ranks[stream]:
+                repeated |= _overlapping(rows, streams[rival], rival.measure is Measure.TOTAL)
+            elif ranks[rival] == ranks[stream]:
+                pairs = zip(rival.part, stream.part, strict=True)
+                whole = rival != stream and all(theirs in ("0", own) for theirs, own in pairs)
+                repeated |= _covered(rows, streams[rival], ties=whole)
+        if stream.measure is Measure.TOTAL and repeated.mean() > 0.5:
+            repeated[:] = True
         if repeated.any():
             notes.drop(f"{counted(repeated.sum(), 'reading')} that restate others")
         if not repeated.all():
             kept[stream] = rows[~repeated]
     return kept
+
+
+def _as_import(
+    streams: dict[_Stream, pd.DataFrame], options: ReadOptions, notes: Notes
+) -> dict[_Stream, pd.DataFrame]:
+    """Net flow is forward less reverse, and total flow their sum. Alone, net flow is the load."""
+    for stream, rows in streams.items():
+        if stream.flow == _REVERSE and options.mended and (rows["value"] <= 0).all():
+            streams[stream] = rows.assign(value=rows["value"].abs())
+    for stream in [s for s in streams if s.flow in (_NET, _BOTH_WAYS) and options.mended]:
+        rows = streams[stream].sort_values("start")
+        back = [s for s in streams if (s.meter, s.flow) == (stream.meter, _REVERSE)]
+        reverse = pd.concat([rows[:0], *(streams[s].drop_duplicates("start") for s in back)])
+        reverse = reverse.sort_values("start")
+        alike = all(s.measure is stream.measure for s in back)
+        finer = reverse["duration"].max() <= rows["duration"].max()
+        same_step = reverse["duration"].min() == rows["duration"].max()
+        if back and alike and finer and (stream.measure is Measure.ENERGY or same_step):
+            running = np.append(0, np.cumsum(reverse["value"]))
+            edges = rows["start"], rows["start"] + rows["duration"].clip(lower=1)
+            first, stop = np.searchsorted(reverse["start"], edges)
+            sign = 1 if stream.flow == _NET else -1
+            streams[stream] = rows.assign(
+                value=rows["value"] + sign * (running[stop] - running[first])
+            )
+        elif back or stream.flow == _BOTH_WAYS:
+            notes.warn("the load mixes import and export, and no readings here tell them apart")
+    return streams
+
+
+def _overlapping(rows: pd.DataFrame, others: pd.DataFrame, unbroken: bool) -> np.ndarray:
+    """Which rows share some time with the others; if those are `unbroken`, with their extent."""
+    others = others.sort_values("start")
+    reach = np.maximum.accumulate((others["start"] + others["duration"].clip(lower=1)).to_numpy())
+    reach = np.append(-1, np.full_like(reach, reach[-1]) if unbroken else reach)
+    begun = np.searchsorted(others["start"], rows["start"] + rows["duration"].clip(lower=1))
+    return reach[begun] > rows["start"].to_numpy()
 
 
 def _covered(rows: pd.DataFrame, others: pd.DataFrame, ties: bool) -> np.ndarray:
@@ -195,7 +263,7 @@ def _samples(stream: _Stream, rows: pd.DataFrame, meter: int) -> Samples:
         meter=np.full(len(rows), meter, np.int32),
         time=start + span if total else start,
         line=rows["line"].to_numpy(),
-        quantities=(Quantity(channel, stream.measure, values, stream.tariff),),
+        quantities=(Quantity(channel, stream.measure, values, " ".join(stream.part)),),
         span=span if span.any() and not total else None,
     )
 

@@ -8,13 +8,14 @@ import dataclasses
 import re
 import zoneinfo
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from meterax.common.data.readings import LOAD
 from meterax.common.readers.files.delimited import split_lines
 from meterax.common.readers.notes import Notes, counted, quoted
+from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.samples import (
     DAY,
     EXPORT,
@@ -27,9 +28,10 @@ from meterax.common.readers.samples import (
 )
 from meterax.common.readers.tables import spelling, units
 
-# The first letter of the NMI suffix. The market's "export" (E) flows to the customer. Other
-# letters are reactive energy, or check meters that repeat these.
-_CHANNELS = {"E": LOAD, "B": EXPORT}
+# The first letter of the NMI suffix. The market's "export" (E) flows to the customer. Each later
+# letter stands in for the earlier ones: an average of two meters, a check meter, a net stream.
+_LETTERS = {LOAD: "EDFN", EXPORT: "BAC"}
+_CHANNELS = {letter: channel for channel, letters in _LETTERS.items() for letter in letters}
 _OPENING = re.compile(
     rb'^"?(?:100"?([,;\t]) *"?NEM1[23]|200"?([,;\t])"?\w{10,11}"?\2.*\n+"?300"?\2)', re.I | re.M
 )
@@ -51,6 +53,15 @@ class _Day:
     updated: str
     line: int
 
+    @property
+    def key(self) -> tuple[str, str, int]:
+        return self.stream.nmi, self.stream.suffix, self.midnight
+
+    @property
+    def version(self) -> tuple[bool, str]:
+        """A day of estimates or nulls replaces no day that was read."""
+        return not np.isnan(self.values).all(), self.updated
+
 
 def find_separator(head: bytes) -> str | None:
     """The separator, if this is the start of a NEM12 file. Portals often omit the 100 record."""
@@ -58,25 +69,68 @@ def find_separator(head: bytes) -> str | None:
     return (match[1] or match[2]).decode() if match else None
 
 
-def read_nem12(blocks: Iterator[bytes], separator: str, notes: Notes) -> Recording:
+@dataclasses.dataclass
+class _Nem12Recording(Recording):
+    days: list[_Day] = dataclasses.field(default_factory=list)
+
+
+def read_nem12(
+    blocks: Iterator[bytes], separator: str, options: ReadOptions, notes: Notes
+) -> Recording:
     notes.inferred["format"] = "NEM12"
-    lines = b"".join(blocks).decode().split("\n")
-    days = _latest(list(_read_days(split_lines(lines, separator), notes)), notes)
+    rows = split_lines(b"".join(blocks).decode().split("\n"), separator)
+    days = _main_streams(list(_read_days(rows, "EN" if options.mended else "N", notes)), notes)
     if not days:
         raise notes.no_readings("this NEM12 file has no day of import (E) or export (B) readings.")
-    meters = {nmi: i for i, nmi in enumerate(dict.fromkeys(day.stream.nmi for day in days))}
-    by_register = defaultdict(list)
-    for day in days:
-        by_register[day.stream.suffix, day.stream.unit.energy].append(day)
     for channel in (LOAD, EXPORT):
-        if suffixes := sorted({s for s, _ in by_register if _CHANNELS[s[0]] == channel}):
+        suffixes = sorted({day.stream.suffix for day in days})
+        if suffixes := [suffix for suffix in suffixes if _CHANNELS[suffix[0]] == channel]:
             notes.inferred[f"{channel}_columns"] = " + ".join(suffixes)
     notes.inferred["unit"] = ", ".join(sorted({day.stream.unit.name for day in days}))
-    samples = [_samples(group, meters) for group in by_register.values()]
-    return Recording(notes, list(meters), samples, True, zoneinfo.ZoneInfo("Etc/GMT-10"))
+    meters = list(dict.fromkeys(day.stream.nmi for day in days))
+    market = zoneinfo.ZoneInfo("Etc/GMT-10")
+    recording = _Nem12Recording(notes, meters, [], True, market, days=days)
+    keep_latest([recording])
+    return recording
 
 
-def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
+def keep_latest(recordings: Sequence[Recording]) -> None:
+    """Of a day that is sent again, in any of the NEM12 files, keeps the latest update."""
+    files = [one for one in recordings if isinstance(one, _Nem12Recording)]
+    newest: dict[tuple[str, str, int], tuple[bool, str]] = {}
+    for day in (day for one in files for day in one.days):
+        newest[day.key] = max(newest.get(day.key, day.version), day.version)
+    for one in files:
+        kept = [day for day in one.days if day.version == newest[day.key]]
+        if replaced := len(one.days) - len(kept):
+            one.notes.drop(f"{counted(replaced, 'day')} replaced by a later update")
+        by_register = defaultdict(list)
+        for day in kept:
+            by_register[day.stream.suffix, day.stream.unit.energy].append(day)
+        meters = {nmi: i for i, nmi in enumerate(one.meters)}
+        one.days, one.samples = kept, [_samples(days, meters) for days in by_register.values()]
+
+
+def _main_streams(days: list[_Day], notes: Notes) -> list[_Day]:
+    """Without the streams that repeat a better one of the same NMI."""
+    letters = defaultdict(set)
+    for stream in {day.stream for day in days}:
+        letters[stream.nmi].add(stream.suffix[0])
+    kept = set()
+    for stream in dict.fromkeys(day.stream for day in days):
+        own, channel = letters[stream.nmi], _CHANNELS[stream.suffix[0]]
+        best = next(letter for letter in _LETTERS[channel] if letter in own)
+        if stream.suffix[0] != best or (best == "N" and own != {"N"}):
+            notes.warn(f"the stream {quoted(stream.suffix)} repeats others, and is left out")
+            continue
+        kept.add(stream)
+        if best not in "EB":
+            notes.warn(f"there is no main stream, so {quoted(stream.suffix)} is the {channel}")
+    return [day for day in days if day.stream in kept]
+
+
+def _read_days(rows: list[list[str]], unread: str, notes: Notes) -> Iterator[_Day]:
+    """`unread` are the qualities of intervals that are no readings."""
     stream, day, wanted, ended = None, None, False, False
     skipped = []
     for line, row in enumerate(rows, 1):
@@ -87,11 +141,14 @@ def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
             stream, day, wanted, ended = _stream(fields, line, notes), None, True, False
         elif record == "300" and stream:
             if day := _day(stream, fields, line):
+                _blank(day, fields[len(day.values) + 1], slice(None), unread, notes)
                 yield day
             else:
                 skipped.append(line)
         elif record == "400" and day:
-            if not _apply_quality(day, fields):
+            if len(fields) > 2 and all(re.fullmatch("[0-9]{1,4}", cell) for cell in fields[:2]):
+                _blank(day, fields[2], slice(int(fields[0]) - 1, int(fields[1])), unread, notes)
+            else:
                 skipped.append(line)
         elif record == "900":
             ended = True
@@ -122,9 +179,7 @@ def _stream(fields: list[str], line: int, notes: Notes) -> _Stream | None:
 
 def _day(stream: _Stream, fields: list[str], line: int) -> _Day | None:
     count = DAY // stream.step
-    if len(fields) < count + 2 or not re.fullmatch(
-        r"[AEFNSV]\d*", quality := fields[count + 1].upper()
-    ):
+    if len(fields) < count + 2 or not re.fullmatch(r"[AEFNSV]\d*", fields[count + 1].upper()):
         return None
     try:
         values = np.array(
@@ -134,30 +189,17 @@ def _day(stream: _Stream, fields: list[str], line: int) -> _Day | None:
         return None
     if (midnight := spelling.parse_date(fields[0], "dmy")) is None:
         return None
-    values[(np.abs(values) > 1e30) | (quality == "N")] = np.nan
-    updated = "".join(fields[count + 4 : count + 5])
+    values[np.abs(values) > 1e30] = np.nan
+    updated = "".join(fields[count + 4 : count + 5]).ljust(14, "0")
     return _Day(stream, midnight, values * stream.unit.scale, updated, line)
 
 
-def _apply_quality(day: _Day, fields: list[str]) -> bool:
-    """Null intervals are written as zeros, but are missing. False if the record is broken."""
-    if len(fields) < 3 or not all(re.fullmatch("[0-9]{1,4}", cell) for cell in fields[:2]):
-        return False
-    if fields[2].upper().startswith("N"):
-        day.values[int(fields[0]) - 1 : int(fields[1])] = np.nan
-    return True
-
-
-def _latest(days: list[_Day], notes: Notes) -> list[_Day]:
-    """A day that is sent again with a later update time replaces the earlier one."""
-    keys = [(day.stream.nmi, day.stream.suffix, day.midnight) for day in days]
-    newest: dict[tuple[str, str, int], str] = {}
-    for key, day in zip(keys, days, strict=True):
-        newest[key] = max(newest.get(key, ""), day.updated)
-    kept = [day for key, day in zip(keys, days, strict=True) if day.updated == newest[key]]
-    if len(kept) < len(days):
-        notes.drop(f"{counted(len(days) - len(kept), 'day')} replaced by a later update")
-    return kept
+def _blank(day: _Day, quality: str, intervals: slice, unread: str, notes: Notes) -> None:
+    """Null intervals (N) are written as zeros, and forward estimates (E) are forecasts."""
+    if quality[:1].upper() in tuple(unread):
+        day.values[intervals] = np.nan
+        if quality[0].upper() == "E":
+            notes.warn("left out forward estimates (quality E), which are not readings")
 
 
 def _samples(days: list[_Day], meters: dict[str, int]) -> Samples:

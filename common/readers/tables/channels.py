@@ -55,6 +55,8 @@ def assign(labels: Sequence[Label], options: ReadOptions, notes: Notes) -> dict[
         return {label: _own_channel(label) for label in free} | dict.fromkeys(export, EXPORT)
     export = export or _find_export(free, notes)
     incoming = [label for label in free if label not in export and not label.outgoing]
+    if not load and options.mended and (gross := [x for x in incoming if not _is_net(x)]):
+        incoming = gross if _likeliest(gross) else incoming
     if not load and incoming:
         load = _one_whole(_likeliest(incoming) or incoming, "the load", "load_columns", notes)
     elif not load and not export and len(free) == 1:
@@ -63,7 +65,12 @@ def assign(labels: Sequence[Label], options: ReadOptions, notes: Notes) -> dict[
     for label in labels:
         if label in channels:
             continue
-        if not label.rest and (label.part or label.rank >= Rank.VALUE) and not label.outgoing:
+        net = options.mended and _is_net(label)
+        if (
+            not label.rest
+            and (label.part or net or label.rank >= Rank.VALUE)
+            and not label.outgoing
+        ):
             notes.drop(f"{quoted(label.name)}, which restates the load")
             continue
         name = label.words.replace(" ", "_")
@@ -74,6 +81,11 @@ def assign(labels: Sequence[Label], options: ReadOptions, notes: Notes) -> dict[
 
 def matches(label: Label, name: str) -> bool:
     return words.fold(name) in (words.fold(label.name), words.fold(without_unit(label.name)))
+
+
+def _is_net(label: Label) -> bool:
+    """In Dutch, `net` is also the grid."""
+    return label.says(words.NET) and not label.says(words.IMPORT)
 
 
 def _own_channel(label: Label) -> str:
@@ -122,8 +134,10 @@ def _one_whole(rivals: list[Label], what: str, flag: str, notes: Notes) -> list[
         if len(wholes) <= 1:
             return wholes or rivals
     names = listing([label.name for label in rivals])
-    wide = ", or --layout=wide if each is a meter" * (flag == "load_columns")
-    raise notes.error(f"{names} could each be {what}. Give --{flag} with one or more{wide}.")
+    more = " and any --export_columns" * (flag == "load_columns")
+    if more and "register_column" not in notes.inferred:
+        more += ", or --layout=wide if each is a meter"
+    raise notes.error(f"{names} could each be {what}. Give --{flag} with those to add up{more}.")
 
 
 def _numbers_a_meter(label: Label) -> bool:

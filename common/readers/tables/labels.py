@@ -4,12 +4,14 @@ import dataclasses
 import enum
 import re
 
-from meterax.common.readers.tables import units, words
+from meterax.common.readers.tables import multipliers, units, words
 
 _REGISTER_CODES = {
     r"e([1-4])": r"import t\1",
     r"b([1-4])": r"export t\1",
     r"[kq][1-4]": "reactive",
+    r"forward": "import",
+    r"reverse": "export",
     r"gc": "general supply",
     r"cl": "controlled load",
     r"gg": "gross generation",
@@ -67,11 +69,21 @@ class Label:
     def foreign(self) -> bool:
         """Whether this is something other than active electricity."""
         # A water heater and a gas boiler's pump draw electricity.
-        return self.says(words.NOT_ELECTRICITY) and not (self.unit and self.rest)
+        appliance = self.rank is Rank.NONE or self.says(words.APPLIANCE)
+        return self.says(words.NOT_ELECTRICITY) and not (self.unit and self.rest and appliance)
+
+    @property
+    def volume(self) -> bool:
+        """Whether its unit is one of gas or water."""
+        return self.says(words.VOLUME) and not self.unit
+
+    @property
+    def unnamed(self) -> bool:
+        return bool(re.fullmatch(r"column \d+", self.name))
 
 
 def parse_label(name: str, is_register: bool = False) -> Label:
-    text = _OBIS.sub(_spell_obis, re.sub(r" #\d+$", "", name))
+    text = _OBIS.sub(_spell_obis, re.sub(r" #\d+$", "", multipliers.split(name)[0]))
     text = re.sub(r"(?<!\w)(A\+|\+A)(?!\w)", "import", text)
     text = words.fold(re.sub(r"(?<!\w)(A-|-A)(?!\w)|^AS(?=_)", "export", text))
     text = " ".join(re.sub(r"\b\d+ ?min\w*", "", units.UNIT.sub("", text)).split())

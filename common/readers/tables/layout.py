@@ -1,32 +1,53 @@
 """Reads a table in a long, wide or day-a-row layout into a recording."""
 
-import dataclasses
-from collections import defaultdict
+import re
 
 import numpy as np
 
 from meterax.common.data.readings import LOAD
 from meterax.common.readers.files.table import Table
-from meterax.common.readers.notes import Notes, counted
+from meterax.common.readers.notes import Notes, listing, quoted
 from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.samples import EXPORT, UNNAMED, Measure, Quantity, Recording, Samples
-from meterax.common.readers.tables import channels, keys, stacking, values, words
+from meterax.common.readers.samples import (
+    EXPORT,
+    UNNAMED,
+    Recording,
+    Samples,
+)
+from meterax.common.readers.tables import (
+    arithmetic,
+    channels,
+    keys,
+    stacking,
+    strays,
+    values,
+    words,
+)
 from meterax.common.readers.tables.columns import Column, Kind, encode, named, survey
-from meterax.common.readers.tables.labels import Label, Rank
+from meterax.common.readers.tables.labels import Label, Rank, parse_label
 from meterax.common.readers.tables.numbers import Numbers
 from meterax.common.readers.tables.quantities import measure_all
+from meterax.common.readers.tables.recording import (
+    gather,
+    refuse_guesses,
+    to_recording,
+    without_strangers,
+)
 from meterax.common.readers.tables.research import documented_units
 from meterax.common.readers.tables.series import Series, split_registers
-from meterax.common.readers.tables.time_columns import TimeColumns, find_time_columns, is_time
-from meterax.common.readers.tables.times import Times, infer_ends, named_zone, read_times
+from meterax.common.readers.tables.time_columns import find_time_columns, is_time
+from meterax.common.readers.tables.times import read_times
 
-_OFFSETS_KEPT = 400
+_FEW_COLUMNS = 5
 
 
 def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
     if not table.columns or not len(table.lines):
         raise notes.no_readings("there are no rows of readings. Export the file again.")
+    table = values.with_units_attached(table)
+    table = values.with_dotted_codes(table) if options.mended else table
     columns = survey(table)
+    values.warn_of_multiplier(table, columns, notes)
     ignored = [named(columns, name, "ignore_columns", notes) for name in options.ignore_columns]
     columns = [column for column in columns if column not in ignored]
     found = find_time_columns(columns, options, notes)
@@ -37,13 +58,19 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
     keyed = {key.meter, *key.identifiers, *key.registers}
     columns = [column for column in columns if column not in keyed]
 
-    meter, meters = keys.read_names(table, [key.meter] if key.meter else [])
-    if meters == [UNNAMED]:
-        meters = [keys.preamble_meter(table.preamble)]
+    meter, meters, register, registers = _read_keys(table, key, options, notes)
     time = times.time if times.offset is None else times.time - times.offset
+    free = options.mended and not (options.meter_column or options.isolate_meters)
+    if free and key.meter and strays.are_tariffs(meter, time):
+        notes.warn(
+            f"{listing(meters)} take turns, as tariffs do, and are read as one meter; "
+            "--meter_column keeps them apart"
+        )
+        meter, meters = np.zeros_like(meter), [UNNAMED]
     rows = Samples(meter, time, table.lines, span=times.span, day=times.day)
-    register, registers = keys.read_names(table, key.registers) if key.registers else (None, [])
-    numbers = Numbers(table, [*columns, *found.slots], options.decimal, notes)
+    numbers = Numbers(
+        table, [*columns, *found.slots], options.decimal, notes, bool(options.isolate_meters)
+    )
     documented = documented_units(table, notes)
     covariates: dict[str, np.ndarray] = {}
     if found.slots:
@@ -54,26 +81,90 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
         chosen = values.find_values(columns, documented, options, notes)
         series = _column_series(table, rows, chosen, columns, numbers)
         covariates = {c.name: numbers.read(c).astype(np.float32) for c in chosen.covariates}
+    # Flags and our own tables say what the columns are; otherwise the numbers are checked.
+    checked = options.mended and not (options.load_columns or options.layout == "wide")
+    checked = checked and channels.OWN_LOAD not in table.names
+    asked = bool(options.load_columns or options.export_columns)
+    series = strays.without_codes(series, notes) if checked else series
     if register is not None:
-        asked = bool(options.load_columns or options.export_columns)
-        series = split_registers(series, register, registers, asked, notes)
-    if values.preamble_says(table, words.NOT_ELECTRICITY) and not series[0].label.unit:
-        raise notes.no_readings("the lines above the header say that this is not electricity.")
+        # Directions that are not known must not merge just because they take turns.
+        vague = any(words.DIRECTION.fullmatch(column.words) for column in key.registers)
+        vague = vague and any(parse_label(name, True).rank is Rank.NONE for name in registers)
+        register = strays.with_gas_marked(series[0], register, registers)
+        series = split_registers(series, register, registers, asked or vague, notes)
+    series = _without_gas(table, series, covariates if register is None else {}, options, notes)
+    series = strays.without_coarser(series, notes) if checked else series
 
-    fallback = values.preamble_unit(table)
-    labels = [one.label for one in series]
-    keyless = key.meter is None and (not key.registers or options.layout == "wide")
-    if keyless and len({id(one.rows) for one in series}) == 1 and channels.is_wide(labels, options):
+    keyless = key.meter is None and (register is None or options.layout == "wide")
+    wide = keyless and len({id(one.rows) for one in series}) == 1
+    wide = wide and channels.is_wide([one.label for one in series], options)
+    assigned = arithmetic.as_one_home(series, notes) if wide and checked else None
+    if assigned and options.isolate_meters:
+        refuse_guesses(notes)
+    if wide and not assigned:
         notes.inferred["layout"] = "wide"
-        meters, series_channels, covariates = stacking.stack_meters(series, covariates, options)
+        if checked:
+            _check_meter_names([one.label for one in series], notes)
+        meters, assigned, covariates = stacking.stack_meters(series, covariates, options)
     else:
         notes.inferred.setdefault("layout", "long")
-        series_channels = _assign(table, series, options, notes)
-    quantities = measure_all(series_channels, fallback, options, notes)
-    samples = _without_nameless(_gather(quantities, covariates), meters, notes)
+        assigned = assigned or _assign(table, series, options, notes)
+        assigned = arithmetic.without_net(assigned, series, notes) if checked else assigned
+        assigned = strays.without_coarse_channels(assigned, asked, notes)
+        for channel in (LOAD, EXPORT):
+            if summed := [one.label.name for one in assigned if assigned[one] == channel]:
+                notes.inferred[f"{channel}_columns"] = " + ".join(summed)
+    assigned = arithmetic.with_positive_export(assigned, notes) if options.mended else assigned
+    quantities = measure_all(assigned, values.preamble_unit(table), options, notes)
+    samples = gather(quantities, covariates)
+    samples = without_strangers(
+        samples, meters, checked and not options.meter_column, options, notes
+    )
     if options.unit is None and notes.inferred.get("format") == "unique_id, ds, y":
         notes.warn("'y' has no unit and is taken as kW; --unit overrules")
-    return _recording(table, found, times, meters, samples, options, notes)
+    return to_recording(table, found, times, meters, samples, options, notes)
+
+
+def _without_gas(
+    table: Table,
+    series: list[Series],
+    covariates: dict[str, np.ndarray],
+    options: ReadOptions,
+    notes: Notes,
+) -> list[Series]:
+    said = values.preamble_says(table, words.NOT_ELECTRICITY) and not series[0].label.unit
+    if said or (values.preamble_names_a_fuel(table) and not options.load_columns):
+        raise notes.no_readings(
+            "the lines above the header say that this is gas, water or reactive power, and not "
+            "electricity."
+        )
+    for name, cells in covariates.items() if not options.load_columns else ():
+        if parse_label(name).volume and (
+            gas := [x for x in series if strays.is_converted(x.values, cells)]
+        ):
+            what = f"{listing([one.label.name for one in gas])}, which is {quoted(name)} in kWh"
+            if not (series := [one for one in series if one not in gas]):
+                raise notes.no_readings(f"there is no electricity here, only gas: {what}.")
+            notes.drop(what)
+            notes.guess("that a column is gas", "--load_columns")
+    return series
+
+
+def _read_keys(
+    table: Table, key: keys.Keys, options: ReadOptions, notes: Notes
+) -> tuple[np.ndarray, list[str], np.ndarray | None, list[str]]:
+    """Each row's meter and their names, and the same of registers if there are any."""
+    meter, meters = keys.read_names(table, [key.meter] if key.meter else [], options.mended)
+    if meters == [UNNAMED]:
+        meters = [keys.preamble_meter(table.preamble, options.mended) or table.meter]
+    if key.registers:
+        registers = keys.read_names(table, key.registers, options.mended)
+        return meter, meters, *(keys.in_order(*registers) if options.mended else registers)
+    sensors = options.mended and not options.meter_column and keys.as_sensors(meters)
+    if not sensors or channels.OWN_LOAD in table.names:
+        return meter, meters, None, []
+    notes.inferred["register_column"] = f"{notes.inferred['meter_column']}, whose names say which"
+    return *keys.in_order(meter, sensors[0]), *keys.in_order(meter, sensors[1])
 
 
 def _column_series(
@@ -106,69 +197,20 @@ def _assign(
         outgoing = values.preamble_says(table, words.EXPORT, words.GENERATION)
         if outgoing and not values.preamble_says(table, words.CONSUMPTION, words.IMPORT):
             assigned = {series[0].label: EXPORT}
-    for channel in (LOAD, EXPORT):
-        if names := [label.name for label, name in assigned.items() if name == channel]:
-            notes.inferred[f"{channel}_columns"] = " + ".join(names)
+    if table.outgoing and not options.load_columns and EXPORT not in assigned.values():
+        assigned = {label: EXPORT if name == LOAD else name for label, name in assigned.items()}
     return {by_label[label]: channel for label, channel in assigned.items()}
 
 
-def _gather(quantities: dict[Series, Quantity], covariates: dict[str, np.ndarray]) -> list[Samples]:
-    """Series of the same rows become one `Samples`. Covariates ride with the first."""
-    groups = defaultdict(list)
-    for series in quantities:
-        groups[id(series.rows)].append(series)
-    samples: list[Samples] = []
-    for group in groups.values():
-        held = [quantities[series] for series in group]
-        for name, cells in covariates.items() if not samples else ():
-            held.append(Quantity(name, Measure.COVARIATE, cells[group[0].selection]))
-        samples.append(dataclasses.replace(group[0].rows, quantities=tuple(held)))
-    return samples
-
-
-def _without_nameless(samples: list[Samples], meters: list[str], notes: Notes) -> list[Samples]:
-    """Takes the empty name out of `meters`, and its rows out of the samples."""
-    if UNNAMED not in meters or len(meters) == 1:
-        return samples
-    blank = meters.index(UNNAMED)
-    del meters[blank]
-    kept = []
-    for part in samples:
-        if (nameless := part.meter == blank).any():
-            line = part.line[int(nameless.argmax())]
-            notes.warn(f"skipped {counted(nameless.sum(), 'row')} with no meter, from line {line}")
-        part = part.take(~nameless)
-        kept.append(dataclasses.replace(part, meter=part.meter - (part.meter > blank)))
-    return kept
-
-
-def _recording(
-    table: Table,
-    found: TimeColumns,
-    times: Times,
-    meters: list[str],
-    samples: list[Samples],
-    options: ReadOptions,
-    notes: Notes,
-) -> Recording:
-    ends = times.ends if options.stamps is None else options.stamps == "end"
-    # Typed tables, and the CSV files that we write, always stamp the start.
-    own = table.typed or (
-        {"meter", "time"} <= set(table.names) and {"kw", "load_kw"} & set(table.names)
-    )
-    totals = all(q.measure is Measure.TOTAL for q in samples[0].quantities[:1])
-    if ends is None and (own or totals or found.slots):
-        ends = False
-    elif ends is None:
-        ends, reason = infer_ends(table, found, times.time)
-        if ends:
-            notes.warn(f"stamps are read as the ends of intervals, {reason}; --stamps overrules")
-    offsets = set()
-    if times.offset is not None:
-        rows = np.linspace(0, len(times.time) - 1, _OFFSETS_KEPT).astype(int)
-        rows = np.append(rows, np.flatnonzero(np.diff(times.offset))[:_OFFSETS_KEPT])
-        utc = times.time[rows] - times.offset[rows]
-        offsets = set(zip(utc.tolist(), times.offset[rows].tolist(), strict=True))
-    in_utc = times.offset is not None or times.zone is not None
-    zone = times.zone if in_utc else named_zone(table, found)
-    return Recording(notes, meters, samples, in_utc, zone, offsets, ends)
+def _check_meter_names(labels: list[Label], notes: Notes) -> None:
+    """Columns of unknown meaning are meters only by default, which `--unit` must not hide."""
+    if len(labels) > _FEW_COLUMNS or any(label.unit for label in labels):
+        return
+    names = listing([label.name for label in labels])
+    if all(label.unnamed for label in labels):
+        raise notes.error(
+            f"nothing says what {names} hold. Give --load_columns, or --layout=wide if each is a "
+            "meter."
+        )
+    if not all(re.search(r"\d", label.name) for label in labels):
+        notes.warn(f"{names} are read as a meter each; --load_columns picks the load of one")

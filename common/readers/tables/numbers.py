@@ -30,9 +30,15 @@ class Numbers:
     """Reads the numeric columns of one table, which tell each other the decimal mark."""
 
     def __init__(
-        self, table: Table, columns: Iterable[Column], decimal: str | None, notes: Notes
+        self,
+        table: Table,
+        columns: Iterable[Column],
+        decimal: str | None,
+        notes: Notes,
+        isolated: bool = False,
     ) -> None:
         self.table, self.given, self.notes = table, decimal, notes
+        self.isolated = isolated
         cells = [cell for c in columns if c.kind is Kind.NUMBER for cell in c.sample][:4000]
         self.usual = _proven_mark(pa.array(cells, pa.string()))
 
@@ -68,6 +74,8 @@ class Numbers:
         texts = parts.field("number")
         mark = self.given or _proven_mark(texts) or self.usual or self._likely_mark(column, texts)
         self.notes.inferred.setdefault("decimal", mark)
+        if mark == "comma" and not self.given:
+            self.notes.guess("the decimal mark", "--decimal")
         values = _floats(texts, mark)
         if base := cell_unit(column):
             unit_codes, names = encode(pa.chunked_array([parts.field("unit")]))
@@ -83,11 +91,12 @@ class Numbers:
 
     def _without_sentinels(self, column: Column, values: np.ndarray) -> np.ndarray:
         """Loggers write -9999 for no reading. It is real only among other such low values."""
-        low = values[values < -100]
+        missing = np.isin(values, _SENTINELS) if self.isolated else values < -100
+        low = values[missing]
         if not len(low) or not np.isin(low, _SENTINELS).all():
             return values
         self.notes.warn(f"{low[0]:g} in {quoted(column.name)} is taken as a missing reading")
-        return np.where(values < -100, np.nan, values)
+        return np.where(missing, np.nan, values)
 
     def _likely_mark(self, column: Column, texts: pa.Array) -> str:
         """Every mark here is followed by three digits, so it might separate thousands."""

@@ -1,5 +1,6 @@
 """Turns series into samples in kW or kWh, once their channels are known."""
 
+import re
 from collections import defaultdict
 
 import numpy as np
@@ -21,7 +22,26 @@ def measure_all(
 ) -> dict[Series, Quantity]:
     """`fallback` is the unit of series that name none."""
     given = find_unit(options.unit or "")
-    units = {series: given or series.label.unit or fallback for series in channels}
+    units = {series: series.label.unit or fallback for series in channels}
+    # Where some lack a unit, the flag is for those.
+    lacking = options.mended and None in units.values()
+    for series, stated in units.items():
+        name = quoted(series.label.name)
+        if stated and np.isnan(stated.scale) and not given:
+            raise notes.error(
+                f"the unit of {name} has a multiplier that is not known. Give the unit with its "
+                "multiplier, as in --unit=10000kW, or give --ignore_columns."
+            )
+        if given and not (stated and lacking and stated.scale > 0):
+            if (
+                stated
+                and stated.scale > 0
+                and (stated.scale, stated.energy) != (given.scale, given.energy)
+            ):
+                notes.warn(f"the file gives {name} in {stated.name}, but --unit is {given.name}")
+            units[series] = given
+        elif stated and re.search(r"[(\[]10+ ?[kKM]?W[)\]]", series.label.name):
+            notes.warn(f"{name} is read in units of {stated.name}; --unit overrules")
     verdicts: dict[Series, bool | None] = {}
     for series, unit in units.items():
         if unit and not unit.energy:
@@ -34,6 +54,8 @@ def measure_all(
         raise notes.error("--cumulative needs energy, but the values are power. Give --unit=kWh.")
     # A register that stands still, such as export in winter, is of one kind with its neighbours.
     beside_totals = any(verdicts.values())
+    if beside_totals and options.cumulative is None:
+        notes.guess("that the values are running totals", "--cumulative")
     assumed = None
     quantities, described = {}, defaultdict(list)
     for series, channel in channels.items():
@@ -61,6 +83,7 @@ def _assume_kwh(series: Series, total: bool, notes: Notes) -> Unit:
     """Only a running total has a unit that its size gives away."""
     name = quoted(series.label.name)
     if total:
+        notes.guess("the unit", "--unit")
         rows = np.flatnonzero(~np.isnan(series.values))
         rows = rows[series.rows.meter[rows] == series.rows.meter[rows[0]]] if len(rows) else rows
         rows = rows[np.argsort(series.rows.time[rows], kind="stable")]
@@ -71,6 +94,6 @@ def _assume_kwh(series: Series, total: bool, notes: Notes) -> Unit:
             notes.warn(f"{name} has no unit; it rises like a home's meter in kWh. --unit overrules")
             return Unit("kWh", 1.0, energy=True)
     raise notes.error(
-        f"nothing gives the unit of {name}. Give --unit=kWh, Wh or MWh for energy, "
-        "or --unit=kW, W or MW for power."
+        f"nothing gives the unit of {name}. Look it up where the file came from: if it is "
+        "electricity, give --unit=kWh, Wh or MWh for energy, or --unit=kW, W or MW for power."
     )

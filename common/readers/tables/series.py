@@ -30,15 +30,19 @@ def split_registers(
     counts = np.bincount(codes, minlength=len(names))
     groups = defaultdict(list)
     for code, label in enumerate(labels):
-        if label.says(words.NOT_ELECTRICITY) and not (label.rest and label.rank is Rank.NONE):
+        appliance = label.rest and (label.rank is Rank.NONE or label.says(words.APPLIANCE))
+        if label.volume or (label.says(words.NOT_ELECTRICITY) and not appliance):
             notes.drop(f"{counted(counts[code], 'row')} of {quoted(label.name)}")
-        else:
+        elif counts[code]:
             groups[label.outgoing, label.unit and label.unit.energy].append(code)
     if not groups:
-        raise notes.no_readings(f"there is no electricity here, only {listing(names)}.")
+        there = [name for name, count in zip(names, counts, strict=True) if count]
+        raise notes.no_readings(f"there is no electricity here, only {listing(there)}.")
     series = []
     for group in groups.values():
         merge = not asked and _take_turns(whole[0].rows, codes, group, labels)
+        if not asked and len(group) > 1:
+            notes.guess("which registers make up the load", "--load_columns")
         for members in [group] if merge else [[code] for code in group]:
             selection = slice(None) if len(members) == len(names) else np.isin(codes, members)
             rows = whole[0].rows.take(selection)
@@ -58,6 +62,8 @@ def _take_turns(rows: Samples, codes: np.ndarray, group: list[int], labels: list
     if len(group) == 1:
         return True
     if any(labels[code].says(words.MAINS) for code in group):
+        return False
+    if len({labels[code].says(words.SUM) for code in group}) > 1:
         return False
     chosen = np.isin(codes, group)
     keys = pd.DataFrame({"meter": rows.meter[chosen], "time": rows.time[chosen]})

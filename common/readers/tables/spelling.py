@@ -40,6 +40,10 @@ _CLOCK = re.compile(
 _NUMERIC_DATE = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
 _DOTTED_CLOCK = re.compile(r"(\S{6,})[ T]+(\d\d?\.\d\d(?:\.\d\d)?)")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[ T_-]?([012]\d)([0-5]\d)([0-5]\d)?(Z?))?")
+# As seconds since 1970 these would lie between 2032 and 2034.
+_COMPACT_HOUR = re.compile(
+    r"((?:19[89]|20[0-3])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01]))([01]\d|2[0-4])"
+)
 _NUMBER = re.compile(
     r"[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:e[-+]?\d+)?\s*(?:[kmg]?wh?)?|[-+]?inf(?:inity)?", re.I
 )
@@ -59,6 +63,8 @@ def split_stamp(text: str) -> tuple[str, str]:
     if compact := _COMPACT.fullmatch(text):
         date, hour, minute, second, zone = compact.groups()
         return date, f"{hour}:{minute}:{second or '00'}{zone}" if hour else ""
+    if hourly := _COMPACT_HOUR.fullmatch(text):
+        return hourly[1], f"{hourly[2]}:00"
     if dotted := _DOTTED_CLOCK.fullmatch(text):
         return dotted[1], dotted[2]
     if swapped := re.fullmatch(r"(\d\d?:[\d:]+(?: ?[APap][Mm])?),? +(\S{6,})", text):
@@ -120,7 +126,9 @@ def month_number(word: str) -> int | None:
 
 @functools.lru_cache(maxsize=4096)
 def has_date(cell: str) -> bool:
-    if len(cell) < 6 or (cell.isdigit() and not _COMPACT.fullmatch(cell)):
+    if len(cell) < 6 or (
+        cell.isdigit() and not (_COMPACT.fullmatch(cell) or _COMPACT_HOUR.fullmatch(cell))
+    ):
         return False
     date, clock = split_stamp(cell)
     if clock and parse_clock(clock) is None:

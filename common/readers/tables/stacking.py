@@ -43,7 +43,8 @@ def stack_meters(
         groups[places[one.label][1], unit and unit.energy].append(one)
     stacked = {}
     for (channel, _), group in groups.items():
-        first = group[0]
+        # One with an unknown multiplier speaks for all, so that it is refused.
+        first = min(group, key=lambda one: not (one.label.unit and np.isnan(one.label.unit.scale)))
         rows = _tile(first.rows, [meters[places[one.label][0]] for one in group])
         values = np.concatenate([_in_unit_of(first, one) for one in group])
         stacked[Series(first.label, rows, values, slice(None))] = channel
@@ -67,5 +68,6 @@ def _tile(rows: Samples, meters: list[int]) -> Samples:
 
 def _in_unit_of(first: Series, other: Series) -> np.ndarray:
     if first.label.unit and other.label.unit and first.label.unit != other.label.unit:
-        return other.values * (other.label.unit.scale / first.label.unit.scale)
+        ratio = other.label.unit.scale / first.label.unit.scale
+        return other.values * (ratio if ratio > 0 else 1)
     return other.values

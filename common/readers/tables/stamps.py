@@ -42,7 +42,9 @@ def read_stamps(
         name = getattr(cells.type, "tz", None)
         zone = pa.scalar(0, pa.timestamp("s", name)).as_py().tzinfo
         return Stamps(_integers(cells.cast(pa.timestamp("us", name), safe=False)), zone=zone)
-    if column.kind is Kind.NUMBER and not spelling.has_date(column.sample[0]):
+    if column.kind is Kind.NUMBER and 2 * sum(map(spelling.has_date, column.sample)) <= len(
+        column.sample
+    ):
         return _counted_stamps(cells, notes)
     if all(map(_PLAIN_ISO.fullmatch, column.sample)):
         try:
@@ -131,6 +133,7 @@ def _read_dates(
         days[candidate] = np.array([NO_TIME if day is None else day for day in parsed])
     if order is None and any((days["dmy"] != other).any() for other in days.values()):
         order = _settle_order(texts, days, has_clock, notes)
+        notes.guess("the order of day and month", "--date_order")
     if order:
         notes.inferred["date_order"] = order
     return days[order or "dmy"][codes]

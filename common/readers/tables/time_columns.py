@@ -16,6 +16,7 @@ from meterax.common.readers.tables.units import find_unit
 _SLOT_NUMBER = re.compile(
     r"(?:h|hh|he|hr|hour|hora|uur|stunde|p|period|interval|slot|kwh|v)? ?(\d{1,3})"
 )
+_LENGTH = re.compile(r"(?i)pt\d+[hm]|p1d|\d+ ?min\w*|1 ?h")
 INTERVALS_IN_A_DAY = (24, 48, 96, 144, 288)
 
 
@@ -28,6 +29,7 @@ class TimeColumns:
         clock: the time of day; or else the number of the hour or period, and perhaps the minute.
         end: the end of the interval, beside its start.
         slots: for a day in each row, the columns of values and their times of day.
+        later: another column of times, of unknown name, which may prove to be the end.
         ends: whether the stamps mark ends, if the header tells.
     """
 
@@ -37,6 +39,7 @@ class TimeColumns:
     end: Column | None = None
     duration: Column | None = None
     slots: dict[Column, int] = dataclasses.field(default_factory=dict)
+    later: Column | None = None
     ends: bool | None = None
 
     @property
@@ -68,14 +71,18 @@ def find_time_columns(columns: list[Column], options: ReadOptions, notes: Notes)
     ends = True if _side((clock or date)[0]) > 0 else False if -1 in sides else None
     closing = [c for c in others if _side(c) > 0 and c not in clock and _has_time_of_day(c)]
     end = closing[0] if closing and not ends else None
+    unnamed = [c for c in others if not _side(c) and c not in clock and _has_time_of_day(c)]
     offsets = [c for c in others if words.OFFSET.search(c.words) and _all_offsets(c)]
     durations = [c for c in others if words.DURATION.search(c.words) and c not in clock]
+    lengths = [c for c in others if c.sample and all(map(_LENGTH.fullmatch, c.sample))]
+    durations = durations or [c for c in lengths if len(lengths) == 1 and c not in clock]
     return TimeColumns(
         date,
         clock,
         offset=next(iter(offsets), None),
         end=end,
         duration=next(iter(durations), None),
+        later=None if end or ends else next(iter(unnamed), None),
         ends=False if end else ends,
     )
 

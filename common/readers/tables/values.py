@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes, listing, quoted
 from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.tables import channels, units, words
-from meterax.common.readers.tables.columns import Column, Kind
+from meterax.common.readers.tables import channels, spelling, units, words
+from meterax.common.readers.tables.columns import Column, Kind, encode
 from meterax.common.readers.tables.labels import Label, Rank, parse_label
 from meterax.common.readers.tables.numbers import cell_unit
 
@@ -34,6 +34,10 @@ def find_values(
         unit = label.unit or cell_unit(column) or units.find_unit(documented.get(column.name, ""))
         label = dataclasses.replace(label, unit=unit)
         if _is_among(label, asked):
+            if label.volume:
+                raise notes.error(f"{quoted(label.name)} is gas or water, not electricity.")
+            if label.foreign:
+                notes.warn(f"{quoted(label.name)} is read as the load, but is not electricity")
             labels[label] = column
         elif label.says(words.SUBSTITUTE):
             substitute = column if column.kind is Kind.NUMBER else None
@@ -47,6 +51,10 @@ def find_values(
         list(labels), options
     )
     electric += [label for label in labels if _is_among(label, asked) and label not in electric]
+    if not electric and (foreign := [label.name for label in labels if label.foreign]):
+        raise notes.no_readings(
+            f"there is no electricity here, only gas, water or reactive power: {listing(foreign)}."
+        )
     if not electric:
         raise notes.no_readings(
             f"found no electricity readings in {listing([column.name for column in columns])}. "
@@ -80,13 +88,70 @@ def preamble_says(table: Table, *patterns: re.Pattern[str]) -> bool:
     return any(pattern.fullmatch(cell) for cell in cells for pattern in patterns)
 
 
+def preamble_names_a_fuel(table: Table) -> bool:
+    """As in `Commodity,Gas`, `Unit: m³` or the title `Gas usage`, but not in a supplier's name."""
+    parts = [x for row in table.preamble for cell in row for x in re.split("[:,]", cell)]
+    labels = [parse_label(f"in {part}") for part in parts if part.strip()]
+    fuel = any(x.says(words.FUEL) or x.volume for x in labels if not x.rest)
+    return fuel and not any(label.says(words.ELECTRICITY) for label in labels if not label.rest)
+
+
+def with_units_attached(table: Table) -> Table:
+    """Where there are several columns of units, each goes into the name of the column before it."""
+    places = [i for i, name in enumerate(table.names) if words.UNIT.fullmatch(_bare(name)) and i]
+    names = list(table.names)
+    for i in places if len(places) > 1 else ():
+        texts = {text.strip() for text in encode(table.columns[i])[1].to_pylist()}
+        if (
+            len(
+                written := {
+                    x for x in texts if x.lower() not in (*spelling.MISSING, _bare(names[i]))
+                }
+            )
+            > 1
+        ):
+            return table
+        name, mark, number = names[i - 1].partition(" #")
+        names[i - 1] = f"{name} ({written.pop()}){mark}{number}" if written else names[i - 1]
+    kept = [i for i in range(len(names)) if i not in places or len(places) < 2]
+    columns = [table.columns[i] for i in kept]
+    return dataclasses.replace(table, names=[names[i] for i in kept], columns=columns)
+
+
+def with_dotted_codes(table: Table) -> Table:
+    """Dutch meters call the register 1.8.1 just 181. Among other numbers, it is a home's."""
+    numbers = {number for name in table.names for number in re.findall(r"\d+", name)}
+    if not {"181", "182"} <= numbers <= {"180", "181", "182", "280", "281", "282"}:
+        return table
+    names = [re.sub(r"([12])8(\d)", r"\1.8.\2", name) for name in table.names]
+    return dataclasses.replace(table, names=names)
+
+
+def warn_of_multiplier(table: Table, columns: list[Column], notes: Notes) -> None:
+    """Some utilities have applied a meter's multiplier already, and some have not."""
+    stated = [(column.name, cell) for column in columns for cell in column.sample[:1]]
+    stated += [(row[0], row[1]) for row in table.preamble if len(row) > 1]
+    for name, cell in stated:
+        if words.MULTIPLIER.search(words.fold(name)) and not re.fullmatch(
+            r"1?([.,]0*)?", cell.strip()
+        ):
+            notes.warn(
+                f"{quoted(name)} is {quoted(cell)}, and is not applied; if the values lack it, "
+                "give it with their unit, as in --unit=40kWh"
+            )
+
+
+def _bare(name: str) -> str:
+    return re.sub(r" ?\d+$", "", words.fold(name))
+
+
 def _is_among(label: Label, names: Sequence[str]) -> bool:
     return any(channels.matches(label, name) for name in names)
 
 
 def _is_bookkeeping(label: Label, column: Column, width: int) -> bool:
     if label.unit:
-        return "capacity" in label.words
+        return label.says(words.RATING)
     # An unnamed first column beside named ones is the row number that pandas writes.
     row_number = label.name == "column 1" and width > 1
     named_id = (
@@ -100,6 +165,7 @@ def _is_bookkeeping(label: Label, column: Column, width: int) -> bool:
 def _electric(labels: list[Label], options: ReadOptions) -> list[Label]:
     """Columns with a unit; failing those, columns with the words; failing those, all."""
     if options.layout == "wide":
+        labels = [label for label in labels if not (label.foreign and not label.rest)]
         measured = [label for label in labels if not label.says(words.OTHER_MEASUREMENT)]
         return [label for label in labels if label.unit] or measured
     possible = [label for label in labels if not label.foreign and not label.says(words.DERIVED)]

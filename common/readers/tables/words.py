@@ -1,4 +1,4 @@
-"""The usual words of column names in English, German, French, Dutch and Spanish.
+"""The usual words of column names: English, German, French, Dutch, Spanish, and a few others.
 
 Patterns match whole words of folded text: lower case, no accents, one space between words.
 """
@@ -28,14 +28,14 @@ def _any_of(alternatives: str) -> re.Pattern[str]:
 
 # Time
 TIME = _any_of(r"""
-    \w*time\w* \w*date \w*datum \w*zeit\w* tijd\w* fecha\w* hora\w* heures? horodat\w+ hours? hr he
-    day dag tag jour dia uur stunde period\w* interval\w* ds ts tstp dt unix epoch utc start end
-    from von van local\w* last_changed year jahr annee jaar ano
+    \w*time\w* \w*date \w*datum dato \w*zeit\w* tijd\w* fecha\w* hora\w* heures? horodat\w+ hours?
+    hr he day dag tag jour dia uur stunde period\w* interval\w* ds ts tstp dt unix epoch utc start
+    end from von van local\w* last_changed year jahr annee jaar ano
 """)
-START = _any_of(r"start\w* from begin\w* von ab van vanaf debut desde inicio inicial")
+START = _any_of(r"start\w* from begin\w* von ab van vanaf debut desde inicio inicial fra fran od")
 END = _any_of(r"""
     end ending ende end_(?:date|datum|time|zeit\w*) \w+ende to until till bis tot eind\w* fin final
-    hasta he
+    hasta he til slutt?\w*
 """)
 # These name the moment at which a meter was read, which closes an interval.
 READ_AT = _any_of(r"horodate messzeitpunkt ablesezeit\w*")
@@ -61,7 +61,8 @@ OFFSET = _any_of(r"tz time_zone offset zeitzone fuseau tijdzone zona_horaria")
 METER = (
     _any_of(r"""
         ean nmi mpan mprn cups esi_id prm pdl pod \w*zae?hlpunkt\w* metering_point messlokation malo
-        marktlokation lc_lid lcl_id data_id unique_id entity_id usage_point service_point
+        marktlokation icp malepunkts? matpunkt\w* kayttopaikka\w* lc_lid lcl_id data_id unique_id
+        entity_id usage_point service_point
     """),
     _any_of(r"meter(?:id|nummer|nr)? zae?hler(?:nummer|nr|id)? compteur contador medidor serial"),
     _any_of(r"""
@@ -77,11 +78,13 @@ METER_FILLER = _any_of(r"id identifi\w+ number num no nr nummer numero n code na
 MAINS = _any_of(r"mains aggregated? whole_(?:house|home)")
 IMPORT = _any_of(r"""
     import\w* offtake delivered from_grid general_supply controlled_load \w*bezug afname levering
-    geleverd soutir\w+ prelevement
+    geleverd soutir\w+ prelevement prelev[aio]\w* pobor pobran\w+ odber
 """)
 TOTAL = _any_of(r"load main grid total totale? totaal gesamt\w* summe sum ae")
+SUM = _any_of(r"(?:grand_)?totals? totale totaal gesamt summe sum somme all")
 CONSUMPTION = _any_of(r"""
     consum\w+ usage used? demand[ae]? \w*verbrauch\w* \w*verbruik consomm\w+ conso last\w*gang
+    \w*forbru[gk]\w* \w*forbrukning \w*kulutus zuzycie spotreba
 """)
 VALUE = _any_of(r"""
     values? y energy energie energia power leistung puissance vermogen potencia volume quantity
@@ -89,11 +92,12 @@ VALUE = _any_of(r"""
 """)
 EXPORT = _any_of(r"""
     export\w* inject\w+ \w*einspeis\w+ terug\w+ feed_in received returned ret surplus\w* to_grid
-    vertid\w excedent\w* net_generation ue?berschuss\w*
+    vertid\w excedent\w* net_generation ue?berschuss\w* return \w*ruc?kspeis\w+ immess\w+
+    immission\w injecao injetad\w oddan\w+ dodavka inmatning eksport\w*
 """)
 GENERATION = _any_of(r"""
     generat(?:ion|ed) produc(?:tion|ed|tie|cion) \w*erzeugung produktion opwek\w* genera(?:cion|da)
-    lieferung
+    lieferung produzione prodotta produksjon tuotanto vyroba
 """)
 BEHIND_METER = _any_of(r"gross solar\d? pv")
 TARIFF = _any_of(r"""
@@ -117,11 +121,28 @@ PARTICLES = _any_of(r"in per of the de la en du")
 # What is not the load
 DERIVED = _any_of(r"""
     max\w* min minim\w+ peak_demand forecast\w* predict\w+ day_ahead prognose prevision
+    \w*予[測想]\w* 供給力
 """)
-NOT_ELECTRICITY = _any_of(r"""
-    gas gaz erdgas aardgas water wasser eau agua therms? ccf (?<=\s)m3 reacti[vef]\w* blind\w*
-    [km]?varh? [km]?vah? apparent\w* inducti\w+ capaciti\w+
+_FUELS = r"""
+    (?:natural_|erd|aard|natur)?ga[sz](?:verbr[au]\w+|forbr\w+|zahler\w*|meter\w*)? plyn kaasu
+    wa(?:t|ss)er(?:verbr[au]\w+)? eau agua acqua fernwarme fjernvarme district_heat\w*
+"""
+_VOLUMES = r"therms? [chm]cf (?<=\s)m_3 [ns]m3 smc ft3 cubic lit(?:er|re)s? gal(?:lons?)? [gm]j"
+FUEL = _any_of(_FUELS)
+VOLUME = _any_of(_VOLUMES)
+NOT_ELECTRICITY = _any_of(rf"""
+    {_FUELS} {_VOLUMES} reacti[vef]\w* blind\w* [km]?varh? [km]?vah? apparent\w* inducti\w+
+    capaciti\w+
 """)
+ELECTRICITY = _any_of(r"electri\w+ elektri\w+ elec strom\w* stroom\w* power")
+# These draw electricity, though they may be named after water or gas.
+APPLIANCE = _any_of(r"""
+    heat(?:er|ing) boiler pumps? furnace dryer stove oven hob cooker fan cooler softener hot warm
+    chauffe kettle
+""")
+RATING = _any_of(r"capacity contracted contratad\w contrattuale souscrite subscribed limit")
+MULTIPLIER = _any_of(r"multiplier multiplicador wandlerfaktor ct_ratio meter_constant")
+NET = _any_of(r"nett?o? nette saldo balance")
 OTHER_MEASUREMENT = _any_of(r"""
     temp\w* humid\w+ \w*feucht\w* wind\w* voltage volts? spannung tension spanning current intensity
     amps? frequency hz price preis prix prijs precio irradia\w+ pressure holiday weekday factor
@@ -134,7 +155,11 @@ BOOKKEEPING = _any_of(r"""
 NO_CONSUMPTION = _any_of(r"""
     no_consumption geen_verbruik kein_verbrauch (?:pas_de|aucune)_consommation sin_consumo
 """)
-REGISTER = _any_of(r"""
-    register channel kanal canal type category direction obis\w* variable appliance
+_DIRECTIONS = r"direction flow \w*richtung richting sens sentido direzione retning riktning"
+DIRECTION = _any_of(_DIRECTIONS)
+TARIFF_KEY = _any_of(r"tari\w+ rate tou band fascia")
+REGISTER = _any_of(rf"""
+    register channel kanal canal type category {_DIRECTIONS} obis\w* variable appliance typ tipo
+    telwerk zahlwerk commodity fuel sparte
 """)
 UNIT = _any_of(r"units? uom \w*einheit unite eenheid unidad")

@@ -1,31 +1,34 @@
 """From the recordings of all files to one Readings."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.readings import LOAD, Readings
-from meterax.common.readers.notes import Notes, counted
+from meterax.common.readers.notes import Notes, counted, quoted
 from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.samples import EXPORT, HOUR, Recording, Samples, stamp
-from meterax.common.readers.timeline import duplicates, naming, registers, zones
+from meterax.common.readers.samples import EXPORT, HOUR, Measure, Recording, Samples, stamp
+from meterax.common.readers.timeline import duplicates, naming, registers, spacing, totals, zones
 from meterax.common.readers.timeline.grid import choose_grid
 from meterax.common.readers.timeline.intervals import Context, Intervals, to_intervals
 from meterax.common.readers.timeline.merging import Canvas, key_of
+
+_IMPOSSIBLE_NAMED = 5
 
 
 def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     """Uses up the recordings' samples, so that a large file is not held twice."""
     first = recordings[0].notes
     zone = zones.common_zone(recordings, options)
-    some_end = any(one.ends for one in recordings)
+    some_end = not options.isolate_meters and any(one.ends for one in recordings)
     for one in recordings:
         _settle_clock(one, zone, some_end, options)
     recordings = [one for one in recordings if one.samples]
-    naming.name_meters(recordings, options.meter_per_file)
+    naming.name_meters(recordings, options)
     registers.join_files(recordings)
     keys = dict.fromkeys(key_of(q) for one in recordings for s in one.samples for q in s.quantities)
     files = [(one, parts) for one, parts in _intervals(recordings, zone, options) if parts]
@@ -36,7 +39,11 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
             if cropped
             else "there are too few readings to make one interval. Export a longer period."
         )
-    meters = pd.Index(list(dict.fromkeys(name for one, _ in files for name in one.meters)))
+    names = dict.fromkeys(name for one, _ in files for name in one.meters)
+    # The order of rows and of files is chance, but that of one table's columns is the user's.
+    how = recordings[0].notes.inferred
+    columns = len(files) == 1 and how.get("layout") == "wide" and "orientation" not in how
+    meters = pd.Index(list(names) if columns or not options.mended else sorted(names))
     others = [name for covariate, name in keys if not covariate and name not in (LOAD, EXPORT)]
     channels = [LOAD, *[EXPORT] * ((False, EXPORT) in keys), *others]
     covariates = [name for covariate, name in keys if covariate]
@@ -46,11 +53,17 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     kw = np.full((len(meters), grid.length, len(channels)), np.nan, np.float32)
     layers = {(False, name): kw[:, :, i] for i, name in enumerate(channels)}
     layers |= {(True, name): np.full(kw.shape[:2], np.nan, np.float32) for name in covariates}
-    canvas = Canvas(grid, list(meters), layers, options.duplicates)
+    screened = options.mended and not options.keep_spikes
+    canvas = Canvas(grid, list(meters), layers, options.duplicates, screened)
     for one, parts in files:
         canvas.paint(parts, meters.get_indexer(one.meters), one.notes)
+    for channel in channels if screened else ():
+        canvas.screen(layers[False, channel], np.arange(len(meters)), 0)
+    _warn_of_impossible(canvas, [one for one, _ in files])
 
-    used = np.flatnonzero(np.logical_or.reduce([~np.isnan(x).all(axis=0) for x in layers.values()]))
+    filled = np.logical_or.reduce([~np.isnan(x).all(axis=0) for x in layers.values()])
+    filled[[cell for _, cell, _ in canvas.impossible]] = True  # A gap, even at an end.
+    used = np.flatnonzero(filled)
     if not len(used):
         raise first.error("every value is missing. Check the export, or give --load_columns.")
     span = slice(used[0], used[-1] + 1)
@@ -85,7 +98,13 @@ def _settle_clock(
     samples = [part for part in one.samples if len(part)]
     if zone and not one.in_utc:
         own = one.zone or zone
-        samples = [zones.localize(part, own, one.ends, options, one.notes) for part in samples]
+        localize = partial(
+            zones.localize, zone=own, ends=one.ends, options=options, notes=one.notes
+        )
+        if options.isolate_meters and len(one.meters) > 1:
+            samples = [Samples.joined([*map(localize, part.by_meter())]) for part in samples]
+        else:
+            samples = [*map(localize, samples)]
     samples = [_crop(part, one.ends, zone, options, one.notes) for part in samples]
     one.samples = [part for part in samples if len(part)]
 
@@ -114,15 +133,58 @@ def _intervals(
         i, samples = queue.pop()
         one = recordings[i]
         one.samples = []
-        for part in duplicates.ordered_parts(samples):
+        parts = duplicates.ordered_parts(samples)
+        for part in _isolated(parts, options) if options.isolate_meters else parts:
+            if options.mended:
+                part = totals.without_totals(part, bool(one.ends), one.notes)
+            if not len(part):
+                continue
             part = duplicates.without_duplicates(
                 part, one.meters, zone, options.duplicates, one.notes
             )
             results[i] += to_intervals(
                 part, Context(zone, bool(one.ends), step, options, one.notes)
             )
-            step = step or min(results[i][0].steps) if results[i] else step
+            if results[i] and not options.isolate_meters:
+                step = step or min(results[i][0].steps)
     return list(zip(recordings, results, strict=True))
+
+
+def _isolated(parts: Iterator[Samples], options: ReadOptions) -> Iterator[Samples]:
+    """Each meter by itself. For speed, those stay together that leave nothing to infer."""
+    for part in parts:
+        gaps = spacing.gaps_after(part.meter, part.time)
+        usual, last = spacing.typical(gaps), np.append(np.diff(part.meter) != 0, True)
+        plain = usual > 0 and usual == spacing.customary_step(usual) and usual < 23 * HOUR
+        odd = ((gaps != usual) & ~last) | (part.time % max(usual, 1) != 0)
+        odd |= np.logical_or.reduce([np.isnan(q.values) for q in part.quantities])
+        odd |= part.span is not None and part.span != usual
+        odd |= not plain or any(q.measure is Measure.TOTAL for q in part.quantities)
+        counts = np.bincount(part.meter)
+        alone = ((np.bincount(part.meter, odd) > 0) | (counts < 4))[part.meter]
+        if not alone.all():
+            yield part.take(~alone)
+        # The length of a meter's only row could be told only from the others'.
+        alone &= (counts > 1)[part.meter] | bool(options.input_step or part.span is not None)
+        yield from part.take(alone).by_meter() if alone.any() else ()
+
+
+def _warn_of_impossible(canvas: Canvas, recordings: list[Recording]) -> None:
+    if not canvas.impossible:
+        return
+    shown = sorted(canvas.impossible, key=lambda found: -abs(found[2]))[:_IMPOSSIBLE_NAMED]
+    listed = ", ".join(
+        f"{kw:.7g} kW of {quoted(canvas.meters[row])} at "
+        f"{stamp(canvas.grid.edges[cell], canvas.grid.zone)}"
+        for row, cell, kw in shown
+    )
+    more = len(canvas.impossible) - len(shown)
+    holder = next(one for one in recordings if canvas.meters[shown[0][0]] in one.meters)
+    holder.notes.warn(
+        f"{counted(len(canvas.impossible), 'impossible reading')} (a sentinel, or a spike far "
+        f"beyond the meter's past) became gaps: {listed}{f' and {more:,} more' * bool(more)}; "
+        "--keep_spikes keeps them"
+    )
 
 
 def _warn_of_skipped_hour(wall: np.ndarray, step: int, notes: Notes) -> None:

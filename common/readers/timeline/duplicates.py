@@ -11,6 +11,8 @@ from meterax.common.readers.notes import Notes, counted, quoted
 from meterax.common.readers.samples import HOUR, MINUTE, Measure, Samples, stamp
 from meterax.common.readers.timeline.zones import Zone
 
+# More conflicts than this, if they are also a large share, are not slips but another series.
+MANY_CONFLICTS = 8
 _ROWS_AT_ONCE = 2**20
 
 
@@ -47,6 +49,11 @@ def without_duplicates(
         if zone is None and (moved := _move_into_skipped_hour(part, repeats, notes)):
             return without_duplicates(moved, meters, zone, policy, notes)
         policy = _settle(part, firsts[differ], meters, zone, notes)
+    elif differ.any():
+        notes.warn(
+            f"{_where(part, firsts[differ], meters, zone)}; --duplicates={policy} settled that "
+            f"for {differ.sum():,} of {(~repeats).sum():,} times"
+        )
     elif zone is None and policy is None and _like_clock_change(part.time[firsts]):
         notes.warn(
             f"{stamp(part.time[firsts[0]])} comes twice, as in a clock change, and was counted "
@@ -101,15 +108,11 @@ def _settle(
     part: Samples, rows: np.ndarray, meters: list[str], zone: Zone | None, notes: Notes
 ) -> str:
     """Fast loggers stamp two samples with the same second. Any other conflict needs a flag."""
-    row = int(rows[0])
-    where = (
-        f"lines {part.line[row]} and {part.line[row + 1]} give meter "
-        f"{quoted(meters[part.meter[row]])} different values at {stamp(part.time[row], zone)}"
-    )
+    where = _where(part, rows, meters, zone)
     if zone is None and _like_clock_change(part.time[rows]):
         raise notes.error(
             f"{where}, which looks like a clock change. Give --timezone, such as Europe/Berlin "
-            "or America/New_York, or else --duplicates=first, last, mean or sum."
+            "or America/New_York; --duplicates would lose that hour."
         )
     gaps = np.diff(part.time)
     fast = (gaps > 0).any() and np.median(gaps[gaps > 0]) < MINUTE / 2
@@ -117,7 +120,22 @@ def _settle(
         notes.warn(f"{where}; such samples were averaged, and --duplicates overrules")
         return "mean"
     more = f", and so for {counted(len(rows) - 1, 'more time')}" * (len(rows) > 1)
+    if len(rows) > max(MANY_CONFLICTS, len(part) / 10):
+        raise notes.error(
+            f"{where}{more}, so the rows are of several meters, directions, tariffs or steps. "
+            "Give --meter_column or --register_column if a column tells them apart; otherwise "
+            "export each series by itself."
+        )
     raise notes.error(
-        f"{where}{more}. Give --duplicates=first, last, mean or sum; or --meter_column or "
-        "--register_column if a column tells the rows apart."
+        f"{where}{more}. If one row corrects the other, give --duplicates=first or last; if both "
+        "count, mean or sum. If a column tells them apart, give --meter_column or "
+        "--register_column."
+    )
+
+
+def _where(part: Samples, rows: np.ndarray, meters: list[str], zone: Zone | None) -> str:
+    row = int(rows[0])
+    return (
+        f"lines {part.line[row]} and {part.line[row + 1]} give meter "
+        f"{quoted(meters[part.meter[row]])} different values at {stamp(part.time[row], zone)}"
     )

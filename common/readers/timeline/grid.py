@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from meterax.common.data import clock
 from meterax.common.errors import MeteraxError
 from meterax.common.readers.notes import Notes
 from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.samples import DAY, stamp, step_text
+from meterax.common.readers.samples import DAY, HOUR, stamp, step_text
 from meterax.common.readers.timeline import zones
 from meterax.common.readers.timeline.intervals import Intervals
 
@@ -86,10 +87,16 @@ def choose_grid(
     steps = sorted({step for part in parts if part.regular for step in part.steps})
     wanted = max(step for part in parts for step in part.steps)
     step = math.lcm(*steps, wanted) if DAY % math.lcm(*steps, wanted) == 0 else wanted
+    if options.isolate_meters:
+        step, parts = _most_meters_step(parts)
     for notes, own in files:
         own_steps = sorted({one for part in own for one in part.steps})
         notes.inferred["input_step"] = ", ".join(map(step_text, own_steps))
-        if any(one < step for part in own if part.regular for one in part.steps):
+        if options.isolate_meters and own_steps != [step]:
+            notes.warn(
+                f"readings at other steps are averaged, or spread evenly, to {step_text(step)}"
+            )
+        elif any(one < step for part in own if part.regular for one in part.steps):
             notes.warn(
                 f"steps of {' and '.join(map(step_text, sorted({*steps, wanted})))} occur, so all "
                 f"readings are averaged to {step_text(step)}; --read_from and --read_until can "
@@ -97,7 +104,7 @@ def choose_grid(
             )
     origin = _origin(parts, first, step, zone)
     length = (last - origin) // step + 2
-    rows = sum(len(part.start) for part in parts)
+    rows = sum(len(part.start) for _, own in files for part in own)
     too_large = length * series > options.max_cells
     if too_large or length > max(_NEVER_TOO_SPARSE, options.max_sparsity * rows):
         raise MeteraxError(
@@ -107,6 +114,18 @@ def choose_grid(
             f"--max_{'cells' if too_large else 'sparsity'}."
         )
     return Grid(origin, step, length, zone)
+
+
+def _most_meters_step(parts: list[Intervals]) -> tuple[int, list[Intervals]]:
+    """The step that most meters keep, and the parts that keep it in the commonest phase."""
+    kinds = [
+        (max(x.steps), int(x.start[0]) % min(max(x.steps), 12 * HOUR) * x.regular) for x in parts
+    ]
+    votes: Counter[tuple[int, int]] = Counter()
+    for kind, part in zip(kinds, parts, strict=True):
+        votes[kind] += 1 + int(np.count_nonzero(np.diff(part.meter)))
+    best = max(sorted(votes), key=votes.__getitem__)
+    return best[0], [part for kind, part in zip(kinds, parts, strict=True) if kind == best]
 
 
 def _extent(part: Intervals) -> tuple[int, int]:

@@ -22,6 +22,7 @@ from meterax.common.readers.timeline import registers, spacing, zones
 # In typical gaps: how long a sample holds, and how long a register logged on change may rest.
 _SAMPLE_HOLDS = 10
 _REGISTER_RESTS = 24
+_PADDED = 8
 _LONGEST_STEP = 7 * DAY
 
 
@@ -60,8 +61,8 @@ def to_intervals(part: Samples, context: Context) -> Iterator[Intervals]:
     typical = spacing.typical(spacing.gaps_after(part.meter[:100_000], part.time[:100_000]))
     if typical > _LONGEST_STEP + HOUR and not context.options.input_step and part.span is None:
         raise context.notes.error(
-            f"the readings are about {typical // DAY} days apart. Export hourly or daily data; "
-            "or check --date_order, or give --input_step."
+            f"the readings are about {typical // DAY} days apart. Export hourly or daily data, "
+            "or check --date_order."
         )
     # Days are evenly spaced only on the wall clock.
     on_wall = zone if typical >= 23 * HOUR else None
@@ -77,7 +78,23 @@ def to_intervals(part: Samples, context: Context) -> Iterator[Intervals]:
         if part.span is not None and not context.options.input_step:
             yield _with_stated_spans(part, context)
         else:
-            yield from _with_inferred_spans(part, context, on_wall)
+            for piece in _without_padding(part) if context.options.mended else [part]:
+                yield from _with_inferred_spans(piece, context, on_wall)
+
+
+def _without_padding(part: Samples) -> list[Samples]:
+    """Hourly readings in rows 15 minutes apart last an hour: the blanks between are no gaps."""
+    pieces, rest = [], []
+    for quantity in part.quantities:
+        filled = ~np.isnan(quantity.values)
+        if quantity.measure is not Measure.COVARIATE and _PADDED <= filled.sum() < 0.6 * len(part):
+            gaps = spacing.gaps_after(part.meter[filled], part.time[filled])
+            gaps, usual = gaps[gaps > 0], spacing.typical(spacing.gaps_after(part.meter, part.time))
+            if len(gaps) and gaps.min() >= 2 * usual and (gaps == gaps.min()).mean() > 0.9:
+                pieces.append(dataclasses.replace(part, quantities=(quantity,)).take(filled))
+                continue
+        rest.append(quantity)
+    return pieces + [dataclasses.replace(part, quantities=tuple(rest))] * bool(rest)
 
 
 def _with_stated_spans(part: Samples, context: Context) -> Intervals:
@@ -102,6 +119,12 @@ def _with_inferred_spans(
     # An end is a start when time runs backwards.
     part = _mirrored(part) if context.ends else part
     part, gaps, found = _survey(part, context, context.ends)
+    usual, given = spacing.typical(gaps), _given(context.options.input_step)
+    if 0 < given < usual and part.quantities[0].measure is Measure.ENERGY:
+        context.notes.warn(
+            f"the rows are {step_text(usual)} apart, but --input_step makes each the energy of "
+            f"{step_text(given)}, with gaps between"
+        )
     if (lost := found.stray & part.filled()).any():
         context.notes.warn(
             f"skipped {counted(lost.sum(), 'row')} off the grid of the others, "

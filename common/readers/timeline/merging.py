@@ -5,8 +5,10 @@ from collections import defaultdict
 
 import numpy as np
 
+from meterax.common.data import spikes
 from meterax.common.readers.notes import Notes, quoted
-from meterax.common.readers.samples import Measure, Quantity, stamp
+from meterax.common.readers.samples import HOUR, Measure, Quantity, stamp
+from meterax.common.readers.timeline.duplicates import MANY_CONFLICTS
 from meterax.common.readers.timeline.grid import Grid
 from meterax.common.readers.timeline.intervals import Intervals
 
@@ -20,12 +22,17 @@ def key_of(quantity: Quantity) -> Key:
 
 @dataclasses.dataclass
 class Canvas:
-    """The result so far: an array [meters, time] for each channel and covariate."""
+    """The result so far: an array [meters, time] for each channel and covariate.
+
+    If it is `screened`, `impossible` gathers the meter, cell and kW of readings that became gaps.
+    """
 
     grid: Grid
     meters: list[str]
     layers: dict[Key, np.ndarray]
     policy: str | None
+    screened: bool
+    impossible: list[tuple[int, int, float]] = dataclasses.field(default_factory=list)
     counts: dict[Key, np.ndarray] = dataclasses.field(default_factory=dict)
 
     def paint(self, parts: list[Intervals], rows: np.ndarray, notes: Notes) -> None:
@@ -41,7 +48,28 @@ class Canvas:
             targets = [registers[key_of(q)][q.register] for q in part.quantities]
             self.grid.fill(part, targets, first)
         for key in list(registers):
-            self._overlay(key, _sum(list(registers.pop(key).values())), rows, first, notes)
+            summed = list(registers.pop(key).values())
+            # In a sum, a sentinel would no longer look like one.
+            several = self.screened and len(summed) > 1 and not key[0]
+            gaps = [self.screen(one, rows, first, True) for one in summed if several]
+            total = _sum(summed)
+            for place in gaps:
+                total[place] = np.nan
+            self._overlay(key, total, rows, first, notes)
+
+    def screen(
+        self, kw: np.ndarray, rows: np.ndarray, first: int, only_sentinels: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Makes gaps of impossible readings in kw [`rows`, time from `first`], and says where."""
+        hours = np.diff(self.grid.edges)[first : first + kw.shape[1]] / HOUR
+        row, cell = spikes.impossible(kw, hours)
+        if only_sentinels:
+            sure = spikes.is_sentinel(np.abs(kw[row, cell]), hours[cell])
+            row, cell = row[sure], cell[sure]
+        found = rows[row], cell + first, kw[row, cell]
+        self.impossible += zip(*(values.tolist() for values in found), strict=True)
+        kw[row, cell] = np.nan
+        return row, cell
 
     def _overlay(
         self, key: Key, new: np.ndarray, rows: np.ndarray, first: int, notes: Notes
@@ -55,7 +83,7 @@ class Canvas:
             self.counts[key][place] += fresh
         if (both := fresh & known).any():
             notes.drop("readings that an earlier file also has")
-            if self.policy is None and not key[0]:
+            if not key[0]:
                 self._check_agreement(old, new, both, rows, first, notes)
             if self.policy == "mean":
                 new[both] = old[both] + (new[both] - old[both]) / self.counts[key][place][both]
@@ -77,12 +105,23 @@ class Canvas:
     ) -> None:
         if (differ := both & ~np.isclose(old, new, rtol=1e-5, atol=1e-9)).any():
             row, cell = np.argwhere(differ)[0]
-            raise notes.error(
+            what = (
                 f"this and an earlier file give meter {quoted(self.meters[rows[row]])} different "
-                f"values at {stamp(self.grid.edges[first + cell], self.grid.zone)}. Give "
-                "--duplicates=first, last, mean or sum; or --meter_per_file if they are not "
-                "the same meter."
+                f"values at {stamp(self.grid.edges[first + cell], self.grid.zone)}, and in "
+                f"{differ.sum():,} of the {both.sum():,} intervals that both have"
             )
+            if self.policy:
+                notes.warn(f"{what}; --duplicates={self.policy} settled that")
+            elif differ.sum() > max(MANY_CONFLICTS, both.sum() / 2):
+                raise notes.error(
+                    f"{what}, so they measure different things, such as import and export. Read "
+                    "one of them, or give --meter_per_file if they are two meters."
+                )
+            else:
+                raise notes.error(
+                    f"{what}. Give --duplicates=first or last if one corrects the other, or "
+                    "--meter_per_file if they are not the same meter."
+                )
 
 
 def _sum(registers: list[np.ndarray]) -> np.ndarray:

@@ -9,7 +9,9 @@ from pathlib import PurePath
 
 import numpy as np
 
+from meterax.common.data.names import canonical
 from meterax.common.readers.files.sources import without_suffix
+from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.samples import DAY, UNNAMED, Recording, stamp
 
 _MONTHS = (
@@ -21,15 +23,38 @@ _MONTHS = (
 # What tells apart the files of one meter: dates, months, parts, copies and directions.
 _PERIOD = re.compile(
     r"(?<![^\W_])(?:(?:\d\d[-.]){0,2}(?:19|20)\d\d(?:[-_.]?[01]\d(?:[-_.]?[0-3]\d)?)?"
-    rf"|{_MONTHS}|part[-_ ]?\d+|q[1-4]|to|import|export|consumption|production)(?![^\W_])|\(\d+\)",
+    rf"|{_MONTHS}|part[-_ ]?\d+|q[1-4]|to|import|export|consumption|production|delivered|received|"
+    r"generation|injection|feed.?in|verbrauch|bezug|einspeisung|afname|injectie|(?:terug)?levering)"
+    r"(?![^\W_])|\(\d+\)",
     re.I,
 )
 _LONGEST_PAUSE = 2 * DAY
 
 
-def name_meters(recordings: Sequence[Recording], per_file: bool | None) -> None:
+def name_meters(recordings: Sequence[Recording], options: ReadOptions) -> None:
     """Files whose names differ only in dates, or that continue one another, are one meter."""
-    nameless = [one for one in recordings if per_file or one.meters == [UNNAMED]]
+    files: dict[str, list[Recording]] = defaultdict(list)
+    for one in recordings:
+        if options.meter_per_file or one.meters == [UNNAMED]:
+            files[one.notes.source].append(one)
+    _name_files([tables[0] for tables in files.values()], options)
+    for first, *others in files.values():  # The tables of one file.
+        for one in others:
+            one.meters = first.meters if len(one.meters) == len(first.meters) else one.meters
+    if not options.mended:
+        return
+    owners: dict[str, set[str]] = defaultdict(set)
+    for one in recordings:
+        one.meters = [canonical(name) for name in one.meters]
+        for name, owner in zip(one.meters, one.owners, strict=False):
+            owners[name] |= {owner} - {""}
+    for one in (one for one in recordings if one.owners):
+        pairs = zip(one.meters, one.owners, strict=True)
+        one.meters = [f"{owner}/{name}" if len(owners[name]) > 1 else name for name, owner in pairs]
+
+
+def _name_files(nameless: list[Recording], options: ReadOptions) -> None:
+    per_file = options.meter_per_file
     names = _short_names([one.notes.source for one in nameless])
     if per_file or len(nameless) == 1:
         for one, name in zip(nameless, names, strict=True):
@@ -39,7 +64,8 @@ def name_meters(recordings: Sequence[Recording], per_file: bool | None) -> None:
     groups = defaultdict(list)
     for one, name in zip(nameless, names, strict=True):
         groups[_undated(name, one)].append((one, name))
-    if len(groups) > 1 and (per_file is False or _continue_one_another(nameless)):
+    guessed = len(groups) > 1 and not options.isolate_meters and _continue_one_another(nameless)
+    if len(groups) > 1 and (per_file is False or guessed):
         if per_file is None:
             nameless[0].notes.warn(
                 f"this and {len(nameless) - 1} more continue one another and are read as one "

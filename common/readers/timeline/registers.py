@@ -20,16 +20,7 @@ def join_files(recordings: Sequence[Recording]) -> None:
             layout = [(q.channel, q.register, q.measure) for q in quantities]
             groups.setdefault((*one.meters, *layout), []).append(one)
     for first, *others in (group for group in groups.values() if len(group) > 1):
-        parts = [one.samples.pop() for one in (first, *others)]
-        quantities = [
-            dataclasses.replace(same[0], values=np.concatenate([q.values for q in same]))
-            for same in zip(*(part.quantities for part in parts), strict=True)
-        ]
-        meter, time, line = (
-            np.concatenate([getattr(part, name) for part in parts])
-            for name in ("meter", "time", "line")
-        )
-        first.samples.append(Samples(meter, time, line, tuple(quantities)))
+        first.samples = [Samples.joined([one.samples.pop() for one in (first, *others)])]
 
 
 def differences(part: Samples, total: Quantity, longest: np.ndarray, notes: Notes) -> Samples:

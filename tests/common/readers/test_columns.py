@@ -199,7 +199,7 @@ def test_missing_infinite_and_unreadable_values(load):
 def test_meter_names_stay_text(load):
     names = ["007", "7", "NA", "1e3", "=1+1", "<script>", "7.0"]
     rows = [f"{name},2024-05-13 0{hour}:00,1" for name in names for hour in (0, 1)]
-    assert load(["meter,time,kwh", *rows]).readings.meters == tuple(names)
+    assert load(["meter,time,kwh", *rows]).readings.meters == tuple(sorted(names))
 
 
 def test_trailing_rows_of_covariates_are_kept(load):
@@ -232,7 +232,7 @@ def test_parquet_with_categories(tmp_path):
     frame = pd.DataFrame({"meter": meter, "time": time, "kwh": [1, 2, 3, 4]})
     frame.to_parquet(tmp_path / "a.parquet", row_group_size=3)
     readings = read(tmp_path / "a.parquet")
-    assert (readings.meters, readings.load.tolist()) == (("b", "a"), [[1, 2], [3, 4]])
+    assert (readings.meters, readings.load.tolist()) == (("a", "b"), [[3, 4], [1, 2]])
 
 
 @pytest.mark.parametrize(

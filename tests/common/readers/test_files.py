@@ -90,10 +90,10 @@ def test_numbered_files_are_not_years(write, tmp_path):
     assert read(tmp_path).meters == ("2001", "2002")
 
 
-def test_a_header_may_repeat_but_not_change(load):
+def test_a_header_may_repeat_or_change(load):
     assert load(DAY + hours("2024-05-13 03:00", [5] * 9)).kwh["load"] == [1, 3, 2] + [5] * 9
-    with pytest.raises(MeteraxError, match="line 5 starts another table"):
-        load(DAY + hours("2024-05-13 03:00", [5] * 9, "time,Wh"))
+    in_wh = hours("2024-05-13 03:00", [5] * 9, "time,Wh")
+    assert load(DAY + in_wh).kwh["load"] == [1, 3, 2] + [0.005] * 9
 
 
 def test_files_that_continue_one_another_are_one_meter(load, write, tmp_path):

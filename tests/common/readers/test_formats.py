@@ -1,5 +1,7 @@
 """Green Button, NEM12 and the research sets."""
 
+import zipfile
+
 import pytest
 
 from meterax.common import MeteraxError
@@ -180,3 +182,97 @@ def test_a_file_for_each_channel(load, write, tmp_path):
         ("house_1",),
         {"load": [3] * 3, "fridge": [0.5] * 3},
     )
+
+
+@pytest.mark.parametrize(
+    ("streams", "load_kwh"),
+    [
+        ([([1000, -500], {"flowDirection": 4}), ([0, 2000], {"flowDirection": 19})], [1, 1.5]),
+        ([([1000, 3500], {"flowDirection": 20}), ([0, 2000], {"flowDirection": 19})], [1, 1.5]),
+        ([([1000, 9], {"flowDirection": 4}), ([2000], {"first": 1})], [1, 2]),
+        ([([1000, 1000], {"phase": phase}) for phase in (128, 64, 32)], [3, 3]),
+        ([([1000, 1000], {"phase": 128}), ([3000, 3000], {"phase": 224})], [3, 3]),
+        ([([1000, 1000], {"consumptionTier": tier, "commodity": 26}) for tier in (1, 2)], [2, 2]),
+        ([([7000, 8000, 8500], {"accumulationBehaviour": 13})], [1, 0.5]),
+        (
+            [([1000, 2000], {"accumulationBehaviour": 1, "first": i}) for i in (0, 2)],
+            [1, 2, 1, 2],
+        ),
+    ],
+)
+def test_green_button_streams(load, streams, load_kwh):
+    made = (stream(i, values, **fields) for i, (values, fields) in enumerate(streams))
+    assert load(feed(*made)).kwh["load"] == load_kwh
+
+
+def test_green_button_points_of_two_customers(load, write, tmp_path):
+    for customer in (1, 2):
+        text = feed(stream(1, [1000 * customer] * 2))
+        write(text.replace("P/", f"RetailCustomer/{customer}/UsagePoint/"), f"{customer}.xml")
+    assert load(tmp_path).readings.meters == ("1/007", "2/007")
+    assert load(tmp_path / "2.xml").readings.meters == ("007",)
+
+
+def test_nem12_estimates_and_updates_across_files(load, write, tmp_path):
+    estimated = day(1, "V", 20240514), "400,1,24,A,,", "400,25,48,E52,,", day(9, "E52", 20240515)
+    write(nem12(details("E1"), day(1), *estimated, details("F1"), day(7)), "old/a.csv")
+    assert load(tmp_path / "old").kwh["load"] == [1] * 72
+    assert "forward estimates" in load(tmp_path / "old").warnings
+    later = day(2, updated=20240601000000), day(9, "E52", 20240514, updated=20240601000000)
+    with zipfile.ZipFile(tmp_path / "new.zip", "w") as archive:
+        archive.writestr("NEM12#1#MDP#RET.V01", "\n".join(nem12(details("E1"), *later)))
+        archive.writestr("README", "Your data")
+    assert load(tmp_path).kwh["load"] == [2] * 48 + [1] * 24
+
+
+def test_eiep13a(load):
+    registers = ("X", "UN,24", 1), ("X", "CN,19", 0.5), ("I", "EG,24", 0.25)
+    spans = ("23:00:01", "13/05/2024 23:30:00"), ("23:30:01", "13/05/2024 24:00:00")
+    lines = [
+        f"DET,,0000000001XX000,000,,M1,{flow},{code},13/05/2024 {start},{end},RD,{kwh},"
+        for flow, code, kwh in registers
+        for start, end in spans
+    ]
+    result = load(["HDR,ICPCONS,1.1,AAAA,AAAA,CUST,20/05/2024,0,7,13/05/2024,13/05/2024", *lines])
+    assert result.kwh == {"load": [1.5, 1.5], "export": [0.25, 0.25]}
+    assert (result.start, result.readings.meters) == (
+        "2024-05-13T23:00:00+12:00",
+        ("0000000001XX000",),
+    )
+    assert "may be cut" in result.warnings
+    standard = [line.replace("000,,M1", "000,NZST,M1").replace("/05/", "/01/") for line in lines]
+    assert load(standard, timezone="Pacific/Auckland").start == "2024-01-14T00:00:00+13:00"
+
+
+def mscons(*lines):
+    head = ["UNB+UNOC:3+1:500+2:500+240514:0800+X", "UNH+1+MSCONS:D:04B:UN:2.4c", "LOC+172+DE01"]
+    return "'\n".join([*head, *lines, "UNT+9+1", "UNZ+1+X", ""])
+
+
+def curve(obis, *quantities):
+    yield from ("LIN+1", f"PIA+5+{obis.replace(':', '?:')}:SRW")
+    for hour, quantity in enumerate(quantities):
+        yield f"QTY+{quantity}"
+        yield from (f"DTM+{163 + i}:202405130{hour + i}00?+02:303" for i in (0, 1))
+
+
+def test_mscons(load):
+    text = mscons(
+        *curve("1-1:1.29.0", "220:1.5", "20:0", "67:2:KWT"),
+        *curve("1-1:2.29.0", "220:0.001:MWH", "187:5", "220:0"),
+        *curve("1-1:5.29.0", "220:9:K3"),
+        *curve("7-20:99.33.17", "220:9"),
+    )
+    assert load(text.replace(":KWT", "")).kwh == {"load": [1.5, None, 2], "export": [1, None, 0]}
+    other_marks = "UNA|*,? ~" + text.replace("?+", "@").translate(str.maketrans("'+", "~*"))
+    other_marks = other_marks.replace(":", "|").replace("?|", ":").replace("@", "+")
+    result = load(other_marks.replace("1.5", "1,5").replace("|KWT", ""))
+    assert (result.start, result.kwh["load"]) == ("2024-05-13T00:00:00+02:00", [1.5, None, 2])
+    with pytest.raises(MeteraxError, match="no electricity"):
+        load(mscons(*curve("7-20:99.33.17", "220:9")))
+
+
+def test_mscons_with_one_start_and_a_step(load):
+    dates = "DTM+163:202405130000?+01:303", "DTM+672:15:806", "LIN+1", "PIA+5+1-1?:1.5.0:SRW"
+    result = load(mscons(*dates, "QTY+46:4", "QTY+46:8"))
+    assert (result.start, result.kwh["load"]) == ("2024-05-13T00:00:00+01:00", [1, 2])

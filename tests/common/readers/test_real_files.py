@@ -7,11 +7,18 @@ import pytest
 from meterax.common.readers.reading import read_with_notes
 
 
-def test_exports_match_their_answers(real_data, meterax):
-    answers = json.loads((real_data / "exports/answers.json").read_text())
+@pytest.mark.parametrize("folder", ["exports", "cases"])
+def test_files_match_their_answers(real_data, meterax, folder):
+    answers = json.loads((real_data / folder / "answers.json").read_text())
     for name, expected in answers.items():
-        data, zone = real_data / "exports" / name, expected.pop("timezone")
-        found = json.loads(meterax("describe", "--json", "--data", data, "--timezone", zone).out)
+        zone = [f"--timezone={expected.pop('timezone')}"] if "timezone" in expected else []
+        done = meterax("describe", "--json", "--data", real_data / folder / name, *zone)
+        expected.pop("why", None)
+        if "refusal" in expected:
+            assert done.status == 1 and expected["refusal"] in done.err, name
+            continue
+        assert done.status == 0, done.err
+        found = json.loads(done.out)
         if bounds := expected.pop("import_kwh_range", None):
             assert bounds[0] <= found["import_kwh"] <= bounds[1], name
         for key, value in expected.items():
