@@ -10,7 +10,7 @@ from meterax.common.store import written
 # Columns that, together, only a result has.
 _RESULTS = (
     {"time", "kw", "q10", "q90"},
-    {"method", "time", "kw"},
+    {"method", "origin", "time", "kw"},
     {"meter", "time", "kw", "sample"},
     {"meter", "time", "channel", "kw", "on"},
 )

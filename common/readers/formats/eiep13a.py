@@ -27,7 +27,7 @@ _OPENING = re.compile(
 
 
 def find_separator(head: bytes) -> str | None:
-    match = _OPENING.match(head.lstrip())
+    match = _OPENING.search(head[:4000])
     return (match[1] or match[2]).decode() if match else None
 
 

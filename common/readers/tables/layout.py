@@ -1,5 +1,6 @@
 """Reads a table in a long, wide or day-a-row layout into a recording."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -46,6 +47,7 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
         raise notes.no_readings("there are no rows of readings. Export the file again.")
     table = values.with_units_attached(table)
     table = values.with_dotted_codes(table) if options.mended else table
+    options = _with_commas_restored(options, table.names)
     columns = survey(table)
     values.warn_of_multiplier(table, columns, notes)
     ignored = [named(columns, name, "ignore_columns", notes) for name in options.ignore_columns]
@@ -123,6 +125,18 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
     if options.unit is None and notes.inferred.get("format") == "unique_id, ds, y":
         notes.warn("'y' has no unit and is taken as kW; --unit overrules")
     return to_recording(table, found, times, meters, samples, options, notes)
+
+
+def _with_commas_restored(options: ReadOptions, names: list[str]) -> ReadOptions:
+    """A flag that lists columns cuts `Use, kWh` in two, unless it is quoted."""
+    whole = {tuple(map(str.strip, name.split(","))): name for name in names if "," in name}
+    for flag in ("time_columns", "load_columns", "export_columns", "ignore_columns"):
+        for pieces, name in whole.items():
+            given, count = getattr(options, flag), len(pieces)
+            for i in (i for i in range(len(given)) if given[i : i + count] == pieces):
+                joined = {flag: (*given[:i], name, *given[i + count :])}
+                options = dataclasses.replace(options, **joined)  # type: ignore[arg-type]
+    return options
 
 
 def _without_gas(

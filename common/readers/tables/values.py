@@ -8,7 +8,7 @@ from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes, listing, quoted
 from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.tables import channels, spelling, units, words
-from meterax.common.readers.tables.columns import Column, Kind, encode
+from meterax.common.readers.tables.columns import Column, Kind, encode, survey
 from meterax.common.readers.tables.labels import Label, Rank, parse_label
 from meterax.common.readers.tables.numbers import cell_unit
 
@@ -97,23 +97,21 @@ def preamble_names_a_fuel(table: Table) -> bool:
 
 
 def with_units_attached(table: Table) -> Table:
-    """Where there are several columns of units, each goes into the name of the column before it."""
-    places = [i for i, name in enumerate(table.names) if words.UNIT.fullmatch(_bare(name)) and i]
+    """Where there are several columns of units, each goes into the name of the values beside it."""
+    places = [i for i, name in enumerate(table.names) if words.UNIT.fullmatch(_bare(name))]
+    if len(places) < 2:
+        return table
+    numeric = {x.index for x in survey(table) if x.kind in (Kind.NUMBER, Kind.EMPTY)} - {*places}
+    side = next((side for side in (-1, 1) if all(i + side in numeric for i in places)), None)
     names = list(table.names)
-    for i in places if len(places) > 1 else ():
+    for i in places:
         texts = {text.strip() for text in encode(table.columns[i])[1].to_pylist()}
-        if (
-            len(
-                written := {
-                    x for x in texts if x.lower() not in (*spelling.MISSING, _bare(names[i]))
-                }
-            )
-            > 1
-        ):
+        written = {x for x in texts if x.lower() not in (*spelling.MISSING, _bare(names[i]))}
+        if side is None or len(written) > 1:
             return table
-        name, mark, number = names[i - 1].partition(" #")
-        names[i - 1] = f"{name} ({written.pop()}){mark}{number}" if written else names[i - 1]
-    kept = [i for i in range(len(names)) if i not in places or len(places) < 2]
+        name, mark, number = names[i + side].partition(" #")
+        names[i + side] = f"{name} ({written.pop()}){mark}{number}" if written else names[i + side]
+    kept = [i for i in range(len(names)) if i not in places]
     columns = [table.columns[i] for i in kept]
     return dataclasses.replace(table, names=[names[i] for i in kept], columns=columns)
 

@@ -12,7 +12,8 @@ import numpy as np
 from meterax.common.data.names import canonical
 from meterax.common.readers.files.sources import without_suffix
 from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.samples import DAY, UNNAMED, Recording, stamp
+from meterax.common.readers.samples import DAY, EXPORT, UNNAMED, Recording, stamp
+from meterax.common.readers.tables import words
 
 _MONTHS = (
     "jan(uary?|vier|uari)?|feb(ruary?|ruari|rero)?|f[eé]vrier|mar(ch|s|zo)?|m(ä|ae)rz|maart|"
@@ -23,9 +24,7 @@ _MONTHS = (
 # What tells apart the files of one meter: dates, months, parts, copies and directions.
 _PERIOD = re.compile(
     r"(?<![^\W_])(?:(?:\d\d[-.]){0,2}(?:19|20)\d\d(?:[-_.]?[01]\d(?:[-_.]?[0-3]\d)?)?"
-    rf"|{_MONTHS}|part[-_ ]?\d+|q[1-4]|to|import|export|consumption|production|delivered|received|"
-    r"generation|injection|feed.?in|verbrauch|bezug|einspeisung|afname|injectie|(?:terug)?levering)"
-    r"(?![^\W_])|\(\d+\)",
+    rf"|{_MONTHS}|part[-_ ]?\d+|q[1-4]|to|import|export|consumption|production)(?![^\W_])|\(\d+\)",
     re.I,
 )
 _LONGEST_PAUSE = 2 * DAY
@@ -62,8 +61,10 @@ def _name_files(nameless: list[Recording], options: ReadOptions) -> None:
             one.meters = [f"{name}/{meter}" for meter in one.meters] if several else [name]
         return
     groups = defaultdict(list)
+    # A file or a sheet of export alone belongs to the one of import that is named like it.
+    paired = options.mended and any(x.samples[0].quantities[0].channel == EXPORT for x in nameless)
     for one, name in zip(nameless, names, strict=True):
-        groups[_undated(name, one)].append((one, name))
+        groups[_undated(_undirected(name) if paired else name, one)].append((one, name))
     guessed = len(groups) > 1 and not options.isolate_meters and _continue_one_another(nameless)
     if len(groups) > 1 and (per_file is False or guessed):
         if per_file is None:
@@ -75,6 +76,15 @@ def _name_files(nameless: list[Recording], options: ReadOptions) -> None:
     for undated, members in groups.items():
         for one, name in members:
             one.meters = [name if len(members) == 1 else undated or "meter"]
+
+
+def _undirected(name: str) -> str:
+    directions = words.IMPORT, words.CONSUMPTION, words.EXPORT, words.GENERATION
+
+    def unless_a_direction(match: re.Match[str]) -> str:
+        return "" if any(x.fullmatch(words.fold(match[0])) for x in directions) else match[0]
+
+    return re.sub(r"(?i)feed.in|[^\W_]+", unless_a_direction, name)
 
 
 def _undated(name: str, one: Recording) -> str:

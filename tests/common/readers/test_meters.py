@@ -60,6 +60,19 @@ def test_names(load):
     assert load(lines, reader_version=1).readings.meters == ("s-Hertogenbosch", *names[1:5], "007")
 
 
+def test_a_column_name_that_a_flag_cut_at_its_comma(load):
+    lines = ['time,"Use, kWh",Other kWh', "2024-05-13 00:00,1,5", "2024-05-13 01:00,2,5"]
+    assert load(lines, load_columns=["Use", "kWh"]).kwh["load"] == [1, 2]
+
+
+def test_files_keep_the_name_that_they_share(load, write, tmp_path):
+    for day in (13, 14):
+        write(
+            ["time,kwh", *(f"2024-05-{day} 0{h}:00,1" for h in (0, 1))], f"bezug_2024-05-{day}.csv"
+        )
+    assert load(tmp_path).readings.meters == ("bezug",)
+
+
 def test_the_order_of_rows_does_not_matter(load):
     rows = [
         f"{meter},2024-05-13 {hour:02}:00,{name},{HOME[hour + len(name)]}"
@@ -111,3 +124,10 @@ def test_what_rows_would_decide_for_all_needs_its_flag(load, how, options):
     with pytest.raises(MeteraxError, match=f"would decide for all.*{next(iter(options))}"):
         load(lines, isolate_meters=True)
     assert load(lines, isolate_meters=True, **options).kwh["load"] == pytest.approx(HOME[:72])
+
+
+@pytest.mark.parametrize("private", ["--epsilon=8", "--method=fedavg:epsilon=8"])
+def test_a_private_run_keeps_meters_apart(meterax, write, tmp_path, private):
+    data = write(["meter;time;kwh", *home("a", mark=","), *home("b", mark=",")])
+    refused = meterax("federated", f"--data={data}", f"--out={tmp_path / 'run'}", private)
+    assert refused.status == 1 and "would decide for all the decimal mark" in refused.err

@@ -68,6 +68,7 @@ IMPORT = {
     "gas in one word": table("Zeit;Gasverbrauch kWh;Stromverbrauch kWh", OTHER, USE, mark=";"),
     "gas by its unit": table("time,EAN,Usage,Unit", 871, OTHER, "m³") + rows(872, USE, "kWh"),
     "a unit for each column": table("time,Usage,Unit,Usage,Unit", OTHER, "m3", USE * 1000, "Wh"),
+    "a unit before each column": table("time,Unit,Use,Unit,Use", "Wh", USE * 1000, "m3", OTHER),
     "gas in a table of its own": [
         "Electricity", *table("time,Usage (kWh)", USE), "",
         "Gas", *table("time,Usage (kWh)", OTHER),
