@@ -26,8 +26,10 @@ def test_files_match_their_answers(real_data, meterax, folder):
 
 
 def test_research_sets_need_no_flags(real_data):
-    paths = [*(real_data / "layouts").iterdir(), *real_data.glob("*/*.parquet")]
+    sets = [x for x in real_data.glob("*/*.parquet") if x.parent.name not in ("weather", "anchors")]
+    paths = [*(real_data / "layouts").iterdir(), *sets]
     assert paths
     for path in paths:
-        readings, _ = read_with_notes(path)
+        readings, notes = read_with_notes(path)
+        assert not any("impossible" in warning for one in notes for warning in one.warnings), path
         assert readings.channels[0] == "load" and (readings.kw > 0).any(), path
