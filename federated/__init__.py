@@ -4,9 +4,16 @@ from meterax.common.moved import MOVED, lazy_aliases
 from meterax.common.parallel import Clients, Engine, Shared, as_models
 from meterax.common.training.task import Algorithm
 from meterax.federated.aggregation import Aggregator, chain, register_aggregator
-from meterax.federated.aggregators.median import median
+from meterax.federated.aggregators.robust import (
+    clipped,
+    geometric_median,
+    krum,
+    median,
+    trimmed_mean,
+)
 from meterax.federated.algorithms.averaging import averaged
 from meterax.federated.algorithms.baselines import centralized, clustered, individual
+from meterax.federated.algorithms.ditto import ditto
 from meterax.federated.algorithms.fedavg import (
     fedadagrad,
     fedadam,
@@ -20,9 +27,12 @@ from meterax.federated.algorithms.fedbuff import fedbuff
 from meterax.federated.algorithms.fednorm import fednorm
 from meterax.federated.algorithms.hierarchical import afl, fedasync, hierarchical
 from meterax.federated.algorithms.mutual import Pair, mutual
+from meterax.federated.algorithms.scaffold import scaffold
 from meterax.federated.clients import LocalTraining, sample_rows, stack_clients
+from meterax.federated.compression import quantize, topk
+from meterax.federated.faults import Faults
 from meterax.federated.federation import Federation, Network
-from meterax.federated.privacy import Privacy
+from meterax.federated.privacy import AdaptivePrivacy, Privacy
 from meterax.federated.protocol import (
     AggregatedRound,
     Arrivals,
@@ -35,6 +45,7 @@ from meterax.federated.traffic import Info
 from meterax.federated.trainer import Federated, Setup, register_algorithm
 
 __all__ = [
+    "AdaptivePrivacy",
     "AggregatedRound",
     "Aggregator",
     "Algorithm",
@@ -43,6 +54,7 @@ __all__ = [
     "ClientUpdate",
     "Clients",
     "Engine",
+    "Faults",
     "Federated",
     "Federation",
     "Info",
@@ -59,7 +71,9 @@ __all__ = [
     "averaged",
     "centralized",
     "chain",
+    "clipped",
     "clustered",
+    "ditto",
     "fedadagrad",
     "fedadam",
     "fedasync",
@@ -69,15 +83,21 @@ __all__ = [
     "fedprox",
     "fedsgd",
     "fedyogi",
+    "geometric_median",
     "hierarchical",
     "individual",
+    "krum",
     "median",
     "mutual",
     "proximal",
+    "quantize",
     "register_aggregator",
     "register_algorithm",
     "sample_rows",
+    "scaffold",
     "stack_clients",
+    "topk",
+    "trimmed_mean",
 ]
 __all__ += list(MOVED[__name__])
 __getattr__ = lazy_aliases(__name__)

@@ -68,7 +68,9 @@ def chain(*steps: Aggregator) -> Aggregator:
 # Makes an aggregator of a training's settings.
 MakeAggregator = Callable[[Any], Aggregator]
 
-AGGREGATORS = Registry[MakeAggregator]("aggregator", "meterax.federated.aggregators", ["mean"])
+AGGREGATORS = Registry[MakeAggregator](
+    "aggregator", "meterax.federated.aggregators", ["mean", "median", "trimmed_mean", "krum"]
+)
 AGGREGATORS.add("mean", lambda settings: MEAN)
 
 

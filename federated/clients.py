@@ -12,6 +12,7 @@ import optax
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients
 from meterax.common.types import Batch, Params, PyTree
+from meterax.federated.faults import Misbehaving
 
 Sample = Callable[[jax.Array, PyTree, jax.Array], Batch]
 
@@ -79,6 +80,10 @@ class LocalTraining:
         self, params: Params, opt_state: PyTree, data: PyTree, size: jax.Array, key: jax.Array
     ) -> tuple[LocalUpdate, PyTree]:
         """Trains with an optimiser state that the client keeps, and returns the new one too."""
+        if isinstance(data, Misbehaving):
+            update, opt_state = self.resume(params, opt_state, data.data, size, key)
+            delta = data.faults.corrupt_update(key, update.delta, data.faulty)
+            return update._replace(delta=delta), opt_state
         sample_keys, loss_keys = jax.random.split(key, (2, self.steps))
         # A few batches are quicker to draw together; many would fill the memory.
         few = self.steps <= _MOST_UNROLLED

@@ -10,6 +10,7 @@ import numpy as np
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.federated.aggregation import MEAN, Aggregator
+from meterax.federated.faults import Faults
 from meterax.federated.privacy import Privacy
 
 
@@ -72,6 +73,7 @@ class Federation:
     privacy: Privacy | None = None
 
     aggregator = MEAN
+    faults = Faults(0.0)
 
     def __post_init__(self) -> None:
         if self.cohort < 1:
@@ -84,7 +86,13 @@ class Federation:
 
     def with_aggregator(self, aggregator: Aggregator) -> "Federation":
         """The same with another way to make one update of many. Its rounds count their bytes."""
-        return MeteredFederation(self.cohort, self.network, self.engine, self.privacy, aggregator)
+        return MeteredFederation(
+            self.cohort, self.network, self.engine, self.privacy, aggregator, self.faults
+        )
+
+    def with_faults(self, faults: Faults) -> "Federation":
+        """The same with clients whose `LocalTraining` gives bad updates."""
+        return dataclasses.replace(self.with_aggregator(self.aggregator), faults=faults)  # type: ignore[call-arg]
 
     def require_plain(self) -> None:
         """For an algorithm that merges updates in a way of its own."""
@@ -105,6 +113,7 @@ class MeteredFederation(Federation):
     """What `Federation.with_aggregator` gives. Its rounds return a `MeteredInfo`."""
 
     aggregator: Aggregator = MEAN
+    faults: Faults = Federation.faults
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.errors import MeteraxError
-from meterax.common.types import Params
+from meterax.common.types import Array, Params, PyTree
 
-_LEAST_NOISE = 0.25
+_LEAST_NOISE, _BIT_SHARE = 0.25, 0.05
 
 
 class Guarantee(NamedTuple):
@@ -73,13 +73,51 @@ class Privacy:
         event = _event(share, rounds, self.noise_multiplier)
         return float(_accountant().compose(event).get_epsilon(delta))
 
-    def clipped(self, change: Params) -> Params:
-        norm = optax.tree.norm(change)
-        return optax.tree.scale(self.clip / jnp.maximum(norm, self.clip), change)
+    def init(self) -> PyTree:
+        """What the server carries from round to round."""
+        return None
+
+    def bounded(self, change: Params, present: jax.Array, state: PyTree) -> PyTree:
+        """A client's summand: of norm `clip` at most, and zero unless the client is `present`."""
+        return optax.tree.scale(present, clip_norm(change, self.clip))
+
+    def mean(self, total: PyTree, cohort: int, state: PyTree) -> tuple[Params, PyTree]:
+        """Of the noisy sum, over the expected cohort: the true one would say who took part."""
+        return optax.tree.scale(1 / jnp.float32(cohort), total), state
 
     def noised(self, key: jax.Array, total: Params) -> Params:
         noise = optax.tree.random_like(key, total)
         return optax.tree.add_scale(total, self.clip * self.noise_multiplier, noise)
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptivePrivacy(Privacy):
+    """A clip that moves from `clip` to a `quantile` of the updates' norms (Andrew et al. 2021).
+
+    Each client also reports whether it was clipped. That bit takes a twentieth of its summand's
+    squared norm, so the accounted noise covers both, and the update gets 2.6% more of it.
+    """
+
+    quantile: float = 0.5
+    rate: float = 0.2
+
+    def init(self) -> jax.Array:
+        return jnp.float32(self.clip)
+
+    def bounded(self, change: Params, present: jax.Array, state: jax.Array) -> PyTree:
+        bit = jnp.where(optax.tree.norm(change) <= state, 1.0, -1.0)
+        unit = optax.tree.scale((1 - _BIT_SHARE) ** 0.5 / state, clip_norm(change, state))
+        return optax.tree.scale(present * self.clip, (unit, _BIT_SHARE**0.5 * bit))
+
+    def mean(self, total: PyTree, cohort: int, state: jax.Array) -> tuple[Params, jax.Array]:
+        unit, bit = optax.tree.scale(1 / (cohort * self.clip), total)
+        unclipped = (1 + bit / _BIT_SHARE**0.5) / 2
+        change = optax.tree.scale(state / (1 - _BIT_SHARE) ** 0.5, unit)
+        return change, state * jnp.exp(-self.rate * (unclipped - self.quantile))
+
+
+def clip_norm(tree: Params, norm: Array) -> Params:
+    return optax.tree.scale(norm / jnp.maximum(optax.tree.norm(tree), norm), tree)
 
 
 @functools.cache

@@ -16,8 +16,9 @@ import optax
 
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import ABSENT, Clients, as_models, sum_where, take
-from meterax.common.types import PyTree
+from meterax.common.types import Array, PyTree
 from meterax.federated.aggregation import MEAN
+from meterax.federated.faults import Misbehaving
 from meterax.federated.federation import (
     Federation,
     LinkOutcome,
@@ -64,11 +65,13 @@ class RoundState(NamedTuple):
         pending: updates on their way; None on a network without delays.
         client_states: [clients, ...], what the clients keep.
         encoder_states: [clients, ...], what they keep for their aggregator.
+        privacy: what the server keeps for it, such as an adaptive clip.
     """
 
     pending: Slots | None
     client_states: PyTree
     encoder_states: PyTree = None
+    privacy: PyTree = None
 
 
 class Arrivals(NamedTuple):
@@ -136,7 +139,7 @@ class Round:
             jax.random.uniform(order_key, due.shape),
         )
         waiting = slots._replace(client=jnp.where(due, ABSENT, slots.client), age=slots.age + 1)
-        state = RoundState(state.pending and waiting, *kept)
+        state = RoundState(state.pending and waiting, *kept, state.privacy)
         return state, arrivals, self._count(slots, due, *traffic)
 
     def total(
@@ -150,9 +153,13 @@ class Round:
         slots, kept, total, traffic = self._send(send_key, state, sent, clients, summed=True)
         if privacy := self.federation.privacy:
             total = privacy.noised(noise_key, total)
-        return RoundState(None, *kept), total, self._count(slots, slots.client != ABSENT, *traffic)
+        return (
+            RoundState(None, *kept, state.privacy),
+            total,
+            self._count(slots, slots.client != ABSENT, *traffic),
+        )
 
-    def _respond(self, sent: PyTree, client: Client) -> tuple[ClientUpdate, PyTree]:
+    def _respond(self, sent: PyTree, client: Client, clip: PyTree) -> tuple[ClientUpdate, PyTree]:
         """The update as the server takes it, and the message as it travels.
 
         Both states here are pairs: the client's own, and its aggregator's.
@@ -169,7 +176,7 @@ class Round:
         summed: bool = False,
     ) -> tuple[Slots, tuple[PyTree, PyTree], PyTree, tuple[Bytes, Bytes]]:
         """Fills the free slots. Returns them, what clients keep, any sum, and the traffic."""
-        population, kept, sizes = len(clients.sizes), state[1:], [0, 0]
+        population, kept, sizes = len(clients.sizes), state[1:3], [0, 0]
         cohort_key, network_key, work_key = jax.random.split(key, 3)
         cohort = self._choose(cohort_key, state.pending, population)
         link = jax.vmap(self.federation.network.outcome)(client_keys(network_key, cohort))
@@ -182,10 +189,14 @@ class Round:
             take(kept, cohort),
         )
 
-        def work(sent: PyTree, data: PyTree, inputs: tuple[Client, jax.Array]) -> PyTree:
-            client, delivered = inputs
+        faults = self.federation.faults
+        faulty = jnp.asarray(faults.chosen(population))[cohort] if faults.share else None
+
+        def work(shared: PyTree, data: PyTree, inputs: tuple[Client, Array, Array]) -> PyTree:
+            (sent, clip), (client, delivered, faulty) = shared, inputs
+            data = data if faulty is None else Misbehaving(data, faults, faulty)
             sent = sent if self.groups is None else take(sent, client.group)
-            update, message = self._respond(sent, client._replace(data=data))
+            update, message = self._respond(sent, client._replace(data=data), clip)
             sizes[:] = count_bytes(sent), count_bytes(message)
             if not summed:
                 return None, update
@@ -195,7 +206,11 @@ class Round:
         # The work behind a lost update matters only to a client that keeps something from it.
         working = chosen & (link.answers if jax.tree.leaves(kept) else link.delivered)
         total, update = self.federation.engine.run(
-            work, sent, clients.data, jnp.where(working, cohort, ABSENT), (inputs, link.delivered)
+            work,
+            (sent, state.privacy),
+            clients.data,
+            jnp.where(working, cohort, ABSENT),
+            (inputs, link.delivered, faulty),
         )
         rows = jnp.where(working & update.finite, cohort, population)
         kept = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), kept, update.state)
@@ -257,12 +272,15 @@ class Round:
         return np.repeat(np.arange(len(shares), dtype=np.int32), shares)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
 class AggregatedRound(Round):
     """A round whose messages become one through the federation's aggregator and privacy.
 
-    A client's message is its plain change. Clients weigh as their examples do, or under privacy
-    all the same.
+    A client's message is its plain change. Clients weigh as their examples do if `weighted`, but
+    under privacy all the same.
     """
+
+    weighted: bool = True
 
     def __post_init__(self) -> None:
         if self.groups is not None:
@@ -273,7 +291,8 @@ class AggregatedRound(Round):
     ) -> RoundState:
         """`like` has the shapes of a message, if they are not those of what is sent."""
         own = self.federation.aggregator.init(sent if like is None else like)
-        state = RoundState(None, client_states, as_models(own, len(clients.sizes)))
+        privacy = self.federation.privacy and self.federation.privacy.init()
+        state = RoundState(None, client_states, as_models(own, len(clients.sizes)), privacy)
         return self._with_empty_slots(state, sent, clients)
 
     def aggregate(
@@ -282,15 +301,17 @@ class AggregatedRound(Round):
         """The one update. It is zero if none arrived, and `info.updates` then is too."""
         if combine := self.federation.aggregator.combine:
             state, arrivals, info = self.collect(key, state, sent, clients)
-            weights = arrivals.sizes.astype(jnp.float32)
+            weights = (arrivals.sizes if self.weighted else arrivals.arrived).astype(jnp.float32)
             update = combine(arrivals.messages, weights)
             return state, jax.tree.map(lambda x: jnp.where(weights.any(), x, 0), update), info
         state, total, info = self.total(key, state, sent, clients)
-        # A private sum is divided by the expected cohort: the true one would say who took part.
-        total, weight = (total, self.federation.cohort) if self.federation.privacy else total
+        if privacy := self.federation.privacy:
+            update, kept = privacy.mean(total, self.federation.cohort, state.privacy)
+            return state._replace(privacy=kept), update, info
+        total, weight = total
         return state, optax.tree.scale(1 / jnp.where(weight > 0, weight, 1.0), total), info
 
-    def _respond(self, sent: PyTree, client: Client) -> tuple[ClientUpdate, PyTree]:
+    def _respond(self, sent: PyTree, client: Client, clip: PyTree) -> tuple[ClientUpdate, PyTree]:
         aggregator, privacy = self.federation.aggregator, self.federation.privacy
         update = self.work(sent, client._replace(state=client.state[0]))
         key = jax.random.fold_in(client.key, 2**31 - 1)
@@ -301,8 +322,10 @@ class AggregatedRound(Round):
             change, loss = jax.tree.map(lambda x: jnp.where(finite, x, 0), (change, update.loss))
             update = update._replace(loss=loss, finite=finite)
         if privacy:  # Clipping comes last, so that the bound holds for any aggregator.
-            change = privacy.clipped(change)
+            change = privacy.bounded(change, update.finite & (client.size > 0), clip)
         elif not aggregator.combine:
-            weight = jnp.where(update.finite, client.size, 0).astype(jnp.float32)
+            weight = jnp.where(update.finite, client.size if self.weighted else 1, 0).astype(
+                jnp.float32
+            )
             change = optax.tree.scale(weight, change), weight
         return update._replace(message=change, state=(update.state, kept)), message

@@ -4,14 +4,19 @@ import dataclasses
 import math
 from typing import Self
 
+import jax
+import numpy as np
 import optax
 
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.settings import check_settings, setting, warn_unused
-from meterax.federated.aggregation import AGGREGATORS, Aggregator
+from meterax.common.training.fitting import Validation
+from meterax.federated.aggregation import AGGREGATORS, Aggregator, chain
+from meterax.federated.compression import quantize, topk
+from meterax.federated.faults import DATA_FAULTS, UPDATE_FAULTS, Faults
 from meterax.federated.federation import Federation, Network
-from meterax.federated.privacy import Guarantee, Privacy
+from meterax.federated.privacy import AdaptivePrivacy, Guarantee, Privacy
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -25,6 +30,19 @@ class FederationSettings:
     aggregator: str | Aggregator = setting(
         "mean", "How the clients' updates become one.", choices=AGGREGATORS
     )
+    trim: float = setting(
+        0.3, "Share of a cohort that trimmed_mean and krum take for faulty.", most=0.5
+    )
+    clip: float = setting(
+        0.02, "Largest norm of a client's update, for clipped and under privacy.", positive=True
+    )
+    compress: str = setting(
+        "none", "How clients shrink their updates.", choices=("none", "topk", "quantize")
+    )
+    topk_share: float = setting(
+        0.05, "Share of the weights that topk sends.", positive=True, most=1
+    )
+    bits: int = setting(4, "Bits of a weight under quantize: 1, 2, 4 or 8.", positive=True, most=8)
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -35,9 +53,19 @@ class FederationSettings:
 
     def make_aggregator(self) -> Aggregator:
         chosen = self.aggregator
-        return AGGREGATORS.find(chosen)(self) if isinstance(chosen, str) else chosen
+        chosen = AGGREGATORS.find(chosen)(self) if isinstance(chosen, str) else chosen
+        makers = {"topk": lambda: topk(self.topk_share), "quantize": lambda: quantize(self.bits)}
+        return chain(chosen, makers[self.compress]()) if self.compress in makers else chosen
+
+    def warn_of_idle_settings(self) -> None:
+        """Names those that are given, but belong to an aggregator or a compression that is not."""
+        if self.aggregator in ("mean", "median", "geometric_median", "clipped"):
+            warn_unused(self, ["trim"], "It is for trimmed_mean and krum")
+        for name, kind in {"topk_share": "topk", "bits": "quantize"}.items():
+            warn_unused(self, [name] * (self.compress != kind), f"It is for --compress={kind}")
 
     def federation(self, cohort: int, engine: Engine, privacy: Privacy | None = None) -> Federation:
+        self.warn_of_idle_settings()
         plain = Federation(cohort, self.network, engine, privacy)
         return plain.with_aggregator(self.make_aggregator())
 
@@ -74,12 +102,56 @@ class FederatedSettings(FederationSettings):
         math.inf, "Train with this ε of differential privacy.", positive=True, most=math.inf
     )
     delta: float = setting(0.0, "The δ of that guarantee; 0 for min(1e-5, 0.1 / clients).", most=1)
-    clip: float = setting(0.02, "Largest norm of a client's update under --epsilon.", positive=True)
+    clip_quantile: float = setting(
+        0.0,
+        "Under --epsilon, move --clip to this quantile of the updates' norms; 0 to keep it.",
+        most=1,
+    )
+    ditto_pull: float = setting(1.0, "Strength λ of the pull on Ditto's personal models.")
+    faulty: float = setting(0.0, "Share of the simulated clients that misbehave.", most=1)
+    fault: str = setting(
+        "sign_flip", "What the faulty clients do.", choices=UPDATE_FAULTS + DATA_FAULTS
+    )
+    fault_seed: int = setting(0, "Draws the faulty clients, who stay the same for all --seeds.")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.delta and not self.private:
             raise MeteraxError("--delta alone gives no privacy. Give --epsilon too.")
+        _ = self.faults  # It checks its own range.
+
+    @property
+    def faults(self) -> Faults:
+        return Faults(self.faulty, self.fault, self.fault_seed)
+
+    def federation(self, cohort: int, engine: Engine, privacy: Privacy | None = None) -> Federation:
+        if privacy and self.clip_quantile:
+            privacy = AdaptivePrivacy(privacy.clip, privacy.noise_multiplier, self.clip_quantile)
+        return super().federation(cohort, engine, privacy).with_faults(self.faults)
+
+    def validation(self, population: int, groups: np.ndarray | None, cap: float) -> Validation:
+        """Wherever clients may lie, or the aggregator expects them to, the median report counts."""
+        faulty = self.faults.chosen(population)
+
+        def reported(losses: jax.Array, judges: np.ndarray) -> jax.Array:
+            return self.faults.corrupt_reports(losses, faulty[judges])
+
+        robust = bool(self.faulty or self.make_aggregator().combine or self.aggregator == "clipped")
+        return Validation(
+            groups, cap=cap, median=robust, reported=reported if self.faulty else None
+        )
+
+    def warn_of_idle_settings(self) -> None:
+        super().warn_of_idle_settings()
+        warn_unused(self, ["fault"] * (not self.faulty), "It needs a --faulty share")
+        warn_unused(self, ["clip_quantile"] * (not self.private), "It needs --epsilon")
+
+    def without_federation(self, method: str) -> Self:
+        settings = super().without_federation(method)
+        if not (self.faulty and self.fault in UPDATE_FAULTS):
+            return settings
+        warn_unused(self, ["faulty"], f"{method} sends no updates that could be wrong")
+        return dataclasses.replace(settings, faulty=0.0, fault=FederatedSettings.fault)
 
     @property
     def private(self) -> bool:

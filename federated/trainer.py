@@ -81,7 +81,7 @@ class Method(NamedTuple):
 
 # Runs with `--method=all` number their checkpoints in this order.
 _ORDER = "profile individual centralized fedavg afl clustered hierarchical fedsgd fedprox fedadam"
-_ORDER += " fedyogi fedadagrad fedasync fednorm fedbuff"
+_ORDER += " fedyogi fedadagrad fedasync fednorm fedbuff scaffold ditto"
 ALGORITHMS = Registry[Method]("method", "meterax.federated.algorithms", _ORDER.split())
 
 
@@ -128,8 +128,8 @@ def method_obstacle(name: str, settings: FederatedSettings) -> str | None:
     if method.sends and not method.aggregates and settings.make_aggregator() is not MEAN:
         able = (n for n, other in ALGORITHMS.items() if other.aggregates)
         return (
-            f"{name} merges updates in a way of its own, so it takes no --aggregator. "
-            f"Choose from {', '.join(able)}."
+            f"{name} merges updates in a way of its own, so it takes no --aggregator or "
+            f"--compress. Choose from {', '.join(able)}."
         )
     return None
 
@@ -140,5 +140,8 @@ def find_method(name: str, settings: FederatedSettings) -> Method:
         raise MeteraxError(reason)
     if settings.private:
         require_accountant()
-        settings.federation(1, Engine(), Privacy(settings.clip, 1))  # It checks what goes together.
+        # It checks what goes together.
+        Federation(1, settings.network, privacy=Privacy(1, 1)).with_aggregator(
+            settings.make_aggregator()
+        )
     return ALGORITHMS[name]

@@ -47,11 +47,15 @@ class Validation:
         most: clients that judge a shared model, always the same ones.
         cap: a client's loss counts up to this many times the median, so that one cannot choose
             the model of all.
+        median: take the median of the clients' losses, not their mean, for clients that may lie.
+        reported: `reported(losses, judges)`, what simulated clients say in place of the truth.
     """
 
     groups: np.ndarray | None = None
     most: int = 1024
     cap: float = math.inf
+    median: bool = False
+    reported: Callable[[jax.Array, np.ndarray], jax.Array] | None = None
 
     def of_clients(
         self,
@@ -69,12 +73,17 @@ class Validation:
             return None, evaluate(take(models, own[0]), data, own[1])
 
         inputs = jnp.asarray(used), jnp.asarray(clients.sizes)[judges]
-        return engine.run(judge, models, clients.data, jnp.asarray(judges), inputs)[1], used
+        found = engine.run(judge, models, clients.data, jnp.asarray(judges), inputs)[1]
+        # A client that chooses a model for itself alone has nobody to lie to.
+        return self.reported(found, judges) if self.reported and count < population else found, used
 
     def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
         """[models, ways]: means over the judges that had anything to judge by."""
         found, used = self.of_clients(task.evaluate, engine, models, clients)
         found, count = found.reshape(len(used), -1), len(jax.tree.leaves(models)[0])
+        if self.median and count < len(used):
+            own = (np.arange(count)[:, None] == used[None])[..., None]
+            return jnp.nanmedian(jnp.where(own, found[None], jnp.nan), 1)
         if count < len(used) and self.cap < math.inf:
             found = jnp.minimum(found, self.cap * jnp.nanmedian(found, 0, keepdims=True))
         known = ~jnp.isnan(found)

@@ -6,6 +6,7 @@ To add to it: python tests/api/surface.py > tests/api/surface.txt
 import dataclasses
 import importlib
 import inspect
+import re
 
 from meterax.experiments.main import COMMANDS
 
@@ -17,7 +18,7 @@ MEMBERS = {
     "Readings": "length load times timezone index between select to_pandas",
     "Engine": "place",
     "Privacy": "epsilon",
-    "Federation": "with_aggregator",
+    "Federation": "with_aggregator with_faults",
     "Round": "init collect total",
     "AggregatedRound": "init aggregate",
     "Task": "init sample loss evaluate episode",
@@ -61,7 +62,7 @@ def signature(function):
     for parameter in inspect.signature(function).parameters.values():
         if parameter.name not in ("self", "parent", "name"):
             shown.append(parameter.replace(annotation=parameter.empty))
-    return str(inspect.Signature(shown))
+    return re.sub(r"<function .*? at 0x\w+>", "<function>", str(inspect.Signature(shown)))
 
 
 def promises(name, value):

@@ -86,7 +86,7 @@ def test_commands_and_flagfiles_are_valid(meterax, command, tmp_path, monkeypatc
     small = {"simulate": ["--households=1", "--days=1"], "generate": ["--model=missing"]}
     ran = meterax(*alone, *small.get(command[0], ["--data=missing.csv"]))
     # Flags and settings are checked before any file is looked for.
-    assert re.search("missing|There is no folder|Wrote 1 simulated", ran.err)
+    assert re.search("missing|There is no folder|holds no description|Wrote 1 simulated", ran.err)
 
 
 @pytest.mark.parametrize("command", COMMANDS)

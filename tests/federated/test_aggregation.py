@@ -1,13 +1,21 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize, stats
 
 from meterax import federated
 from meterax.common import MeteraxError
+from meterax.common.parallel import Clients, Engine
+from meterax.common.training.task import Task
 from meterax.federated import Aggregator, Federation, Network, Privacy, chain, median
+from meterax.federated.faults import Faults
+from meterax.federated.settings import FederatedSettings
+from meterax.federated.traffic import count_bytes
 
 FIRST_TWO = Aggregator(lambda key, x, state: (x[:2], state), lambda sent, like: jnp.append(sent, 0))
 HALF = Aggregator(
@@ -63,3 +71,106 @@ def test_what_does_not_go_together_is_refused(problem):
         federated.fedasync(problem.local(), Federation(3).with_aggregator(HALF))
     with pytest.raises(MeteraxError, match="Only one"):
         chain(median(), median())
+
+
+ROWS = np.random.default_rng(0).normal(size=(12, 5)).astype(np.float32)
+PRESENT = np.arange(12) % 6 > 0
+
+
+def combined(aggregator, rows=ROWS, present=PRESENT):
+    found = jax.jit(aggregator.combine)({"a": rows[:, :2], "b": rows[:, 2:]}, 7.0 * present)
+    return np.concatenate([found["a"], found["b"]])
+
+
+@pytest.mark.parametrize("count", [1, 7, 12])
+def test_the_median_and_the_trimmed_mean_equal_numpys_and_scipys(count):
+    present = np.arange(12)[::-1] < count
+    assert_allclose(combined(median(), present=present), np.median(ROWS[present], 0), 1e-6)
+    trimmed = combined(federated.trimmed_mean(0.25), present=present)
+    assert_allclose(trimmed, stats.trim_mean(ROWS[present], 0.25), atol=1e-6)
+
+
+def test_krum_picks_the_hand_worked_update():
+    # With f = 1 of 5, the sums over two neighbours are 10, 5, 13, 34 and 18,245.
+    rows = np.float32([0, 1, 3, 6, 100, 2])[:, None] * np.eye(5, dtype=np.float32)[:1]
+    assert combined(federated.krum(0.2), rows, np.arange(6) < 5).tolist() == [1, 0, 0, 0, 0]
+
+
+def test_the_geometric_median_is_what_a_general_optimiser_finds():
+    found = optimize.minimize(
+        lambda x: np.linalg.norm(ROWS[PRESENT] - x, axis=1).sum(), np.zeros(5)
+    )
+    assert_allclose(combined(federated.geometric_median()), found.x, atol=1e-4)
+
+
+def test_clipping_shortens_only_long_updates():
+    decode = federated.clipped(2.5).decode
+    assert_allclose(
+        [decode(np.float32(x), None) for x in ([3, 4], [0.3, 0.4])], [[1.5, 2], [0.3, 0.4]], 1e-6
+    )
+
+
+def test_topk_sends_the_largest_and_later_what_it_has_left_out():
+    topk, update, sent = federated.topk(0.25), jnp.array([3.0, -4, 1, 0]), []
+    unsent = topk.init(update)
+    for _ in range(2):
+        message, unsent = topk.encode(None, update, unsent)
+        sent.append(topk.decode(message, update).tolist())
+    assert (sent, unsent.tolist(), count_bytes(message)) == (
+        [[0, -4, 0, 0], [6, 0, 0, 0]],
+        [0, -4, 2, 0],
+        6,
+    )
+
+
+@pytest.mark.parametrize("bits", [1, 4])
+def test_quantizing_is_unbiased_and_packs_its_levels(bits):
+    quantize, update = federated.quantize(bits), {"a": ROWS[:3], "flat": np.float32([2])}
+    messages = jax.vmap(lambda key: quantize.encode(key, update, None)[0])(
+        jax.random.split(jax.random.key(0), 4000)
+    )
+    decoded = jax.vmap(quantize.decode, (0, None))(messages, update)
+    step = np.ptp(ROWS[:3]) / (2**bits - 1)
+    assert np.abs(decoded["a"] - ROWS[None, :3]).max() < step and (decoded["flat"] == 2).all()
+    assert_allclose(decoded["a"].mean(0), ROWS[:3], atol=0.03 * step)
+    assert count_bytes(messages) / 4000 == -(-15 * bits // 8) + 1 + 2 * 8
+
+
+def test_a_faulty_client_sends_ten_times_its_update_reversed(problem):
+    faults = Faults(0.3)
+    factors = np.where(faults.chosen(7), -10, 1)
+    models, _ = problem.run(federated.fedavg(problem.local(), Federation(7).with_faults(faults)), 1)
+    assert sorted(factors) == [-10, -10, 1, 1, 1, 1, 1]
+    assert_allclose(
+        models[0], np.average(factors[:, None] * changes(problem), 0, problem.sizes), 1e-5
+    )
+
+
+@pytest.mark.parametrize("kind", ["sign_flip", "noise"])
+def test_the_median_finds_the_optimum_among_faulty_clients(exact_problem, kind):
+    federation = Federation(7).with_faults(Faults(0.3, kind)).with_aggregator(median())
+    models, _ = exact_problem.run(federated.fedavg(exact_problem.local(0.05), federation), 600)
+    assert np.abs(models - exact_problem.truth).max() < 0.02
+
+
+def test_faulty_readings_spoil_whole_periods_of_the_faulty_alone():
+    series, faulty = np.tile(np.float32([1, 2, np.nan]), (2, 100)), np.array([False, True])
+    for kind, spoiled in {"scaled_readings": 20, "stuck": 1}.items():
+        found = Faults(0.5, kind).corrupt_series(series, faulty, 3)
+        assert_allclose(found[0], series[0])
+        assert set(found[1, 1::3]) == {2, spoiled} and np.isnan(found[1, 2::3]).all()
+        assert 35 < (found[1, 1::3] == 2).sum() < 65
+
+
+def test_liars_cannot_choose_the_model():
+    class Reported(Task):
+        def evaluate(self, params, data, size):
+            return params * data
+
+    clients, settings = Clients(jnp.ones(10), jnp.ones(10)), FederatedSettings(faulty=0.3)
+    robust = settings.validation(10, None, np.inf)
+    for validation, best in ((robust, 0), (dataclasses.replace(robust, median=False), 1)):
+        losses = [
+            validation.losses(Reported(), Engine(), jnp.array([x]), clients) for x in (1.0, 2.0)
+        ]
+        assert np.argmin(losses) == best

@@ -24,6 +24,8 @@ ALGORITHMS = {
     "fedasync": lambda local: federated.fedasync(local, UNRELIABLE),
     "fednorm": lambda local: federated.fednorm(local, UNRELIABLE),
     "fedbuff": lambda local: federated.fedbuff(local, UNRELIABLE, 3),
+    "scaffold": lambda local: federated.scaffold(local, Federation(4, Network(dropout=0.1))),
+    "ditto": lambda local: federated.ditto(local, UNRELIABLE),
     "afl": lambda local: federated.afl(local, UNRELIABLE, 7),
     "hierarchical": lambda local: federated.hierarchical(local, UNRELIABLE, GROUPS),
     "clustered": lambda local: federated.clustered(local, UNRELIABLE, GROUPS),
@@ -144,3 +146,33 @@ def test_mutual_learning_shares_only_the_memes_encoder():
     assert state.shared == pytest.approx(5.25)
     assert_allclose(state.links.client_states[0].meme["head"], [3, 6])
     assert_allclose(algorithm.models(state)["encoder"], [3, 6])
+
+
+def optimum_of_equal_clients(problem):
+    gram = sum(x.T @ x / len(y) for x, y in problem.datasets)
+    return np.linalg.solve(gram, sum(x.T @ y / len(y) for x, y in problem.datasets))
+
+
+def test_scaffold_finds_the_optimum_that_local_drift_hides_from_fedavg(problem):
+    local, optimum = problem.local(0.02, steps=20), optimum_of_equal_clients(problem)
+    assert_allclose(
+        problem.run(federated.scaffold(local, Federation(4)), 300)[0][0], optimum, atol=1e-4
+    )
+    drifted = problem.start
+    for _ in range(100):
+        drifted = np.mean([problem.trained(drifted, i, 0.02, 20) for i in range(7)], 0)
+    assert np.abs(drifted - optimum).max() > 0.01
+
+
+def test_dittos_personal_models_minimise_their_loss_with_the_pull(problem):
+    x, y = map(np.concatenate, zip(*problem.datasets, strict=True))
+    shared = np.linalg.lstsq(x, y)[0]
+    expected = [
+        np.linalg.solve(2 * x.T @ x / len(y) + 3 * np.eye(3), 2 * x.T @ y / len(y) + 3 * shared)
+        for x, y in problem.datasets
+    ]
+    assert_allclose(
+        problem.run(federated.ditto(problem.local(0.05, 1), EVERYONE, 3.0), 400)[0],
+        expected,
+        atol=1e-4,
+    )

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 from meterax import federated
 from meterax.common import MeteraxError
+from meterax.common.training.loop import train
 from meterax.federated import Clients, Federation, LocalTraining, Network, Privacy
 
 # A client's change is its data, so the server's step shows exactly what it was sent.
@@ -71,3 +72,26 @@ def test_what_cannot_be_accounted_for_is_refused():
             build(COPY, private)
     with pytest.raises(MeteraxError, match="--delay or --epsilon"):
         Federation(3, Network(delay=0.1), privacy=Privacy(1.0, 1.0))
+
+
+def test_an_adaptive_clip_finds_the_quantile_within_the_accounted_norm():
+    privacy, changes = (
+        federated.AdaptivePrivacy(0.01, 0.0, 0.7),
+        np.diag(np.arange(1, 11, dtype=np.float32)),
+    )
+    for clip, present in ((0.01, True), (50.0, True), (50.0, False)):
+        summand = privacy.bounded(changes[3], jnp.array(present), jnp.float32(clip))
+        assert optax.tree.norm(summand) <= 0.01 * present + 1e-8
+    algorithm, clients = (
+        federated.fedavg(COPY, Federation(10, privacy=privacy)),
+        Clients(changes, np.ones(10)),
+    )
+    state = train(
+        algorithm.step, algorithm.init(jnp.zeros(10), clients), clients, jax.random.key(0), 300
+    ).state
+    clip, moved = (
+        state.links.privacy,
+        algorithm.step(jax.random.key(0), state, clients)[0].params - state.params,
+    )
+    assert 7 <= clip <= 8
+    assert_allclose(10 * moved, np.minimum(np.arange(1, 11), clip), rtol=1e-3)
