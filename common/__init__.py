@@ -2,9 +2,11 @@
 
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
+from meterax.common.data.weather import with_weather
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.reading import from_pandas, read
+from meterax.common.readers.weather import read_weather
 
 __all__ = [
     "MeteraxError",
@@ -13,5 +15,7 @@ __all__ = [
     "Readings",
     "from_pandas",
     "read",
+    "read_weather",
     "resample",
+    "with_weather",
 ]

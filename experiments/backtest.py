@@ -1,5 +1,6 @@
-"""Scores a saved forecaster of any kind on any readings, and writes a run folder.
+"""Scores a saved forecaster of any kind, or the pretrained one, and writes a run folder.
 
+  meterax backtest --data=homes.csv --weather=weather.csv
   meterax backtest --model=runs/homes --data=other_homes.csv --test_from=2024-03-01
 
 Nothing is trained. Each forecast is made from the readings before its origin, beside the baselines.
@@ -13,7 +14,7 @@ from absl import flags
 
 from meterax.common.data.readings import Readings
 from meterax.common.store.models import locate
-from meterax.experiments import cli, data_flags
+from meterax.experiments import cli, forecast_flags
 from meterax.experiments.mutual import MutualLearning
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
@@ -23,20 +24,27 @@ from meterax.experiments.runs.run_flags import Variant
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.networks.baselines import BASELINES
 from meterax.forecasting.scoring import backtest_for
-from meterax.forecasting.store import AnyForecaster, load_forecaster, save_forecaster
+from meterax.forecasting.settings import PRETRAINED
+from meterax.forecasting.store import AnyForecaster, save_forecaster
 
 
 class _Saved(Experiment):
     """Mixed in before the experiment that suits the model's kind."""
 
     def __init__(
-        self, values: flags.FlagValues, folder: RunFolder, forecaster: AnyForecaster
+        self,
+        values: flags.FlagValues,
+        folder: RunFolder,
+        forecaster: AnyForecaster,
+        readings: Readings,
     ) -> None:
-        self.forecaster = forecaster
+        self.forecaster, self.readings = forecaster, readings
         super().__init__(values, folder)
 
     def choose_variants(self) -> list[Variant]:
         """It keeps the name that its run gave it, unless a baseline has that."""
+        if not self.values.model:
+            return [Variant(PRETRAINED, "", None)]
         try:
             run = locate(self.values.model).parent / "metrics.json"
             label = str(json.loads(run.read_bytes())["model"])
@@ -46,7 +54,7 @@ class _Saved(Experiment):
 
     def prepare(self: Any) -> Readings:
         values = self.values
-        readings = data_flags.load(values).between(values.train_from, None)
+        readings = self.readings.between(values.train_from, None)
         self.start_backtest(
             backtest_for(
                 self.forecaster, readings, values.test_from, values.test_until, values.horizon
@@ -55,8 +63,7 @@ class _Saved(Experiment):
         return self.test.readings
 
     def train(self: Any) -> None:
-        made = self.test.forecast(self.forecaster)
-        self.board.add(self.variants[0].label, made, self.test.score(made))
+        self.add(self.variants[0].label, self.forecaster)
         self.folder.save_model(save_forecaster, self.forecaster)
 
 
@@ -65,19 +72,20 @@ class _OfLoad(_Saved, ForecastExperiment):
 
 
 class _OfAppliances(_Saved, MutualLearning):
-    pass
+    def add(self, label: str, forecaster: ApplianceForecaster) -> None:
+        made = self.test.forecast(forecaster)
+        self.board.add(label, made, self.test.score(made))
 
 
 FLAGS = run_flags.define_folder("backtest")
-cli.define_model(FLAGS)
-flags.DEFINE_integer("horizon", None, "Steps to forecast; by default the model's.", 1, None, FLAGS)
+forecast_flags.define_for_model(FLAGS)
 
 
 @in_run_folder
 def main(values: flags.FlagValues, folder: RunFolder) -> None:
-    forecaster = load_forecaster(cli.model_folder(values, "federated"))
+    forecaster, readings = forecast_flags.model_and_readings(values, ahead=False)
     kind = _OfAppliances if isinstance(forecaster, ApplianceForecaster) else _OfLoad
-    kind(values, folder, forecaster).run()
+    kind(values, folder, forecaster, readings).run()
 
 
 if __name__ == "__main__":

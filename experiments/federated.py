@@ -3,10 +3,12 @@
   meterax federated --data=homes.csv --step=1h --horizon=24 --out=runs/homes
   meterax federated --data=homes.csv --method=fedavg,hierarchical:clusters=4 --seeds=5
 
+The default method goes on from the pretrained model, and reads any temperature or --weather.
 Without --data it uses simulated households. Settings that are not given come from --preset.
 """
 
 import collections
+import dataclasses
 import math
 import sys
 from collections.abc import Mapping
@@ -20,10 +22,11 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import hold_out
+from meterax.common.data.weather import TEMPERATURE, named_unit, temperature_column
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.training.loop import Monitor
-from meterax.experiments import cli
+from meterax.experiments import cli, forecast_flags
 from meterax.experiments.report.charts import learning_curves
 from meterax.experiments.report.page import Chart, Metrics, Table
 from meterax.experiments.runs import machines, run_flags
@@ -33,8 +36,15 @@ from meterax.experiments.runs.scoreboard import Trial
 from meterax.experiments.runs.shares import own_share
 from meterax.federated.trainer import ALGORITHMS, find_method, method_obstacle
 from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
+from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.scoring import Backtest
-from meterax.forecasting.settings import DEFAULT_METHOD, ForecasterSettings, forecaster_settings
+from meterax.forecasting.settings import (
+    DEFAULT_METHOD,
+    RANDOM,
+    ForecasterSettings,
+    forecaster_settings,
+)
+from meterax.forecasting.starts import find_start
 from meterax.forecasting.task import untrainable
 from meterax.synthetic.households import Simulation
 
@@ -42,7 +52,12 @@ METHODS = ALGORITHMS
 
 _CURVES_NOTE = (
     "Means over seeds. Errors are divided by each home's own scale, which differs between "
-    "architectures. Validation stops where a method goes on to learn the validation days."
+    "architectures. From trained weights, validation is an upper bound of the error as a share of "
+    "theirs. It stops where a method goes on to learn the validation days."
+)
+_STARTS_NOTE = (
+    "Training from trained weights is undone unless it clearly beats them on the validation days. "
+    "Methods with different starts or networks do not compare their algorithms alone."
 )
 
 
@@ -51,20 +66,27 @@ class FederatedForecasting(ForecastExperiment):
     settings, presets = ForecasterSettings, staticmethod(forecaster_settings)
     title = "Federated forecasting"
 
-    def choose_variants(self) -> list[Variant]:
+    def choose_variants(self, **fixed: Any) -> list[Variant]:
         """`all` stands for the methods that can honour --epsilon and --aggregator."""
         values = self.values
         asked = ForecasterSettings(
             epsilon=values.epsilon or math.inf, aggregator=values.aggregator or "mean"
         )
         able = [name for name in METHODS if not method_obstacle(name, asked)]
-        variants = run_flags.variants(values, METHODS, self.settings, self.presets, able)
+        released = self.folder.resumes_release_01
+        presets = _released_settings if released else self.presets
+
+        def make(method: str, preset: str, **changes: Any) -> ForecasterSettings:
+            return presets(method, preset, **changes | fixed)
+
+        variants = run_flags.variants(values, METHODS, self.settings, make, able)
+        if released and all(variant.settings.architecture == "profile" for variant in variants):
+            values["architecture"].value = "profile"  # So that flags.txt repeats the run.
+        forecast_flags.levels(values)
         for variant in variants:
             find_method(variant.method, variant.settings)
         if values.secret_seed and not all(variant.settings.private for variant in variants):
             raise MeteraxError("--secret_seed is for private training. Give --epsilon too.")
-        if len(networks := {variant.settings.architecture for variant in variants}) > 1:
-            cli.say(f"warning: the methods use different networks: {', '.join(sorted(networks))}.")
         return variants
 
     def prepare(self) -> Readings:
@@ -78,8 +100,32 @@ class FederatedForecasting(ForecastExperiment):
         new = hold_out(processes.all_names(readings.meters), values.holdout, values.seed)
         if not all(private):
             self.not_trained = untrainable(readings.between(0, split.validation_from).without(new))
-        self.start_backtest(Backtest(readings, split, horizon, new))
-        return readings
+        test = Backtest(readings, split, horizon, new, forecast_flags.levels(values))
+        test.readings = self._with_weather(readings, horizon, any(private))
+        self.start_backtest(test)
+        return test.readings
+
+    def _with_weather(self, readings: Readings, horizon: int, private: bool) -> Readings:
+        """Also settles each method's start, now that the step is known."""
+        per_day, names = clock.steps_per_day(readings.step), list[str]()
+        for number, variant in enumerate(self.variants):
+            start = find_start(per_day, horizon, variant.method, variant.settings)
+            if start.settings.init != variant.settings.init:
+                at_random = self.choose_variants(init=RANDOM)[number].settings
+                start = find_start(per_day, horizon, variant.method, at_random)
+            self.variants[number] = variant._replace(settings=start.settings)
+            names += start.network.covariates + start.network.past_covariates
+            if isinstance(start.network, AnalogNet):
+                names += forecast_flags.wanted(variant.settings.covariates)
+        if len(networks := {variant.settings.architecture for variant in self.variants}) > 1:
+            cli.say(f"warning: the methods use different networks: {', '.join(sorted(networks))}.")
+        column = temperature_column(readings.covariates) if TEMPERATURE in names else None
+        if private and column and not (self.values.temperature_unit or named_unit(column)):
+            # A guess from all rows would let one home change what the others read.
+            cli.say(f"warning: Not used: '{column}'. With --epsilon, give its --temperature_unit.")
+            others = {name: x for name, x in readings.covariates.items() if name != column}
+            readings = dataclasses.replace(readings, covariates=others)
+        return forecast_flags.add_weather(self.values, readings, list(dict.fromkeys(names)))
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
         return fit_forecaster(
@@ -99,6 +145,8 @@ class FederatedForecasting(ForecastExperiment):
         facts |= fitted.traffic | {
             "updates_per_second": per_round * trial.steps_per_second,
             "privacy": fitted.guarantee and fitted.guarantee._asdict(),
+            "init": fitted.init,
+            "kept_start": fitted.kept_start,
             "personal_ridge": fitted.forecaster.ridge,
         }
         if found := fitted.clustering:
@@ -114,6 +162,19 @@ class FederatedForecasting(ForecastExperiment):
         return {
             "privacy": self.board[self.variants[0].label].facts[0]["privacy"]
         } | super().metrics()
+
+    def tables(self, metrics: Metrics) -> list[Table]:
+        rows = []
+        for label, _, settings in self.variants:
+            seeds = metrics["methods"][label]["seeds"]
+            kept = sum(seed["kept_start"] for seed in seeds)
+            undone = "undone" + f" for {kept} of {len(seeds)} seeds" * (len(seeds) > 1)
+            reads = ", ".join(self.board[label].fitted.forecaster.network.covariates) or "none"
+            rows.append(
+                [label, settings.architecture, settings.init, reads, undone if kept else "kept"]
+            )
+        columns = ["method", "network", "start", "covariates", "training"]
+        return [Table("Starts", columns, rows, _STARTS_NOTE)]
 
     def sections(self, metrics: Metrics) -> list[Table | Chart]:
         charts: list[Table | Chart] = [*learning_curves(self.board.histories, _CURVES_NOTE)]
@@ -139,6 +200,12 @@ class FederatedForecasting(ForecastExperiment):
             cli.say(
                 "Whoever knows --seed can undo the noise. To share a model, give --secret_seed."
             )
+
+
+def _released_settings(method: str, preset: str, **changes: Any) -> ForecasterSettings:
+    """In release 0.1, the default method trained `ProfileNet` from random weights."""
+    released = {"architecture": "profile"} if method == DEFAULT_METHOD else {}
+    return forecaster_settings(method, preset, **released | changes)
 
 
 def _centroids(label: str, profiles: np.ndarray, sizes: list[int]) -> Chart:
@@ -184,6 +251,7 @@ flags.DEFINE_integer(
 flags.DEFINE_bool(
     "secret_seed", False, "Train with a seed that nobody knows, as --epsilon needs.", FLAGS
 )
+forecast_flags.define(FLAGS)
 machines.define(FLAGS)
 
 

@@ -215,7 +215,7 @@ def _drift_chart(run: Pooling, label: str, fitted: FittedPools, row: int) -> Cha
     targets = run.test.cases.targets.ravel()[:_MOST_DRIFT_POINTS]
     times, before = readings.times.tz_localize(None), slice(max(0, start - len(targets)), start)
     with chart.draw(2, height=4.4, sharex=True, height_ratios=(3, 1)) as (load, routing):
-        made = (kw[row].ravel()[: len(targets)] for kw in run.board[label].output)
+        made = (kw[row].ravel()[: len(targets)] for kw in run.board[label].output[:3])
         load.plot(times[before], readings.load[0, before], color="#adb5bd", linewidth=0.9)
         title = f"meter {readings.meters[0]}, with the days before the test span in grey"
         draw_forecast(load, title, times[targets], readings.load[0, targets], *made)

@@ -19,6 +19,7 @@ from meterax.forecasting.dayahead.networks.weighting import Weighted
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
 from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import (
     Covariates,
     ForecastNetwork,
@@ -34,6 +35,7 @@ from meterax.forecasting.online.forecaster import OnlineForecaster, start_online
 from meterax.forecasting.online.network import NormalizedLSTM
 from meterax.forecasting.online.settings import OnlineSettings, online_settings
 from meterax.forecasting.online.stream import Stream
+from meterax.forecasting.pretrained import pretrained_forecaster
 from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.scoring import Backtested, backtest
 from meterax.forecasting.settings import ForecasterSettings, forecaster_settings
@@ -43,6 +45,7 @@ __all__ = [
     "CNN",
     "FCN",
     "AlignedNet",
+    "AnalogNet",
     "ApplianceForecaster",
     "ApplianceSettings",
     "Backtested",
@@ -81,6 +84,7 @@ __all__ = [
     "measure_scale",
     "online_settings",
     "point_prediction",
+    "pretrained_forecaster",
     "register_network",
     "save_forecaster",
     "scaled_past",

@@ -7,6 +7,7 @@ import numpy as np
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
+from meterax.forecasting.quantiles import column_name
 
 # A file of one day may have a gap, or 23 hours.
 _LEAST_SHARE_OF_A_DAY = 0.75
@@ -34,6 +35,26 @@ class Forecasts(NamedTuple):
     kw: np.ndarray
     q10: np.ndarray
     q90: np.ndarray
+
+
+class Quantiles(NamedTuple):
+    """`Forecasts` with quantiles at `others` than the levels 0.1 and 0.9."""
+
+    kw: np.ndarray
+    q10: np.ndarray
+    q90: np.ndarray
+    others: dict[float, np.ndarray]
+
+
+def by_level(made: Forecasts | Quantiles) -> dict[float, np.ndarray]:
+    others = made.others if isinstance(made, Quantiles) else {}
+    return dict(sorted({0.1: made.q10, 0.9: made.q90, **others}.items()))
+
+
+def columns(made: Forecasts | Quantiles) -> dict[str, np.ndarray]:
+    """`kw`, `q10`, `q90`, and then the other quantiles from the lowest."""
+    quantiles = {column_name(level): values for level, values in by_level(made).items()}
+    return {"kw": made.kw, "q10": made.q10, "q90": made.q90} | quantiles
 
 
 def rolling_cases(readings: Readings, start: int, stop: int, horizon: int) -> Cases:

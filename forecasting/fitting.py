@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import secrets
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -16,8 +17,9 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.parallel import Clients, Engine, take
+from meterax.common.store.checkpoints import began_in_release_01
 from meterax.common.training.fitting import Training, Validation, fit
-from meterax.common.training.loop import Monitor, Record, claim
+from meterax.common.training.loop import CheckedMonitor, Monitor, Record, claim
 from meterax.common.training.task import Algorithm
 from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
@@ -26,12 +28,19 @@ from meterax.federated.privacy import Guarantee
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_algorithm
 from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import covariate_rows
 from meterax.forecasting.kmeans import Clustering, cluster
-from meterax.forecasting.networks.base import forecast_network
-from meterax.forecasting.settings import DEFAULT_METHOD, ForecasterSettings, forecaster_settings
-from meterax.forecasting.task import ForecastTask, untrainable
+from meterax.forecasting.networks.analog import AnalogNet
+from meterax.forecasting.settings import (
+    DEFAULT_METHOD,
+    RANDOM,
+    ForecasterSettings,
+    as_released,
+    forecaster_settings,
+)
+from meterax.forecasting.starts import BesideStart, Start, find_start, with_covariates
+from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
 
 # Of the rounds, for a method that ends by learning the validation days too.
 _REFINING_SHARE = 0.3
@@ -51,6 +60,8 @@ class FittedForecaster(NamedTuple):
         left_out: the reason for each meter that was not trained on.
         clustering: for a method that clusters the homes.
         guarantee: for a private one.
+        init: where it started: `pretrained`, `random`, or a saved model's folder.
+        kept_start: whether training did no better than that on the validation days, and was undone.
     """
 
     forecaster: Forecaster
@@ -59,6 +70,8 @@ class FittedForecaster(NamedTuple):
     left_out: dict[str, str]
     clustering: Clustering | None = None
     guarantee: Guarantee | None = None
+    init: str = RANDOM
+    kept_start: bool = False
 
 
 @register_algorithm(DEFAULT_METHOD, aggregates=True)
@@ -92,21 +105,30 @@ def fit_forecaster(
         monitor: checkpoints and progress.
     """
     settings, engine = settings or forecaster_settings(method), engine or Engine()
+    if _resumes_release_01(monitor):
+        settings = as_released(method, settings)
     monitor = claim(monitor, locals())
     if not find_method(method, settings).sends:
         settings = settings.without_federation(method)
     wall = WallClock.of(readings)
-    architecture = settings.architecture or (method if method == DEFAULT_METHOD else "fcn")
-    network = forecast_network(architecture, wall.per_day, horizon, settings.units)
+    start = find_start(wall.per_day, horizon, method, settings)
+    settings, network = start.settings, with_covariates(start.network, readings, start.settings)
     task = ForecastTask(network, wall.first_slot, settings.batch_size)
     if settings.private:
-        return _fit_privately(task, readings, method, settings, seed, engine, monitor)
-    first = validation_index(readings, validation_from)
-    left_out = untrainable(readings.between(0, first))
-    fitted = _fit_openly(
-        task, readings.without(left_out), first, method, settings, seed, engine, monitor
+        fitted = _fit_privately(task, readings, method, start, seed, engine, monitor)
+    else:
+        first = validation_index(readings, validation_from)
+        left_out = untrainable(readings.between(0, first))
+        members = readings.without(left_out)
+        fitted = _fit_openly(task, members, first, method, start, seed, engine, monitor)
+        fitted = fitted._replace(left_out=left_out)
+    forecaster = dataclasses.replace(
+        fitted.forecaster,
+        timezone=readings.timezone,
+        country=settings.country or None,
+        conformal=start.conformal,
     )
-    return fitted._replace(left_out=left_out)
+    return fitted._replace(forecaster=forecaster, init=settings.init)
 
 
 def _fit_openly(
@@ -114,13 +136,14 @@ def _fit_openly(
     readings: Readings,
     validation_from: int,
     method: str,
-    settings: ForecasterSettings,
+    start: Start,
     seed: int | None,
     engine: Engine,
     monitor: Monitor,
 ) -> FittedForecaster:
     wall, recipe, refines = WallClock.of(readings), ALGORITHMS[method], method == DEFAULT_METHOD
-    load, covariates = wall.load(readings), covariate_rows(task.network, readings, wall)
+    settings, warm, load = start.settings, start.params is not None, wall.load(readings)
+    covariates = covariate_rows(task.network, readings, wall, settings.country)
     stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
     task = dataclasses.replace(task, validation=(stop, end))
     meters = processes.all_names(readings.meters)
@@ -133,6 +156,8 @@ def _fit_openly(
     federation = settings.federation(settings.cohort_of(len(meters)), engine)
     # A home that stood empty in training has a tiny scale, and would decide for everybody.
     validation = Validation(groups if recipe.models == "cluster" else None, cap=_MOST_TIMES_MEDIAN)
+    if guarded := warm and recipe.models == "all":
+        validation = BesideStart(start=start.params)
     training = Training(
         task, recipe.trainer(settings, federation, groups), validation, "--client_rate"
     )
@@ -140,11 +165,15 @@ def _fit_openly(
     clients, every = engine.place(homes), settings.validate_every
     refining = int(settings.rounds * _REFINING_SHARE * refines)
     rounds, watch = settings.rounds - refining, monitor.stage("training", 0, settings.rounds)
+    params = start.params if warm else task.init(init_key)
     models, history, _ = training.fit(
-        clients, train_key, rounds, start=task.init(init_key), every=every, monitor=watch
+        clients, train_key, rounds, start=params, every=every, monitor=watch
     )
-    ridge = _best_ridge(task, engine, models, clients) if refines else None
-    if refining:
+    ridge = _best_ridge(task, engine, models, clients) if refines and not warm else None
+    kept_start = guarded and not any(record["validation"] < 1 for record in history)
+    if kept_start:
+        models = jax.tree.map(lambda leaf: leaf[None], params)
+    if refining and not kept_start:
         # The latest days are the most like those to come, so they are too good to leave unlearned.
         clients = task.homes(load, end, covariates)
         watch = monitor.stage("refining", rounds, settings.rounds)
@@ -159,7 +188,7 @@ def _fit_openly(
         )
         history += [record | {"step": rounds + record["step"]} for record in more]
 
-    forecaster = Forecaster(task.network, models, ridge, timezone=readings.timezone)
+    forecaster = Forecaster(task.network, models, ridge)
     if recipe.models == "client":
         scales = jax.tree.map(processes.concatenate, homes.data.scale)
         forecaster = dataclasses.replace(forecaster, meters=meters, scales=scales)
@@ -167,35 +196,40 @@ def _fit_openly(
         members = dict(zip(meters, groups.tolist(), strict=True))
         forecaster = dataclasses.replace(forecaster, clusters=clustering.clusters, members=members)
     traffic = count_traffic(history + ([clustering.traffic] if clustering else []), take(models, 0))
-    return FittedForecaster(forecaster, history, traffic, {}, clustering)
+    return FittedForecaster(forecaster, history, traffic, {}, clustering, kept_start=kept_start)
 
 
 def _fit_privately(
     task: ForecastTask,
     readings: Readings,
     method: str,
-    settings: ForecasterSettings,
+    start: Start,
     seed: int | None,
     engine: Engine,
     monitor: Monitor,
 ) -> FittedForecaster:
     """The model depends on noisy sums alone: no home is screened, and no round is chosen."""
     wall, population = WallClock.of(readings), sum(processes.gather(len(readings.meters)))
-    end = int(wall.index(readings.edges[-1:])[0])
-    clients = task.homes(wall.load(readings), end, covariate_rows(task.network, readings, wall))
+    settings, end = start.settings, int(wall.index(readings.edges[-1:])[0])
+    covariates = covariate_rows(task.network, readings, wall, settings.country)
+    clients = task.homes(wall.load(readings), end, covariates)
+    warm_analog = start.params is not None and isinstance(task.network, AnalogNet)
+    biases = BiasTask(task, start.params) if warm_analog else None
     guarantee = settings.guarantee(population, secret_seed=seed is None)
     federation = settings.federation(settings.cohort_of(population), engine, guarantee.privacy)
     trainer = ALGORITHMS[method].trainer(settings, federation, np.zeros(population, np.int32))
     fitted = fit(
-        task,
+        biases or task,
         trainer,
         clients,
         _key(seed),
         settings.rounds,
+        start=None if biases else start.params,
         every=settings.validate_every,
         monitor=monitor,
     )
-    forecaster = Forecaster(task.network, fitted.models, timezone=readings.timezone)
+    params = biases.whole(fitted.params) if biases else fitted.params
+    forecaster = Forecaster(task.network, jax.tree.map(lambda leaf: leaf[None], params))
     traffic = count_traffic(fitted.history, fitted.params)
     return FittedForecaster(forecaster, fitted.history, traffic, {}, None, guarantee)
 
@@ -215,6 +249,13 @@ def _best_ridge(
     ratios = np.sqrt(found[:, 1:] / found[:, :1])
     worse = np.maximum(np.median(ratios, 0), ratios.mean(0))
     return _RIDGES[worse.argmin()] if worse.min() < 1 else None
+
+
+def _resumes_release_01(monitor: Monitor | None) -> bool:
+    """A command's monitor is checked, and the command has chosen the settings already."""
+    if monitor is None or monitor.checkpoint is None or isinstance(monitor, CheckedMonitor):
+        return False
+    return began_in_release_01(Path(monitor.checkpoint))
 
 
 def _key(seed: int | None) -> jax.Array:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import jax
 import numpy as np
@@ -18,12 +18,14 @@ from meterax.common.errors import MeteraxWarning, name_some
 from meterax.common.parallel import Engine, take
 from meterax.common.store.models import stored
 from meterax.common.types import Params, PyTree
-from meterax.forecasting.backtests import Cases, Forecasts
+from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
 from meterax.forecasting.clusters import Clusters, weekday_profiles
-from meterax.forecasting.horizons import covariate_rows, forecast_frame, next_horizon, require_step
+from meterax.forecasting.covariates import covariate_rows, warn_of_unknown_future
+from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.networks.base import NETWORKS, ForecastNetwork
 from meterax.forecasting.networks.baselines import WeeklyMean
+from meterax.forecasting.quantiles import BAND, parse_levels
 from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
 
@@ -46,6 +48,10 @@ class Forecaster:
         timezone: that of the training data, if it had one.
         transfer: how each home fine-tunes the model before it forecasts, if it does.
         known: the meters that the model has learned identifiers for, which count from 1.
+        country: whose public holidays it reads.
+        conformal: whether each home calibrates the quantiles on its last weeks. Those of the
+            pretrained network are calibrated as they are.
+        levels: of the quantiles that it gives beside `q10` and `q90`.
     """
 
     network: ForecastNetwork
@@ -58,6 +64,9 @@ class Forecaster:
     timezone: str | None = None
     transfer: Transfer | None = None
     known: tuple[str, ...] = ()
+    country: str | None = None
+    conformal: bool = True
+    levels: tuple[float, ...] = ()
 
     @property
     def step(self) -> pd.Timedelta:
@@ -67,11 +76,16 @@ class Forecaster:
     def horizon(self) -> int:
         return self.network.horizon
 
+    def with_quantiles(self, levels: Iterable[float]) -> "Forecaster":
+        """The same model, whose forecasts have a column for each level, such as `q5` for 0.05."""
+        return dataclasses.replace(self, levels=parse_levels(levels))
+
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
 
         Finer readings are resampled to the model's step, and a last interval that they do not
         complete is forecast. A meter that cannot be forecast is named in a `MeteraxWarning`.
+        Covariates after the last reading, such as a weather forecast, are those of the horizon.
         """
         horizon = self.network.horizon
         readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
@@ -79,10 +93,13 @@ class Forecaster:
         if len(unseen := names[self._unseen(readings)]):
             message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 2)
+        if self.network.covariates:
+            readings = readings.padded(0, len(times) - readings.length)
+            warn_of_unknown_future(self.network, readings, targets)
         made = self._predict(readings, times, targets[:, None], np.zeros(len(targets), int))
-        return forecast_frame(names, times, targets, made)
+        return forecast_frame(names, times, targets, self._named(made))
 
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
+    def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles:
         """The forecasts that it would have made, each from the readings before its origin.
 
         A home measures its scale, adapts and calibrates once: at its first origin.
@@ -90,20 +107,28 @@ class Forecaster:
         require_step(readings, self.step)
         targets = np.broadcast_to(cases.targets, (len(readings.meters), *cases.targets.shape))
         made = self._predict(readings, readings.times, targets, cases.possible.argmax(1))
-        for values in made:
-            values[~cases.possible] = np.nan
-        return made
+        made[:, ~cases.possible] = np.nan
+        return self._named(made)
+
+    @property
+    def _all_levels(self) -> tuple[float, ...]:
+        return tuple(sorted({*BAND, *self.levels}))
+
+    def _named(self, made: np.ndarray) -> Forecasts | Quantiles:
+        others = dict(zip(self._all_levels, made[1:], strict=True))
+        band = Forecasts(made[0], *(others.pop(level) for level in BAND))
+        return Quantiles(*band, others) if others else band
 
     def _unseen(self, readings: Readings) -> np.ndarray:
         return positions(self.meters or readings.meters, readings.meters) < 0
 
     def _predict(
         self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray, first: np.ndarray
-    ) -> Forecasts:
-        """Forecasts targets [meters, origins, horizon], adapted at each meter's `first` origin."""
+    ) -> np.ndarray:
+        """[1 + levels, *targets] of targets [meters, origins, horizon], adapted at each `first`."""
         wall = WallClock.of(readings)
         load, slots = wall.load(readings), wall.index(times)
-        covariates = covariate_rows(self.network, readings, wall)
+        covariates = covariate_rows(self.network, readings, wall, self.country)
         stops = slots[targets[np.arange(len(targets)), first, 0]]
         chosen = self._choose_models(readings, wall, load, stops)
         identifiers = positions(self.known, readings.meters) + 1
@@ -112,19 +137,22 @@ class Forecaster:
         shared, parts = (self.params, self.scales, wall.first_slot, self.transfer), []
         longest = (stops - np.isfinite(load).argmax(1)).max()
         days = int(np.clip(-(-longest // wall.per_day), 1, MOST_DAYS)) if self.transfer else 0
+        how = self.ridge, self._all_levels, self.conformal
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
             homes = (
                 *take((load, covariates, chosen, identifiers, stops), rows),
                 slots[targets[rows]],
             )
-            parts.append(np.asarray(_forecast_homes(self.network, self.ridge, days, shared, homes)))
+            parts.append(np.asarray(_forecast_homes(self.network, how, days, shared, homes)))
         made = np.concatenate(parts)[: len(load)].swapaxes(0, 1)
         if (unseen := self._unseen(readings)).any():
-            rule = Forecaster(WeeklyMean(self.network.per_day, self.network.horizon), {})
+            rule = Forecaster(
+                WeeklyMean(self.network.per_day, self.horizon), {}, levels=self.levels
+            )
             others = readings.select(np.array(readings.meters)[unseen].tolist())
             made[:, unseen] = rule._predict(others, times, targets[unseen], first[unseen])
-        return Forecasts(*made)
+        return made
 
     def _choose_models(
         self, readings: Readings, wall: WallClock, load: np.ndarray, stops: np.ndarray
@@ -141,9 +169,9 @@ class Forecaster:
         return np.where(known < 0, assigned, known)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "ridge", "days"))
+@functools.partial(jax.jit, static_argnames=("model", "how", "days"))
 def _forecast_homes(
-    model: ForecastNetwork, ridge: float | None, days: int, shared: PyTree, homes: PyTree
+    model: ForecastNetwork, how: tuple, days: int, shared: PyTree, homes: PyTree
 ) -> jax.Array:
     def forecast(shared: PyTree, home: tuple[jax.Array, ...]) -> jax.Array:
         series, covariates, chosen, identifier, stop, targets = home
@@ -158,6 +186,6 @@ def _forecast_homes(
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)
         in_home = InHome(*model.for_home(params, identifier), series, scale, first_slot, covariates)
-        return in_home.forecast(targets[:, 0], leads, stop, ridge)
+        return in_home.forecast(targets[:, 0], leads, stop, *how)
 
     return Engine.local(len(homes[0])).map(forecast, shared, homes)

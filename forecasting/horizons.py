@@ -1,7 +1,6 @@
 """What every forecaster does with new readings: find the next horizon, and lay out the result."""
 
 import warnings
-from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -9,10 +8,9 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.forecasting.backtests import Forecasts, has_history
-from meterax.forecasting.networks.base import ForecastNetwork
+from meterax.common.settings import check_horizon
+from meterax.forecasting.backtests import Forecasts, Quantiles, columns, has_history
 
 
 def next_horizon(
@@ -41,11 +39,11 @@ def next_horizon(
 
 
 def forecast_frame(
-    meters: np.ndarray, times: pd.DatetimeIndex, targets: np.ndarray, made: Forecasts
+    meters: np.ndarray, times: pd.DatetimeIndex, targets: np.ndarray, made: Forecasts | Quantiles
 ) -> pd.DataFrame:
-    """`meter, time, kw, q10, q90`."""
+    """`meter, time, kw, q10, q90`, and any other quantiles."""
     keys = {"meter": meters.repeat(targets.shape[1]), "time": times[targets.ravel()]}
-    return pd.DataFrame(keys | {name: kw.ravel() for name, kw in made._asdict().items()})
+    return pd.DataFrame(keys | {name: kw.ravel() for name, kw in columns(made).items()})
 
 
 def at_step(readings: Readings, step: pd.Timedelta) -> Readings:
@@ -59,33 +57,13 @@ def at_step(readings: Readings, step: pd.Timedelta) -> Readings:
     return resample(readings, step)
 
 
-def require_covariates(readings: Readings, names: Iterable[str]) -> None:
-    if missing := [name for name in names if name not in readings.covariates]:
-        raise MeteraxError(
-            f"The model needs the covariate {', '.join(missing)}, and the data has "
-            f"{', '.join(readings.covariates) or 'none'}. Add a column of that name."
-        )
+def shortened_horizon(longest: int, asked: int | None) -> int:
+    check_horizon(horizon := longest if asked is None else asked)
+    if horizon > longest:
+        raise MeteraxError(f"The model forecasts {longest} steps. Give no longer a --horizon.")
+    return horizon
 
 
 def require_step(readings: Readings, step: pd.Timedelta) -> None:
     if readings.step != step:
         raise MeteraxError(f"Resample the readings to {clock.format_step(step)} first.")
-
-
-def covariate_rows(
-    network: ForecastNetwork, readings: Readings, wall: WallClock
-) -> np.ndarray | None:
-    """[meters, time, n] on the wall clock: those that the network names, NaN if absent."""
-    if not (names := network.covariates + network.past_covariates):
-        return None
-    if absent := [name for name in names if name not in readings.covariates]:
-        message = (
-            f"The network reads {name_some(absent)}, and goes without: the data has "
-            f"{name_some(readings.covariates) or 'no covariates'}."
-        )
-        warnings.warn(message, MeteraxWarning, 3)
-    unknown = np.full_like(readings.load, np.nan)
-    columns = (readings.covariates.get(name, unknown) for name in names)
-    return np.stack(
-        [wall.place(column, readings.times) for column in columns], -1, dtype=np.float32
-    )

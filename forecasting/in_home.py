@@ -18,13 +18,14 @@ from jax.scipy.sparse.linalg import cg
 
 from meterax.common.data.windows import masked_mean
 from meterax.common.parallel import over_windows
-from meterax.common.types import Params
-from meterax.forecasting.networks.base import ForecastNetwork, Prediction
+from meterax.common.types import Array, Params
+from meterax.forecasting.networks.base import Distribution, ForecastNetwork, Prediction
+from meterax.forecasting.quantiles import BAND, LEVELS, interpolate
 from meterax.forecasting.scales import Scale
 
 _CALIBRATION_DAYS, _CALIBRATION_TARGETS, _FEWEST_TARGETS = 28, 1024, 20
 _PERSONAL_DAYS = 56
-_PAST_VALUES_AT_ONCE = 2**16
+_PAST_VALUES_AT_ONCE, _TARGETS_AT_ONCE = 2**16, 96
 
 
 class Request(NamedTuple):
@@ -65,31 +66,37 @@ class InHome:
     covariates: jax.Array | None = None
 
     def forecast(
-        self, origins: jax.Array, leads: jax.Array, stop: jax.Array, ridge: float | None
+        self,
+        origins: jax.Array,
+        leads: jax.Array,
+        stop: jax.Array,
+        ridge: float | None,
+        levels: tuple[float, ...] = BAND,
+        conformal: bool = True,
     ) -> jax.Array:
-        """[3, windows, horizon]: mean, q10 and q90, adapted to the readings before `stop`."""
-        width = len(self.network.spread_leads())
+        """[1 + levels, windows, horizon]: mean and quantiles, adapted to readings before `stop`."""
+        adapts, width = conformal or ridge is not None, min(leads.shape[1], _TARGETS_AT_ONCE)
+        width = len(self.network.spread_leads()) if adapts else width
         padded = jnp.pad(leads, ((0, 0), (0, -leads.shape[1] % width)), "edge")
         asked = Request(origins.repeat(padded.shape[1] // width), padded.reshape(-1, width), 0)
         past = self._adaptation_windows(stop, personal=ridge is not None)
-        new, old = self._predict(asked, past)
+        new, *old = self._predict(asked, *[past] * adapts)
         mean, unit = new.made.mean, new.made.unit[:, None]
         if ridge is not None:
-            mean += unit * (new.made.features @ self._personal_weights(old, jnp.array([ridge]))[0])
+            weights = self._personal_weights(old[0], jnp.array([ridge]))[0]
+            mean += unit * (new.made.features @ weights)
 
-        recent = (
-            old.scored & (past.origins >= stop - _CALIBRATION_DAYS * self.network.per_day)[:, None]
-        )
-        misses = jnp.stack([old.made.q10 - old.actual, old.actual - old.made.q90])
-        below, above = jax.vmap(conformal_quantile, (0, None, None))(
-            misses / old.made.unit[None, :, None], recent, 0.9
-        )
-        # On spiky loads the mean can lie above the 90% quantile; the band then reaches to it.
-        q10 = jnp.minimum(new.made.q10 - below * unit, mean)
-        q90 = jnp.maximum(new.made.q90 + above * unit, mean)
+        known = BAND if levels == BAND else LEVELS
+        quantiles = _quantiles(new.made, known)
+        if conformal:
+            recent = past.origins >= stop - _CALIBRATION_DAYS * self.network.per_day
+            shifts = _conformal_shifts(old[0], old[0].scored & recent[:, None], known)
+            quantiles += unit[..., None] * shifts[None, None]
+        quantiles = interpolate(_in_order(quantiles, mean, known), known, levels)
         floor = jnp.where(jnp.minimum(new.lowest, self.scale.low) >= 0, 0, -jnp.inf)
-        made = jnp.maximum(jnp.stack([mean, q10, q90]), floor[None, :, None])
-        return made.reshape(3, len(origins), -1)[:, :, : leads.shape[1]]
+        made = jnp.concatenate([mean[None], quantiles.transpose(2, 0, 1)])
+        made = jnp.maximum(made, floor[None, :, None])
+        return made.reshape(len(made), len(origins), -1)[:, :, : leads.shape[1]]
 
     def squared_errors(
         self, first: int, stop: int, targets: int, ridges: jax.Array | None = None
@@ -158,9 +165,46 @@ class InHome:
         return jax.vmap(solve)(per_reading * ridges)
 
 
-def conformal_quantile(scores: jax.Array, mask: jax.Array, level: float) -> jax.Array:
+def _quantiles(made: Prediction | Distribution, levels: tuple[float, ...]) -> jax.Array:
+    """[windows, targets, levels]. A network that gives only a band is taken to be logistic."""
+    if isinstance(made, Distribution):
+        return interpolate(made.quantiles, LEVELS, levels)
+    band = jnp.stack([made.q10, made.q90], -1)
+    return band if levels == BAND else _with_band(interpolate(band, BAND, levels), band, levels)
+
+
+def _with_band(quantiles: jax.Array, band: jax.Array, levels: tuple[float, ...]) -> jax.Array:
+    return quantiles.at[..., np.array([levels.index(level) for level in BAND])].set(band)
+
+
+def _conformal_shifts(past: Outcome, counted: jax.Array, levels: tuple[float, ...]) -> jax.Array:
+    """[levels]: how far, in the forecasts' units, each quantile should have moved outwards."""
+    outwards = np.where(np.array(levels) < 0.5, -1, 1)
+    misses = (past.actual[..., None] - _quantiles(past.made, levels)) * outwards[None, None]
+    misses /= past.made.unit[:, None, None]
+    shares = np.maximum(levels, 1 - np.array(levels))
+    return jax.vmap(conformal_quantile, (2, None, 0))(misses, counted, shares) * outwards
+
+
+def _in_order(quantiles: jax.Array, mean: jax.Array, levels: tuple[float, ...]) -> jax.Array:
+    """No quantile crosses another, and q10 and q90 do not depend on which others there are."""
+    low, high = (levels.index(level) for level in BAND)
+    # On spiky loads the mean can lie above the 90% quantile; the band then reaches to it.
+    q10 = jnp.minimum(quantiles[..., low], mean)[..., None]
+    q90 = jnp.maximum(quantiles[..., high], mean)[..., None]
+    parts = [
+        jnp.minimum(quantiles[..., :low], q10),
+        q10,
+        jnp.clip(quantiles[..., low + 1 : high], q10, q90),
+        q90,
+        jnp.maximum(quantiles[..., high + 1 :], q90),
+    ]
+    return jax.lax.cummax(jnp.concatenate(parts, -1), quantiles.ndim - 1)
+
+
+def conformal_quantile(scores: jax.Array, mask: jax.Array, level: Array) -> jax.Array:
     """The ⌈(n + 1) × level⌉-th smallest of the n unmasked scores; 0 if they are too few."""
     count = mask.sum()
     rank = jnp.ceil((count + 1) * level - 1e-4).astype(int)
     ordered = jnp.sort(jnp.where(mask, scores, jnp.inf).ravel())
-    return jnp.where(count >= _FEWEST_TARGETS, ordered[rank - 1], 0)
+    return jnp.where(count >= _FEWEST_TARGETS, ordered[jnp.minimum(rank, count) - 1], 0)

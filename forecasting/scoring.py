@@ -12,16 +12,28 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import Split, split_in_time
 from meterax.common.errors import MeteraxError
-from meterax.common.evaluation.metrics import interval_scores, point_scores
+from meterax.common.evaluation.metrics import (
+    decile_scores,
+    interval_scores,
+    point_scores,
+    share_below,
+)
 from meterax.common.evaluation.significance import CRITICAL_VALUE, diebold_mariano, summarize
-from meterax.common.settings import check_horizon
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.appliances.scoring import ApplianceBacktest
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
-from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
+from meterax.forecasting.backtests import (
+    Cases,
+    Forecasts,
+    Quantiles,
+    by_level,
+    columns,
+    rolling_cases,
+)
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import at_step
+from meterax.forecasting.horizons import at_step, shortened_horizon
 from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
+from meterax.forecasting.quantiles import BAND, DECILES
 from meterax.forecasting.store import AnyForecaster
 
 # An RMSE below this is rounding: the home is flat, and a ratio to it would mean nothing.
@@ -30,20 +42,27 @@ _ROWS_AT_ONCE = 2**20
 
 
 class Backtestable(Protocol):
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts: ...
+    def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles: ...
 
 
 class Backtest:
     """Origins a horizon apart. `new` names the meters that no method is trained on.
+
+    `levels` are those of the quantiles to keep beside q10 and q90.
 
     Of several processes, each forecasts its own `readings`. `meters`, `scored`, `new` and the
     scores cover those of all, the leader's first.
     """
 
     def __init__(
-        self, readings: Readings, split: Split, horizon: int, new: Collection[str] = ()
+        self,
+        readings: Readings,
+        split: Split,
+        horizon: int,
+        new: Collection[str] = (),
+        levels: tuple[float, ...] = (),
     ) -> None:
-        self.readings, self.split, self.horizon = readings, split, horizon
+        self.readings, self.split, self.horizon, self.levels = readings, split, horizon, levels
         self.cases = rolling_cases(readings, split.test_from, split.test_until, horizon)
         self.actual = self.cases.actual(readings)
         self.meters = processes.all_names(readings.meters)
@@ -67,10 +86,30 @@ class Backtest:
             BASELINES[name](clock.steps_per_day(self.readings.step), self.horizon), {}
         )
 
-    def forecast(self, forecaster: Backtestable) -> Forecasts:
+    def forecast(self, forecaster: Backtestable) -> Forecasts | Quantiles:
+        """With the deciles that `score` needs, from a model that can give them."""
+        if isinstance(forecaster, Forecaster):
+            forecaster = forecaster.with_quantiles(self.levels + DECILES)
         return forecaster.backtest(self.readings, self.cases)
 
-    def score(self, made: Forecasts) -> pd.DataFrame:
+    def kept(self, made: Forecasts | Quantiles) -> Forecasts | Quantiles:
+        """Without the deciles that nobody asked for."""
+        others = {at: q for at, q in by_level(made).items() if at in set(self.levels) - set(BAND)}
+        band = made.kw, made.q10, made.q90
+        # A copy, since a view would hold on to them.
+        return jax.tree.map(np.array, Quantiles(*band, others) if others else Forecasts(*band))
+
+    def calibration(self, made: Forecasts | Quantiles) -> dict[str, float]:
+        """For each quantile, the share of readings below it: the mean over households."""
+        actual, shares = self.actual.reshape(len(self.actual), -1), {}
+        for level, quantile in by_level(made).items():
+            below = processes.concatenate(
+                share_below(actual, quantile.reshape(actual.shape), level)
+            )
+            shares[f"{level:g}"] = float(np.nanmean(below))
+        return shares
+
+    def score(self, made: Forecasts | Quantiles) -> pd.DataFrame:
         """A row for each meter.
 
         Beside the scores of `metrics`, `rmse_ratio` is the RMSE divided by the seven-day mean's,
@@ -79,6 +118,9 @@ class Backtest:
         arrays = self.actual, made.kw, made.q10, made.q90, self.reference.kw
         actual, kw, q10, q90, reference = (x.reshape(len(x), -1) for x in arrays)
         scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
+        quantiles = by_level(made)
+        deciles = [quantiles.get(level, made.kw * np.nan).reshape(kw.shape) for level in DECILES]
+        scores |= decile_scores(actual, deciles)
         reference = point_scores(actual, reference)["rmse"]
         relative = {
             "rmse_ratio": scores["rmse"] / np.where(reference > _NO_ERROR_KW, reference, np.nan),
@@ -88,8 +130,8 @@ class Backtest:
         return pd.DataFrame(processes.concatenate(own.to_numpy(float)), columns=own.columns)
 
     def summary(self, scores: pd.DataFrame, new: bool = False) -> dict[str, dict[str, float]]:
-        columns = scores[self.new == new].items()
-        return {str(name): summarize(column.to_numpy())._asdict() for name, column in columns}
+        chosen = scores[self.new == new].items()
+        return {str(name): summarize(column.to_numpy())._asdict() for name, column in chosen}
 
     def significance(self, made: Forecasts, other: Forecasts) -> dict[str, int]:
         """In how many households the Diebold-Mariano test finds `made` better, and worse."""
@@ -105,9 +147,10 @@ class Backtest:
         keys = pd.DataFrame({"meter": self.meters, "new": self.new})
         return keys.join(scores.astype(np.float32))[self.scored]
 
-    def frames(self, made: Forecasts) -> Iterator[pd.DataFrame]:
-        """`meter, origin, time, kw, q10, q90`, a few households at a time."""
-        possible, made = jax.tree.map(processes.concatenate, (self.cases.possible, made))
+    def frames(self, made: Forecasts | Quantiles) -> Iterator[pd.DataFrame]:
+        """`meter, origin, time, kw, q10, q90` and the `levels`, a few households at a time."""
+        possible, own = processes.concatenate(self.cases.possible), columns(self.kept(made))
+        values = {name: processes.concatenate(kw) for name, kw in own.items()}
         names, times = pd.Index(self.meters), self.readings.times
         count = max(1, _ROWS_AT_ONCE // self.cases.targets.size)
         for first in range(0, len(names), count):
@@ -118,9 +161,7 @@ class Backtest:
                 "origin": times[targets[:, 0].repeat(targets.shape[1])],
                 "time": times[targets.ravel()],
             }
-            yield pd.DataFrame(
-                keys | {k: kw[meter, origin].ravel() for k, kw in made._asdict().items()}
-            )
+            yield pd.DataFrame(keys | {k: kw[meter, origin].ravel() for k, kw in values.items()})
 
 
 class Backtested(NamedTuple):
@@ -155,12 +196,7 @@ def backtest_for(
     horizon: int | None,
 ) -> Backtest | ApplianceBacktest:
     readings = at_step(readings, forecaster.step)
-    horizon = forecaster.horizon if horizon is None else horizon
-    check_horizon(horizon)
-    if horizon > forecaster.horizon:
-        raise MeteraxError(
-            f"The model forecasts {forecaster.horizon} steps. Give no longer a --horizon."
-        )
+    horizon = shortened_horizon(forecaster.horizon, horizon)
     if isinstance(forecaster, ApplianceForecaster):
         readings = select_appliances(readings, forecaster.appliances)
         return ApplianceBacktest(
@@ -168,5 +204,8 @@ def backtest_for(
         )
     split = split_in_time(readings, None, test_from, test_until, validate=False)
     return Backtest(
-        readings.between(split.train_from, split.test_until), split.from_zero(), horizon
+        readings.between(split.train_from, split.test_until),
+        split.from_zero(),
+        horizon,
+        levels=getattr(forecaster, "levels", ()),
     )

@@ -12,17 +12,25 @@ from meterax.forecasting.kmeans import KMeans
 from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 DEFAULT_METHOD = "profile"
+PRETRAINED, RANDOM = "pretrained", "random"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ForecasterSettings(FederatedSettings):
     """Each field is a flag of `meterax federated`. The defaults follow He, 3.5.
 
-    `architecture` may also be a `ForecastNetwork` or its class. Left empty, it is the method's own:
-    that of the same name for `profile`, and He's `fcn` for the others.
+    `architecture` may also be a `ForecastNetwork` or its class. Left empty, it is that of
+    `init`, or else the method's own: `ProfileNet` for `profile`, and He's `fcn` for the others.
     """
 
     architecture: Architecture = setting("", "The forecast network.", choices=NETWORKS)
+    init: str = setting(RANDOM, "The first weights: pretrained, random, or a saved model's folder.")
+    covariates: str = setting(
+        "",
+        "Columns to read beside the temperature, which must be known for the horizon too; or all; "
+        "or none, not even that.",
+    )
+    country: str = setting("", "Whose public holidays to read, such as DE or AU-NSW.")
     units: int = setting(0, "Hidden units of the network's first layer; 0 for its usual width.")
     batch_size: int = setting(32, "Windows in a batch; 0 to suit the horizon.")
     clusters: int = setting(3, "Number K of clusters of homes.", positive=True)
@@ -59,6 +67,22 @@ _OUR_CHANGES: dict[str, dict[str, Any]] = {
 }
 # Noise grows with the number of weights, and is shared by the cohort.
 _PRIVATE: dict[str, Any] = {"units": 32, "rounds": 300, "cohort": 100, "averaging": 0.4}
+
+# The default method's network learns more from each window than `ProfileNet`, and costs more.
+_ANALOG: dict[str, Any] = {
+    "architecture": "analog",
+    "rounds": 500,
+    "validate_every": 50,
+    "server_rate": 0.002,
+}
+# Trained weights need few and small steps. Under privacy only their biases move.
+_GOING_ON: dict[str, Any] = {"rounds": 250, "validate_every": 60, "server_rate": 0.0003}
+_GOING_ON_PRIVATELY: dict[str, Any] = {
+    "units": 0,
+    "rounds": 60,
+    "batch_size": 8,
+    "server_rate": 0.001,
+}
 
 # Fekri, 6.2.4: five rounds of six homes, each for five epochs of 80 batches.
 _FEKRI = ForecasterSettings(
@@ -112,5 +136,48 @@ def forecaster_settings(
         )
     elif changes.get("epsilon", math.inf) < math.inf:
         own = own | _PRIVATE | ({"server_rate": 0.01} if method == DEFAULT_METHOD else {})
+    start = _start(method, changes)
     quick = _QUICK if preset == "quick" else {}
-    return dataclasses.replace(settings, **{**own, **registered, **quick, **changes})
+    return dataclasses.replace(settings, **{**own, **start, **registered, **quick, **changes})
+
+
+def from_random(method: str, settings: ForecasterSettings) -> ForecasterSettings:
+    """For weights that do not fit: what a preset chose for their sake gives way too."""
+    given: dict[str, Any] = {"epsilon": settings.epsilon}
+    if settings.architecture not in ("", "analog"):
+        given["architecture"] = settings.architecture
+    warm, cold = (forecaster_settings(method, init=x, **given) for x in (settings.init, RANDOM))
+    return _with_preset_replaced(settings, warm, cold)
+
+
+def as_released(method: str, settings: ForecasterSettings) -> ForecasterSettings:
+    """In release 0.1, the default method trained `ProfileNet` from random weights."""
+    if settings.architecture != "analog":
+        return settings
+    today = forecaster_settings(method, epsilon=settings.epsilon)
+    then = forecaster_settings(method, epsilon=settings.epsilon, architecture="profile")
+    return _with_preset_replaced(settings, today, then)
+
+
+def _with_preset_replaced(
+    settings: ForecasterSettings, old: ForecasterSettings, new: ForecasterSettings
+) -> ForecasterSettings:
+    names = (field.name for field in dataclasses.fields(settings))
+    chosen = [name for name in names if getattr(settings, name) == getattr(old, name)]
+    return dataclasses.replace(settings, **{name: getattr(new, name) for name in chosen})
+
+
+def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The default method starts from the pretrained network, unless another is asked for."""
+    is_default, private = method == DEFAULT_METHOD, changes.get("epsilon", math.inf) < math.inf
+    analog = is_default and changes.get("architecture", "analog") == "analog"
+    init = changes.get("init", PRETRAINED if analog else RANDOM)
+    found: dict[str, Any] = {"init": init}
+    # From random weights, only a network as small as `ProfileNet` learns through privacy's noise.
+    if analog and not private:
+        found |= _ANALOG
+    if init != RANDOM:
+        found["architecture"] = "analog" if init == PRETRAINED else ""
+        own = _GOING_ON_PRIVATELY if private else _GOING_ON
+        found |= own if is_default else {"units": 0, "client_rate": 0.005, "server_rate": 0.0003}
+    return found

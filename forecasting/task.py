@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import traverse_util
 
 from meterax.common import processes
 from meterax.common.data.readings import Readings
@@ -88,6 +89,8 @@ class ForecastTask(Task):
             )
 
         windows, covariates = jax.vmap(gather)(origins, leads)
+        if covariates is not None:
+            covariates = model.augment_covariates(jax.random.fold_in(key, 2), covariates)
         return Example(model.augment(jax.random.fold_in(key, 1), windows), covariates), home.scale
 
     def loss(self, params: Params, batch: tuple[Example, Scale], key: jax.Array) -> jax.Array:
@@ -102,6 +105,28 @@ class ForecastTask(Task):
         )
         errors, scored = in_home.squared_errors(*self.validation, _VALIDATION_TARGETS, ridges)
         return jnp.where(scored, errors, jnp.nan)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BiasTask(Task):
+    """Trains only the biases of `start`. Few numbers gather little of the noise of privacy."""
+
+    task: ForecastTask
+    start: Params
+
+    def init(self, key: jax.Array) -> Params:
+        flat = traverse_util.flatten_dict(self.start, sep="/")
+        return {name: leaf for name, leaf in flat.items() if name.endswith("/bias")}
+
+    def whole(self, biases: Params) -> Params:
+        flat = traverse_util.flatten_dict(self.start, sep="/")
+        return traverse_util.unflatten_dict(flat | biases, sep="/")
+
+    def sample(self, key: jax.Array, home: Home, size: jax.Array) -> tuple[Example, Scale]:
+        return self.task.sample(key, home, size)
+
+    def loss(self, params: Params, batch: tuple[Example, Scale], key: jax.Array) -> jax.Array:
+        return self.task.loss(self.whole(params), batch, key)
 
 
 def untrainable(training: Readings, least_days: int = 2) -> dict[str, str]:

@@ -34,7 +34,7 @@ class Lives(NamedTuple):
 def temperature(rng: np.random.Generator, dates: pd.DatetimeIndex) -> np.ndarray:
     """[days, 24] in °C: the season, spells of a few days, and the time of day."""
     season = 15 - 8 * np.cos(2 * np.pi * (dates.day_of_year.to_numpy() - 20) / 365.25)
-    daily = season + 3 * _wander(rng, (len(dates),), memory=0.7)
+    daily = season + 3 * wander(rng, (len(dates),), memory=0.7)
     smooth = np.interp(np.arange(daily.size * 24) / 24 - 0.5, np.arange(daily.size), daily)
     return smooth.reshape(-1, 24) + 4 * np.cos(2 * np.pi * (_HOURS - 15) / 24)[None]
 
@@ -54,16 +54,16 @@ def draw_lives(
     hour += changed * rng.normal(0, 1.5, (homes, 1, 1))
     height = height * rng.lognormal(0, 0.45, (homes, 1, 1)) * rng.lognormal(0, 0.3, (homes, 1, 3))
     height *= rng.lognormal(-0.1, 0.45, (homes, days, 3))
-    height *= np.exp(0.2 * _wander(rng, (homes, days), memory=0.85))[..., None]
+    height *= np.exp(0.2 * wander(rng, (homes, days), memory=0.85))[..., None]
     height *= 1.5 ** (changed * rng.choice([-1, 1], (homes, 1, 1)))
 
     apart = (_HOURS - hour[..., None] + 12) % 24 - 12
     activity = np.sum(height[..., None] * np.exp(-0.5 * (apart / width[..., None]) ** 2), axis=2)
-    at_home = _wander(rng, (homes, days), memory=0.85) < 1.7
+    at_home = wander(rng, (homes, days), memory=0.85) < 1.7
     return Lives([list(KINDS)[k] for k in kind], (activity + 0.02) * at_home[..., None], at_home)
 
 
-def _wander(rng: np.random.Generator, shape: tuple[int, ...], memory: float) -> np.ndarray:
+def wander(rng: np.random.Generator, shape: tuple[int, ...], memory: float) -> np.ndarray:
     """A stationary AR(1) process of variance 1 along the last axis."""
     from scipy.signal import lfilter
 

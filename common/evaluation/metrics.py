@@ -1,5 +1,7 @@
 """Scores for each household. Arrays are [households, points]; a NaN in either is not scored."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from meterax.common.types import Array
@@ -29,7 +31,24 @@ def interval_scores(actual: np.ndarray, q10: np.ndarray, q90: np.ndarray) -> dic
     return {"pinball": row_means(losses), "coverage_80": row_means(inside)}
 
 
-def pinball(excess: Array, level: float) -> Array:
+def decile_scores(actual: np.ndarray, deciles: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+    """CRPS, as twice the mean pinball loss of the nine deciles; and the MAE of the median."""
+    losses = np.zeros_like(actual)
+    for tenth, decile in enumerate(deciles, 1):
+        losses += pinball(actual - decile, tenth / 10)
+    return {"crps": row_means(losses * 2 / 9), "median_mae": row_means(np.abs(actual - deciles[4]))}
+
+
+def share_below(actual: np.ndarray, quantile: np.ndarray, level: float) -> np.ndarray:
+    """A calibrated quantile has its level. Ties, as at zero, count as far as they help to that."""
+    excess = actual - quantile
+    under, up_to = (
+        row_means(np.where(np.isnan(excess), np.nan, x)) for x in (excess < 0, excess <= 0)
+    )
+    return np.clip(level, under, up_to)
+
+
+def pinball(excess: Array, level: Array) -> Array:
     """The loss of a quantile at `level` that the reading exceeds by `excess`; NumPy or JAX."""
     return excess * (level - (excess < 0))
 

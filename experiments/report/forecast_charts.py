@@ -5,7 +5,7 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.experiments.report.charts import draw_forecast, label_forecasts, shorten_dates
-from meterax.experiments.report.page import Chart
+from meterax.experiments.report.page import Chart, Metrics
 from meterax.experiments.runs.scoreboard import Entry, Scoreboard
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
@@ -33,6 +33,25 @@ def spread_chart(board: Scoreboard, ranking: list[str]) -> Chart:
     return chart
 
 
+def calibration_chart(metrics: Metrics) -> list[Chart]:
+    """Of the methods that give more than a band."""
+    found = {label: shares for label, shares in metrics["calibration"].items() if len(shares) > 2}
+    if not found:
+        return []
+    chart = Chart(
+        "Calibration",
+        "The share of test readings below each quantile, as a mean over households, for the first "
+        "seed. On the diagonal, the quantiles mean what they say.",
+    )
+    with chart.draw(height=3.6) as (axes,):
+        axes.plot([0, 1], [0, 1], color="#495057", linewidth=1, label="calibrated")
+        for label, shares in found.items():
+            axes.plot(list(map(float, shares)), list(shares.values()), marker="o", label=label)
+        axes.set(xlabel="level of the quantile", ylabel="share of readings below it")
+        axes.legend(ncols=1 + len(found) // 8)
+    return [chart]
+
+
 def example_chart(test: Backtest, entry: Entry, label: str) -> Chart:
     which = " of the households at the 10th, 50th and 90th percentile of its ratio"
     chart = Chart(f"Forecasts of {label}", f"The first test days{which * (len(test.meters) > 1)}.")
@@ -47,7 +66,7 @@ def example_chart(test: Backtest, entry: Entry, label: str) -> Chart:
             actual = test.actual[row].ravel()
             shown = slice(start := np.isfinite(actual).argmax(), start + count)
             times = readings.times[test.cases.targets.ravel()[shown]].tz_localize(None)
-            made = (values[row].ravel()[shown] for values in entry.output)
+            made = (values[row].ravel()[shown] for values in entry.output[:3])
             draw_forecast(axes, f"meter {readings.meters[row]}", times, actual[shown], *made)
             shorten_dates(axes)
         label_forecasts(panels, "local time")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from meterax.common.data.weather import TEMPERATURE
 from meterax.experiments.report.page import Metrics, Table, counted, number
 from meterax.forecasting.networks.baselines import REFERENCE
 
@@ -10,6 +11,8 @@ _COLUMNS = {
     "mae": ("MAE kW", "{:.4g}"),
     "mape": ("MAPE %", "{:.1f}"),
     "maape": ("MAAPE", "{:.3f}"),
+    "median_mae": ("q50's MAE", "{:.4g}"),
+    "crps": ("CRPS kW", "{:.3g}"),
     "pinball": ("pinball kW", "{:.3g}"),
     "coverage_80": ("coverage", "{:.3f}"),
 }
@@ -43,6 +46,17 @@ def forecast_verdict(metrics: Metrics) -> str:
     return f"{winner} is best: for the median household {lead} (95% interval {interval})."
 
 
+def covariates_caveat(metrics: Metrics) -> str:
+    if not (known := metrics["known_covariates"]):
+        return ""
+    names = ", ".join(dict.fromkeys(name for names in known.values() for name in names))
+    what = f"measured weather ({names})" if TEMPERATURE in names else f"the measured {names}"
+    return (
+        f" The backtest of {', '.join(known)} used {what} of the time that it forecast. "
+        "In daily use there is only a forecast of that, so expect larger errors."
+    )
+
+
 def score_tables(metrics: Metrics) -> list[Table]:
     several = f", median of {metrics['households']} households" * (metrics["households"] > 1)
     tables = [_scores(metrics, "scores", f"Test scores{several}")]
@@ -65,7 +79,8 @@ def _scores(metrics: Metrics, group: str, title: str) -> Table:
     note = (
         "The RMSE ratio is a household's RMSE divided by that of its seven-day mean; the interval "
         f"is a bootstrap over households. MAPE leaves out readings of zero ({zeros}); MAAPE, in "
-        "radians, keeps them. Coverage is the share of readings from q10 to q90, ideally 0.8."
+        "radians, keeps them. CRPS is twice the mean pinball loss of the nine deciles, and pinball "
+        "the mean of q10 and q90. Coverage is the share of readings from q10 to q90, ideally 0.8."
     )
     columns = ["method", "RMSE ratio", "95% interval", *(name for name, _ in _COLUMNS.values())]
     return Table(title, columns, rows, note, best=0)

@@ -66,6 +66,11 @@ class RunFolder:
         elif processes.is_leader():
             self._check_the_way()
 
+    @property
+    def resumes_release_01(self) -> bool:
+        """That release did not record its command."""
+        return self._earlier is not None and "command" not in self._earlier
+
     def _look_inside(self) -> None:
         values = self._values
         if values.resume:

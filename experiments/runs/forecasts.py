@@ -8,8 +8,13 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
-from meterax.experiments.report.forecast_charts import example_chart, spread_chart
+from meterax.experiments.report.forecast_charts import (
+    calibration_chart,
+    example_chart,
+    spread_chart,
+)
 from meterax.experiments.report.forecast_tables import (
+    covariates_caveat,
     forecast_ranking,
     forecast_verdict,
     score_tables,
@@ -20,6 +25,8 @@ from meterax.experiments.report.forecast_tables import (
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, tested
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.scoreboard import Trial
+from meterax.forecasting.covariates import known_ahead
+from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import forecast_network
 from meterax.forecasting.networks.baselines import BASELINES
 from meterax.forecasting.scoring import Backtest, Backtestable
@@ -36,9 +43,11 @@ class ForecastExperiment(Experiment):
 
     def start_backtest(self, test: Backtest) -> None:
         self.test = test
+        self.calibrations: dict[str, dict[str, float]] = {}
+        self.covariates: dict[str, list[str]] = {}
         for name in BASELINES:
             made = test.reference if name == REFERENCE else test.forecast(test.baseline(name))
-            self.board.add(name, made, test.score(made), is_baseline=True)
+            self.board.add(name, test.kept(made), test.score(made), is_baseline=True)
 
     def with_covariates_in_use(self, readings: Readings) -> Readings:
         """The load, and the covariates that a network of the run names."""
@@ -60,12 +69,17 @@ class ForecastExperiment(Experiment):
         return self.test.readings.edges[self.test.split.validation_from]
 
     def add(self, label: str, forecaster: Backtestable) -> None:
-        made = self.test.forecast(forecaster)
-        self.board.add(label, made, self.test.score(made))
+        self.board.add(label, *self._backtest(label, forecaster))
 
     def score(self, trial: Trial, **facts: object) -> None:
-        made = self.test.forecast(trial.fitted.forecaster)
-        self.board.add_trial(trial, made, self.test.score(made), **facts)
+        self.board.add_trial(trial, *self._backtest(trial.label, trial.fitted.forecaster), **facts)
+
+    def _backtest(self, label: str, forecaster: Backtestable) -> tuple[object, pd.DataFrame]:
+        made = self.test.forecast(forecaster)
+        self.calibrations.setdefault(label, self.test.calibration(made))
+        if isinstance(forecaster, Forecaster):
+            self.covariates[label] = known_ahead(forecaster.network, self.test.readings)
+        return self.test.kept(made), self.test.score(made)
 
     def metrics(self) -> dict[str, Any]:
         test, board, (first, *others) = self.test, self.board, self.board.labels
@@ -80,6 +94,8 @@ class ForecastExperiment(Experiment):
             "households": int((test.scored & ~test.new).sum()),
             "new_households": int((test.scored & test.new).sum()),
             "methods": board.metrics(summary),
+            "calibration": self.calibrations,
+            "known_covariates": {label: names for label, names in self.covariates.items() if names},
             "diebold_mariano": {
                 x: test.significance(board[first].output, board[x].output) for x in others
             },
@@ -105,6 +121,13 @@ class ForecastExperiment(Experiment):
         page: list[Table | Chart] = [*printed]
         if metrics["households"] > 1:
             page.append(spread_chart(self.board, forecast_ranking(metrics)))
-        page += [example_chart(self.test, self.board[label], label), *self.sections(metrics)]
+        page += [example_chart(self.test, self.board[label], label), *calibration_chart(metrics)]
+        page += self.sections(metrics)
         page += [significance_table(metrics), *traffic_table(metrics)]
-        return Report(self.title, subtitle, verdict or forecast_verdict(metrics), page, printed)
+        return Report(
+            self.title,
+            subtitle,
+            (verdict or forecast_verdict(metrics)) + covariates_caveat(metrics),
+            page,
+            printed,
+        )

@@ -16,8 +16,8 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.data.windows import masked_mean
 from meterax.common.evaluation.metrics import row_means
+from meterax.forecasting.covariates import require_covariates
 from meterax.forecasting.dayahead import calendar
-from meterax.forecasting.horizons import require_covariates
 from meterax.forecasting.scales import TINY_KW
 
 DAYS = 7

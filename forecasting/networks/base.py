@@ -15,10 +15,15 @@ from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.registry import Registry
 from meterax.common.settings import check_horizon
 from meterax.common.types import Array, Params
+from meterax.forecasting.quantiles import LEVELS
 from meterax.forecasting.scales import Scale
 
 # A long horizon is learned and checked on this many of its steps in each window.
 _MOST_LEADS = 24
+_SHORTENED_SHARE = 0.3
+
+# The covariate that is 1 on public holidays.
+HOLIDAY = "holiday"
 
 
 class Prediction(NamedTuple):
@@ -37,6 +42,23 @@ class Prediction(NamedTuple):
     q90: jax.Array
     unit: jax.Array
     features: jax.Array
+
+
+class Distribution(NamedTuple):
+    """A `Prediction` with `quantiles` [targets, 13], at 1%, 5%, the deciles, 95% and 99%."""
+
+    mean: jax.Array
+    quantiles: jax.Array
+    unit: jax.Array
+    features: jax.Array
+
+    @property
+    def q10(self) -> jax.Array:
+        return self.quantiles[..., LEVELS.index(0.1)]
+
+    @property
+    def q90(self) -> jax.Array:
+        return self.quantiles[..., LEVELS.index(0.9)]
 
 
 class Covariates(NamedTuple):
@@ -155,6 +177,11 @@ class ForecastNetwork(nn.Module):
         return windows
 
     @nn.nowrap
+    def augment_covariates(self, key: jax.Array, covariates: Covariates) -> Covariates:
+        """Likewise for those windows' covariates."""
+        return covariates
+
+    @nn.nowrap
     def spread_leads(self) -> np.ndarray:
         """The whole horizon, or steps spread evenly over a long one."""
         return np.linspace(0, self.horizon - 1, min(self.horizon, _MOST_LEADS)).astype(np.int32)
@@ -178,7 +205,7 @@ Subclass = TypeVar("Subclass", bound=type[ForecastNetwork])
 Architecture = str | ForecastNetwork | type[ForecastNetwork]
 
 NETWORKS = Registry[type[ForecastNetwork]](
-    "architecture", "meterax.forecasting.networks", ["profile", "fcn", "cnn", "lstm"]
+    "architecture", "meterax.forecasting.networks", ["analog", "profile", "fcn", "cnn", "lstm"]
 )
 
 
@@ -225,6 +252,15 @@ def point_prediction(
     mean = scale.low + scale.span * jnp.broadcast_to(ahead, window.leads.shape)
     features = jnp.broadcast_to(features, (len(mean), features.shape[-1]))
     return Prediction(mean, mean - scale.noise, mean + scale.noise, scale.noise, features)
+
+
+def shorten_some(key: jax.Array, windows: Window, per_day: int) -> Window:
+    """Cuts some pasts short, so that the model also suits a home that has just joined."""
+    count, lookback = windows.past.shape
+    chance, length = jax.random.uniform(key, (2, count, 1))
+    shortest = per_day * (lookback // per_day) ** length
+    kept = (jnp.arange(lookback, 0, -1)[None] <= shortest) | (chance > _SHORTENED_SHARE)
+    return windows._replace(past=windows.past * kept, past_mask=windows.past_mask & kept)
 
 
 def scaled_past(window: Window, scale: Scale) -> jax.Array:

@@ -17,11 +17,11 @@ from meterax.forecasting.networks.base import (
     ForecastNetwork,
     Prediction,
     register_network,
+    shorten_some,
 )
 from meterax.forecasting.scales import Scale
 
 _QUANTILE_WEIGHT = 0.3
-_SHORTENED_SHARE = 0.3
 
 
 @register_network("profile")
@@ -84,11 +84,7 @@ class ProfileNet(ForecastNetwork):
 
     @nn.nowrap
     def augment(self, key: jax.Array, windows: Window) -> Window:
-        """Cuts some pasts short, so that the model also suits a home that has just joined."""
-        chance, length = jax.random.uniform(key, (2, len(windows.past), 1))
-        shortest = self.per_day * features.DAYS**length
-        kept = (jnp.arange(self.lookback, 0, -1)[None] <= shortest) | (chance > _SHORTENED_SHARE)
-        return windows._replace(past=windows.past * kept, past_mask=windows.past_mask & kept)
+        return shorten_some(key, windows, self.per_day)
 
 
 def _squash(x: jax.Array) -> jax.Array:

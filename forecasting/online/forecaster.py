@@ -21,7 +21,8 @@ from meterax.common.store.models import stored
 from meterax.common.training import Monitor
 from meterax.common.training.loop import claim
 from meterax.forecasting.backtests import Cases, Forecasts
-from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon, require_covariates
+from meterax.forecasting.covariates import require_covariates
+from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon
 from meterax.forecasting.online.offline import fit_offline
 from meterax.forecasting.online.replay import Feed, replay
 from meterax.forecasting.online.settings import DEFAULT_METHOD, OnlineSettings

@@ -24,9 +24,9 @@ from meterax.federated.algorithms.averaging import averaged
 from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import Federated
+from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.fitting import FittedForecaster
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import covariate_rows
 from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
 from meterax.forecasting.networks.dense import CNN, FCN
 from meterax.forecasting.task import ForecastTask, untrainable

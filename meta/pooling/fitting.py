@@ -18,8 +18,8 @@ from meterax.common.settings import warn_unused
 from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
 from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import covariate_rows
 from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
 from meterax.forecasting.networks.lstm import StackedLSTM
 from meterax.forecasting.task import ForecastTask, untrainable

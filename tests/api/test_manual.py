@@ -22,7 +22,7 @@ def example(name):
 
 def test_a_pandas_user_trains_and_forecasts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    quick = functools.partial(forecaster_settings, preset="quick", units=8)
+    quick = functools.partial(forecaster_settings, preset="quick", architecture="fcn")
     monkeypatch.setattr(fitting, "forecaster_settings", quick)  # `make wheel` runs it in full.
     simulate(Simulation(2, 14, "1h")).to_pandas().to_csv("homes.csv", index=False)
     tomorrow = example("with_pandas")["tomorrow"]

@@ -26,6 +26,7 @@ def of_window(network):
 WEEK = noise(28), noise(28, 3), noise(4, 3)
 TINY = {"units": 4, "window": 4, "context": 2}
 CASES = [
+    lambda: of_window(forecasting.AnalogNet(4, 2, units=4, depth=1)),
     lambda: of_window(forecasting.ProfileNet(4, 2, (4,))),
     lambda: of_window(forecasting.FCN(4, 2, hidden=(8,))),
     lambda: of_window(forecasting.CNN(4, 2)),
@@ -57,7 +58,7 @@ def test_every_exported_network_has_a_case():
     exported = [(p, name) for p in (forecasting, lsr, nilm, synthetic) for name in p.__all__]
     kinds = [getattr(package, name) for package, name in exported]
     networks = {k.__name__ for k in kinds if isinstance(k, type) and issubclass(k, nn.Module)}
-    assert networks - set(BUILT) == set() and len(networks) > 15
+    assert networks - set(BUILT) == {"ForecastNetwork"} and len(networks) > 15
 
 
 @pytest.mark.parametrize("name", BUILT)

@@ -30,6 +30,7 @@ def data(tmp_path_factory):
 def run(data, tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
     flags = [f"--data={data}", f"--out={out}", "--preset=quick", "--rounds=200", "--holdout=0.2"]
+    flags += ["--architecture=profile"]
     assert main(["federated", *flags, "--validate_every=70", "--timezone=Asia/Tokyo"]) == 0
     return out
 
@@ -67,7 +68,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(run):
     assert "profile is best" in page
     assert "&lt;script&gt;" in page
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
-    assert len(images) == page.count("src=") == 3
+    assert len(images) == page.count("src=") == 4
     assert "<script" not in page + "".join(base64.b64decode(svg).decode() for svg in images)
 
 

@@ -16,7 +16,6 @@ from meterax.forecasting import load_forecaster, save_forecaster
 from meterax.forecasting.networks.base import (
     NETWORKS,
     ForecastNetwork,
-    forecast_network,
     point_prediction,
 )
 from meterax.forecasting.settings import ForecasterSettings
@@ -125,8 +124,7 @@ def test_plain_settings_train_the_network_that_the_method_is_named_for(monkeypat
         raise LookupError(type(task.network).__name__)
 
     monkeypatch.setattr("meterax.forecasting.fitting._fit_openly", stop)
-    own = type(forecast_network(forecaster_settings().architecture, 12, 3)).__name__
-    for method, network in {"profile": own, "fedavg": "FCN"}.items():
+    for method, network in {"profile": "ProfileNet", "fedavg": "FCN"}.items():
         with pytest.raises(LookupError, match=network):
             fit_forecaster(HOMES, 3, method, ForecasterSettings(rounds=500))
 

@@ -8,7 +8,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from meterax.common import MeteraxWarning, read
 from meterax.common.store.folders import FORMAT_VERSION
+from meterax.common.training import Monitor
+from meterax.forecasting import fit_forecaster
 
 HERE = Path(__file__).parent
 KINDS = runpy.run_path(str(HERE / "store.py"))["KINDS"]
@@ -48,3 +51,25 @@ def test_a_stored_run_resumes_from_its_checkpoint(meterax, folder, tmp_path, mon
     assert not meterax("federated", "--resume", f"--out={run}").status
     meterax("forecast", f"--model={run}", "--data=latest.parquet", f"--out={tmp_path / 'made.csv'}")
     assert_same_table(tmp_path / "made.csv", "interrupted.csv")
+
+
+def test_a_released_run_of_the_default_method_resumes_with_its_network_and_presets(
+    meterax, tmp_path, monkeypatch
+):
+    def stop(task, readings, first, method, start, *_):
+        raise LookupError(type(task.network).__name__, start.settings.rounds, start.params)
+
+    monkeypatch.chdir(HERE / "v1")
+    monkeypatch.setattr("meterax.forecasting.fitting._fit_openly", stop)
+    work = shutil.copytree("interrupted", tmp_path / "run") / "unfinished"
+    facts = json.loads((work / "run.json").read_text())
+    del facts["flags"]["architecture"]
+    facts["flags"] |= {"method": "profile", "preset": "default"}
+    (work / "run.json").write_text(json.dumps(facts))
+    with pytest.raises(LookupError, match="'ProfileNet', 2000, None"):
+        meterax("federated", "--resume", f"--out={work.parent}")
+    monitor = Monitor(work / "checkpoints/method0-seed0")
+    with pytest.warns(MeteraxWarning, match="too old"):
+        for _ in range(2):
+            with pytest.raises(LookupError, match="'ProfileNet', 2000, None"):
+                fit_forecaster(read("homes.parquet"), monitor=monitor)

@@ -1,0 +1,127 @@
+"""The flags that `federated`, `forecast` and `backtest` share: weather, quantiles and the model."""
+
+import dataclasses
+from collections.abc import Collection
+
+from absl import flags
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.weather import (
+    TEMPERATURE,
+    TEMPERATURE_UNITS,
+    temperature_column,
+    with_temperature,
+    with_weather,
+)
+from meterax.common.errors import MeteraxError, name_some
+from meterax.common.readers.options import ReadOptions
+from meterax.common.readers.weather import read_weather
+from meterax.experiments import cli, data_flags
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.base import HOLIDAY
+from meterax.forecasting.pretrained import pretrained_forecaster
+from meterax.forecasting.quantiles import parse_levels
+from meterax.forecasting.settings import ForecasterSettings
+from meterax.forecasting.store import AnyForecaster, load_forecaster
+
+# As far as the weather of a forecast can matter: a week's horizon after a week's silence.
+_WEATHER_AHEAD = 15 * clock.DAY
+
+
+def define(values: flags.FlagValues) -> None:
+    meaning = "Weather files, with one series for all meters or a column that names the meter."
+    flags.DEFINE_list("weather", None, meaning, values)
+    meaning = "IANA zone of the weather's stamps, if they carry none and differ from the readings'."
+    flags.DEFINE_string("weather_timezone", None, meaning, values)
+    meaning = "The unit of temperature, where its column does not name it."
+    flags.DEFINE_enum(
+        "temperature_unit", None, TEMPERATURE_UNITS, meaning, values, case_sensitive=False
+    )
+    meaning = "Levels such as 0.05,0.5,0.95, which add the columns q5, q50 and q95."
+    flags.DEFINE_list("quantiles", None, meaning, values)
+
+
+def define_for_model(values: flags.FlagValues) -> None:
+    """For a command that applies a saved model, or else the pretrained one."""
+    define(values)
+    meaning = "A saved model, or the run folder with it; by default the pretrained one."
+    flags.DEFINE_string("model", None, meaning, values)
+    meaning = "Steps to forecast; by default the model's, or a day."
+    flags.DEFINE_integer("horizon", None, meaning, 1, None, values)
+    for field in dataclasses.fields(ForecasterSettings):
+        if field.name in ("covariates", "country"):
+            flags.DEFINE_string(field.name, None, field.metadata["help"], values)
+
+
+def levels(values: flags.FlagValues) -> tuple[float, ...]:
+    return parse_levels(values.quantiles or ())
+
+
+def add_weather(
+    values: flags.FlagValues, readings: Readings, names: Collection[str], ahead: bool = False
+) -> Readings:
+    """With those columns of `--weather` that are among the `names`, and the temperature in °C."""
+    unit = values.temperature_unit
+    if values.weather:
+        weather = read_weather(values.weather, ReadOptions(timezone=values.weather_timezone), unit)
+        keys = [name for name in weather if name in ("time", "meter")]
+        offered = [name for name in weather if name not in keys]
+        used = [name for name in offered if name in names or "all" in names]
+        if used:
+            readings = with_weather(
+                readings, weather[keys + used], _WEATHER_AHEAD if ahead else None
+            )
+        else:
+            cli.say(
+                f"warning: Not used: --weather. It has {name_some(offered)}, and the model reads "
+                f"{name_some(list(names)) or 'no covariates'}."
+            )
+        unit = None if TEMPERATURE in used else unit
+    elif values.weather_timezone:
+        raise MeteraxError("--weather_timezone is that of a weather file. Give --weather too.")
+    if TEMPERATURE in names and temperature_column(readings.covariates):
+        return with_temperature(readings, unit)
+    if unit and not values.weather:
+        cli.say("warning: Not used: --temperature_unit. No temperature is read.")
+    return readings
+
+
+def wanted(covariates: str | None) -> list[str]:
+    """The names that `--covariates` stands for."""
+    names = [name.strip() for name in (covariates or "").split(",") if name.strip()]
+    usual = [TEMPERATURE, HOLIDAY] * ("none" not in names)
+    return [name for name in usual + names if name != "none"]
+
+
+def model_and_readings(values: flags.FlagValues, ahead: bool) -> tuple[AnyForecaster, Readings]:
+    """`--model` or the pretrained one, with `--quantiles`; and `--data` with `--weather`."""
+    asked = levels(values)
+    if values.model is None:
+        readings = add_weather(values, data_flags.load(values), wanted(values.covariates), ahead)
+        model = pretrained_forecaster(
+            readings, values.horizon, covariates=values.covariates or "", country=values.country
+        )
+        reads = name_some(model.network.covariates) or "the load alone"
+        step = clock.format_step(model.step)
+        cli.say(f"No --model: using the pretrained one at steps of {step}, with {reads}.")
+        return model.with_quantiles(asked), readings
+
+    saved = load_forecaster(cli.model_folder(values, "federated"))
+    if values.covariates:
+        cli.say("warning: Not used: --covariates. A saved model reads what it was trained with.")
+    if not isinstance(saved, Forecaster):
+        if given := [name for name in ("quantiles", "country") if values[name].value]:
+            raise MeteraxError(
+                f"--{given[0]} is for models of `meterax federated`, `coldstart` and `pooling`, "
+                "and for the pretrained one. Leave it out."
+            )
+        readings = data_flags.load(values)
+        return saved, add_weather(values, readings, ["all"], ahead)
+    names = saved.network.covariates + saved.network.past_covariates
+    if values.country and HOLIDAY in names:
+        saved = dataclasses.replace(saved, country=values.country)
+    elif values.country:
+        cli.say("warning: Not used: --country. The model was trained without holidays.")
+    readings = add_weather(values, data_flags.load(values), names, ahead)
+    return saved.with_quantiles(asked or saved.levels), readings

@@ -1,0 +1,1 @@
+"""Rebuilds the forecaster's weights that come with the package."""

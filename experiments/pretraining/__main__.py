@@ -1,0 +1,120 @@
+"""Rebuilds the forecaster's weights that come with the package.
+
+  python -m meterax.experiments.pretraining --data=FOLDER --out=forecasting/networks/analog.npz
+
+`sources.py` names the files that the folder must hold. It takes about 45 minutes on one core.
+"""
+
+import functools
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from absl import flags
+
+from meterax.common.data.weather import TEMPERATURE
+from meterax.common.settings import check_choice
+from meterax.common.training.loop import train
+from meterax.common.types import Params, PyTree
+from meterax.experiments import cli
+from meterax.experiments.pretraining import corpus, objective
+from meterax.experiments.pretraining.sources import SOURCES, read_source
+from meterax.forecasting.networks.analog import AnalogNet
+from meterax.forecasting.networks.base import HOLIDAY
+from meterax.forecasting.pretrained import write_weights
+from meterax.nilm.muon import muon
+
+FLAGS = cli.new_flags()
+flags.DEFINE_string("data", None, "The folder of measured sets.", FLAGS, required=True)
+flags.DEFINE_string("out", None, "The .npz file to write.", FLAGS, required=True)
+flags.DEFINE_list("without", [], f"Sets to keep out, of {', '.join(SOURCES)}.", FLAGS)
+flags.DEFINE_integer("steps", 16_000, "Steps of training.", 1, None, FLAGS)
+flags.DEFINE_integer("seed", 0, "Fixes the corpus and the training.", 0, None, FLAGS)
+
+# Steps in a day, covariates, and windows in each step of training.
+_MIX = (
+    (24, (HOLIDAY,), 64),
+    (24, (HOLIDAY, TEMPERATURE), 48),
+    (48, (HOLIDAY, TEMPERATURE), 6),
+    (96, (HOLIDAY, TEMPERATURE), 6),
+    (288, (HOLIDAY, TEMPERATURE), 3),
+)
+_RATE, _WARM_UP, _AT_ONCE = 0.006, 100, 16
+_STEPS_PER_CORPUS, _WINDOWS_PER_EPISODE = 1000, 40
+_SIMULATED_HOMES, _SIMULATED_SHARE = 192, 5
+
+
+class Loss(NamedTuple):
+    loss: jax.Array
+
+
+def main(values: flags.FlagValues) -> None:
+    for name in values.without:
+        check_choice("without", name, SOURCES)
+    sources = {name: source for name, source in SOURCES.items() if name not in values.without}
+    shares = {name: source.share for name, source in sources.items()}
+    shares["simulated"] = _SIMULATED_SHARE
+    sets = {}
+    for per_day in dict.fromkeys(part[0] for part in _MIX):
+        read = {name: read_source(Path(values.data), one, per_day) for name, one in sources.items()}
+        read["simulated"] = corpus.simulated_homes(_SIMULATED_HOMES, per_day, values.seed + per_day)
+        sets[per_day] = {name: meters for name, meters in read.items() if meters}
+
+    def schedule(step: jax.Array) -> jax.Array:
+        return _RATE * jnp.minimum((step + 1) / _WARM_UP, 1 - step / values.steps)
+
+    optimizer = optax.chain(optax.clip_by_global_norm(1.0), muon(schedule))
+    optimizer = optax.apply_if_finite(optimizer, max_consecutive_errors=100)
+    step = functools.partial(_step, optimizer)
+    key, rng = jax.random.key(values.seed), np.random.default_rng(values.seed)
+    params = AnalogNet(24, 24).initial_params(key)
+    state, length = (params, optimizer.init(params)), min(values.steps, _STEPS_PER_CORPUS)
+    for first in range(0, values.steps, length):
+        pools = {}
+        for per_day, meters in sets.items():
+            windows = length * sum(count for of, _, count in _MIX if of == per_day)
+            past = AnalogNet(per_day, 1).lookback // per_day
+            days = past + objective.ORIGIN_DAYS + objective.LEAD_DAYS
+            count = 1 + windows // _WINDOWS_PER_EPISODE
+            episodes = corpus.draw_episodes(rng, meters, shares, count, past, days)
+            pools[per_day] = jax.device_put(objective.measure(episodes, per_day))
+        steps = min(length, values.steps - first)
+        state, _, history = train(step, state, pools, jax.random.fold_in(key, first), steps, steps)
+        cli.say(f"step {first + steps}: loss {history[-1]['loss'] / steps:.4f}")
+        write_weights(state[0], Path(values.out))
+
+
+def _step(
+    optimizer: optax.GradientTransformation,
+    key: jax.Array,
+    state: PyTree,
+    pools: dict[int, objective.Pool],
+) -> tuple[PyTree, Loss]:
+    params, total = state[0], sum(count for *_, count in _MIX)
+    sums = jnp.zeros(()), jax.tree.map(jnp.zeros_like, params)
+    for part, (per_day, covariates, count) in enumerate(_MIX):
+        network = AnalogNet(per_day, objective.LEAD_DAYS * per_day, covariates=covariates)
+        keys = jax.random.split(jax.random.fold_in(key, part), count)
+        add = functools.partial(_add_gradient, network, params, pools[per_day])
+        # A few windows at a time stay in a CPU's cache.
+        sums, _ = jax.lax.scan(add, sums, keys.reshape(-1, min(count, _AT_ONCE)))
+    loss, gradient = jax.tree.map(lambda x: x / total, sums)
+    updates, optimizer_state = optimizer.update(gradient, state[1], params)
+    return (optax.apply_updates(params, updates), optimizer_state), Loss(loss)
+
+
+def _add_gradient(
+    network: AnalogNet, params: Params, pool: objective.Pool, sums: PyTree, keys: jax.Array
+) -> tuple[PyTree, None]:
+    def loss(params: Params) -> jax.Array:
+        return jax.vmap(lambda key: objective.window_loss(network, params, pool, key))(keys).sum()
+
+    return jax.tree.map(jnp.add, sums, jax.value_and_grad(loss)(params)), None
+
+
+if __name__ == "__main__":
+    sys.exit(cli.run(main, FLAGS))

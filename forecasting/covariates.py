@@ -1,0 +1,87 @@
+"""Which covariates a forecast network reads, and their values on the wall clock."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from meterax.common.data.readings import Readings
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.weather import TEMPERATURE, temperature_column, with_temperature
+from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.forecasting.dayahead.calendar import holidays_on
+from meterax.forecasting.networks.base import HOLIDAY, ForecastNetwork
+
+
+def choose_covariates(readings: Readings, asked: str, country: str | None) -> tuple[str, ...]:
+    """The temperature and holidays, where they are known, and the columns that are `asked` for.
+
+    `asked` is names with commas between them, or `all`, or `none` to go without the temperature.
+    """
+    names = [name.strip() for name in asked.split(",") if name.strip()]
+    temperature = temperature_column(readings.covariates)
+    usual = [TEMPERATURE] * bool(temperature) + [HOLIDAY] * (HOLIDAY in readings.covariates)
+    usual = [] if "none" in names else usual
+    known = {*readings.covariates, *usual, "all", "none"}
+    if unknown := [name for name in names if name not in known]:
+        have = ", ".join(readings.covariates) or "none"
+        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
+    named = readings.covariates if "all" in names else [name for name in names if name != "none"]
+    named = [TEMPERATURE if name == temperature else name for name in named]
+    holidays_on(readings.times[:1], country)  # An unknown country is an error now, not later.
+    return tuple(dict.fromkeys([*usual, *named, *[HOLIDAY] * bool(country)]))
+
+
+def covariate_rows(
+    network: ForecastNetwork, readings: Readings, wall: WallClock, country: str | None = None
+) -> np.ndarray | None:
+    """[meters, time, n] on the wall clock: those that the network names, NaN if absent."""
+    if not (names := network.covariates + network.past_covariates):
+        return None
+    columns = dict(readings.covariates)
+    if TEMPERATURE in names:
+        columns |= with_temperature(readings).covariates
+    if HOLIDAY in names and country:
+        public = holidays_on(readings.times, country) != ""
+        own = columns.get(HOLIDAY, np.zeros(readings.load.shape, np.float32))
+        columns[HOLIDAY] = np.fmax(own, public[None])
+    if absent := [name for name in names if name not in columns]:
+        remedy = " Give --weather for a better forecast." * (TEMPERATURE in absent)
+        message = (
+            f"The network reads {name_some(absent)}, and goes without: the data has "
+            f"{name_some(readings.covariates) or 'no covariates'}.{remedy}"
+        )
+        warnings.warn(message, MeteraxWarning, 3)
+    unknown = np.full_like(readings.load, np.nan)
+    placed = [wall.place(columns.get(name, unknown), readings.times) for name in names]
+    return np.stack(placed, -1, dtype=np.float32)
+
+
+def known_ahead(network: ForecastNetwork, readings: Readings) -> list[str]:
+    """The measurements of its horizon that the network is given."""
+    there = {*readings.covariates, *[TEMPERATURE] * bool(temperature_column(readings.covariates))}
+    return [name for name in network.covariates if name in there and name != HOLIDAY]
+
+
+def warn_of_unknown_future(
+    network: ForecastNetwork, readings: Readings, targets: np.ndarray
+) -> None:
+    """Names the meters whose covariates stop short of their targets [meters, horizon]."""
+    for name in set(network.covariates) - {HOLIDAY}:
+        column = temperature_column(readings.covariates) if name == TEMPERATURE else name
+        if column and column in readings.covariates:
+            ahead = np.take_along_axis(readings.covariates[column], targets, 1)
+            if len(short := np.array(readings.meters)[np.isnan(ahead).any(1)]):
+                message = (
+                    f"{column} does not cover the horizon of {name_some(short)}, and where it is "
+                    "missing the forecast goes without. Give its forecast too, as with --weather."
+                )
+                warnings.warn(message, MeteraxWarning, 3)
+
+
+def require_covariates(readings: Readings, names: Iterable[str]) -> None:
+    if missing := [name for name in names if name not in readings.covariates]:
+        raise MeteraxError(
+            f"The model needs the covariate {', '.join(missing)}, and the data has "
+            f"{', '.join(readings.covariates) or 'none'}. Add a column of that name."
+        )

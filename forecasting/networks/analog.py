@@ -1,0 +1,127 @@
+"""The default forecast model, meterax's own, whose pretrained weights come with the package.
+
+For each target it looks at the same time on each past day. A first block decides what makes such an
+analogue a good one here: its age, its kind of day, its weather, or the hours that led up to it.
+Attention then averages what the analogues suggest. Further blocks say how much to take of each
+suggestion and of simpler forecasts, and how wide each part of the distribution is.
+"""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.data.windows import Window
+from meterax.common.evaluation.metrics import pinball
+from meterax.forecasting.networks.analog_features import describe, squash
+from meterax.forecasting.networks.analog_past import read_past
+from meterax.forecasting.networks.base import (
+    Covariates,
+    Distribution,
+    ForecastNetwork,
+    register_network,
+    shorten_some,
+)
+from meterax.forecasting.quantiles import LEVELS
+from meterax.forecasting.scales import Scale
+
+_MEDIAN = len(LEVELS) // 2
+_LOGISTIC_GAPS = np.diff([np.log(level / (1 - level)) for level in LEVELS])
+_QUANTILE_WEIGHT, _UNINFORMED_SHARE = 6.0, 0.15
+
+
+@register_network("analog")
+class AnalogNet(ForecastNetwork):
+    """Its parameters fit any step that divides a day, any horizon and any covariates.
+
+    Attributes:
+        units: the width of every layer.
+        depth: residual blocks.
+        heads: averages of the analogues.
+        covariates: `temperature_c` and `holiday` have their meanings; others count linearly.
+    """
+
+    units: int = 128
+    depth: int = 3
+    heads: int = 4
+    covariates: tuple[str, ...] = ()
+
+    @property
+    def lookback(self) -> int:
+        """Sixteen weeks, and down to four where the steps are short."""
+        return 7 * int(np.clip(16 * 48 // self.per_day, 4, 16)) * self.per_day
+
+    @nn.compact
+    def __call__(  # type: ignore[override]
+        self, window: Window, scale: Scale, covariates: Covariates | None = None
+    ) -> Distribution:
+        past = read_past(window, covariates, self.covariates, self.per_day)
+        seen, zeros = describe(past), nn.initializers.zeros
+        whole = nn.relu(nn.Dense(self.units, name="window")(squash(seen.window)))
+        x = nn.Dense(self.units, name="target")(squash(seen.targets))
+        x = _Block(name="block_0")(x + nn.Dense(self.units, name="context")(whole)[None])
+
+        query = nn.Dense(self.heads * seen.likeness.shape[1], kernel_init=zeros, name="query")
+        logits = query(_normalized(x)).reshape(len(x), self.heads, -1) @ seen.likeness
+        days = nn.relu(nn.Dense(16, name="days")(squash(seen.days)))
+        ages = np.linspace(0.5, 2, self.heads)[:, None] * np.log1p(np.arange(len(days)))[None]
+        logits += (nn.Dense(self.heads, name="keys")(days).T - ages)[None]
+        weights = nn.softmax(jnp.where(seen.mask[:, None] > 0, logits, -1e4))
+        lessons = (weights @ seen.lessons.mT).reshape(len(x), -1)
+        focus = jnp.log((weights**2).sum(2)) / 2 + 1
+        x += nn.Dense(self.units, name="lessons")(jnp.hstack([squash(lessons), focus]))
+        for number in range(1, self.depth):
+            x = _Block(name=f"block_{number}")(x)
+        x = _normalized(x)
+
+        # Zero weights make the untrained model the plain forecast.
+        proposals = jnp.hstack([seen.proposals, lessons, seen.spread[:, None]])
+        shares = nn.Dense(2 * proposals.shape[1], kernel_init=zeros, name="shares")(x)
+        shares = shares.reshape(len(x), 2, -1)
+        mean, median = 0.1 * (shares * proposals[:, None]).sum(2).T
+        usual = seen.spread[:, None, None] * _LOGISTIC_GAPS[None, None]
+        widths = jnp.concatenate([usual, jnp.diff(seen.quantiles)], 1)
+        stretch = nn.Dense(widths[0].size, kernel_init=zeros, name="stretch")(x)
+        gaps = (nn.softplus(stretch - 1).reshape(widths.shape) * widths).sum(1)
+        # Quantiles are sums of positive gaps from the median, so they cannot cross.
+        passed = np.arange(len(LEVELS) - 1)[:, None] < np.arange(len(LEVELS))[None]
+        offsets = gaps @ (passed.astype(np.float32) - passed[:, _MEDIAN, None])
+        base = past.level + past.unit * seen.base
+        quantiles = base[:, None] + past.unit * (median[:, None] + offsets)
+        return Distribution(base + past.unit * mean, quantiles, past.unit, x)
+
+    @nn.nowrap
+    def error_unit(self, scale: Scale) -> jax.Array:
+        return scale.noise
+
+    @nn.nowrap
+    def target_losses(  # type: ignore[override]
+        self, made: Distribution, actual: jax.Array, scale: Scale
+    ) -> jax.Array:
+        levels = np.reshape(LEVELS, (*[1] * actual.ndim, -1))
+        misses = pinball(actual[..., None] - made.quantiles, levels).mean(-1) / scale.noise
+        return ((made.mean - actual) / scale.noise) ** 2 + _QUANTILE_WEIGHT * misses
+
+    @nn.nowrap
+    def augment(self, key: jax.Array, windows: Window) -> Window:
+        return shorten_some(key, windows, self.per_day)
+
+    @nn.nowrap
+    def augment_covariates(self, key: jax.Array, covariates: Covariates) -> Covariates:
+        """Hides some, so that the model also forecasts on a day when the weather is missing."""
+        hidden = jax.random.bernoulli(key, _UNINFORMED_SHARE, (len(covariates.past), 1, 1))
+        return Covariates(*(jnp.where(hidden, jnp.nan, values) for values in covariates))
+
+
+class _Block(nn.Module):
+    """A residual step with a gated linear unit."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        width, normal = x.shape[-1], _normalized(x)
+        hidden = nn.relu(nn.Dense(width, name="gate")(normal)) * nn.Dense(width, name="up")(normal)
+        return x + nn.Dense(width, kernel_init=nn.initializers.zeros, name="down")(hidden)
+
+
+def _normalized(x: jax.Array) -> jax.Array:
+    return x * jax.lax.rsqrt((x**2).mean(-1, keepdims=True) + 1e-6)

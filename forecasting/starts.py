@@ -1,0 +1,148 @@
+"""Where a forecaster's training starts: at random, from the packaged weights, or from a model."""
+
+import dataclasses
+import warnings
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.errors import MeteraxError, MeteraxWarning
+from meterax.common.parallel import Clients, Engine, take
+from meterax.common.settings import warn_unused
+from meterax.common.store.models import load_model
+from meterax.common.training.fitting import Validation
+from meterax.common.training.task import Task
+from meterax.common.types import Params
+from meterax.forecasting.covariates import choose_covariates
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.analog import AnalogNet
+from meterax.forecasting.networks.base import HOLIDAY, NETWORKS, ForecastNetwork, forecast_network
+from meterax.forecasting.pretrained import out_of_range, pretrained_params
+from meterax.forecasting.settings import (
+    DEFAULT_METHOD,
+    PRETRAINED,
+    RANDOM,
+    ForecasterSettings,
+    from_random,
+)
+from meterax.forecasting.task import Home
+
+# Training must lower the validation error by this many standard errors over homes. Too few homes
+# have no standard error, and need a plain gain.
+_STANDARD_ERRORS, _FEWEST_HOMES, _PLAIN_GAIN = 2.0, 5, 0.04
+
+
+class Start(NamedTuple):
+    """What a training begins with.
+
+    Attributes:
+        settings: with the `init` and the `country` that hold.
+        network: the Flax module.
+        params: None for random ones.
+        conformal: as in `Forecaster`.
+    """
+
+    settings: ForecasterSettings
+    network: ForecastNetwork
+    params: Params = None
+    conformal: bool = True
+
+
+def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSettings) -> Start:
+    """If the weights of `settings.init` do not fit, a warning says why, and the start is random."""
+    init = settings.init
+    saved = None if init in (RANDOM, PRETRAINED) else _load(init)
+    if saved and settings.architecture in ("", _name(saved.network)):
+        network = saved.network.clone(per_day=per_day, horizon=horizon)
+        network = network.with_units(settings.units) if settings.units else network
+    else:
+        own = "analog" if init == PRETRAINED else method if method == DEFAULT_METHOD else "fcn"
+        network = forecast_network(settings.architecture or own, per_day, horizon, settings.units)
+    if saved and saved.country and not settings.country:
+        settings = dataclasses.replace(settings, country=saved.country)
+    if not settings.architecture:
+        settings = dataclasses.replace(settings, architecture=_name(network))
+    if init == RANDOM:
+        return Start(settings, network)
+
+    reason: str | None
+    params = take(saved.params, 0) if saved else pretrained_params()
+    if saved and not isinstance(network, AnalogNet) and saved.network.per_day != per_day:
+        reason = f"is for steps of {clock.format_step(saved.step)}"
+    elif not _fits(params, saved.network if saved else AnalogNet(per_day, horizon), network):
+        reason = "is another network than --architecture, --units and --horizon ask for"
+    else:
+        reason = None if saved else out_of_range(per_day, horizon)
+    if reason:
+        name = f"The model in {init}" if saved else "The pretrained model"
+        warnings.warn(f"{name} {reason}, so {method} starts at random.", MeteraxWarning, 3)
+        return find_start(per_day, horizon, method, from_random(method, settings))
+    return Start(settings, network, params, bool(saved and saved.conformal))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class BesideStart(Validation):
+    """The validation loss is the error as a share of that of `start`, at its upper bound.
+
+    So it is under 1 only if training has helped by more than chance.
+    """
+
+    start: Params = None
+    most: int = 256
+
+    def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
+        def of_both(params: Params, home: Home, size: jax.Array) -> jax.Array:
+            both = jax.tree.map(lambda *leaves: jnp.stack(leaves), self.start, params)
+            return jax.lax.map(lambda one: task.evaluate(one, home, size)[0], both)
+
+        return upper_ratio(*self.of_clients(of_both, engine, models, clients)[0].T)[None, None]
+
+
+def upper_ratio(before: jax.Array, after: jax.Array) -> jax.Array:
+    """Of each home's errors, NaN where it has none. Most homes must gain, not just a few."""
+    changes = jnp.where((before > 0) & (after > 0), jnp.log(after / before).clip(-1, 1), jnp.nan)
+    count = jnp.isfinite(changes).sum()
+    margin = _STANDARD_ERRORS * jnp.nanstd(changes, ddof=1) / jnp.sqrt(count)
+    bound = jnp.nanmean(changes) + jnp.where(count < _FEWEST_HOMES, _PLAIN_GAIN, margin)
+    return jnp.exp(jnp.maximum(bound, jnp.nanmedian(changes)))
+
+
+def _load(folder: str) -> Forecaster:
+    try:
+        saved = load_model(folder, Forecaster)
+    except MeteraxError as error:
+        raise MeteraxError(f"{error} --init is pretrained, random or a saved model.") from None
+    if saved.meters or saved.clusters is not None or saved.known:
+        raise MeteraxError(
+            f"{folder} holds a model for each home or cluster. Give --init one that serves all."
+        )
+    return saved
+
+
+def with_covariates(
+    network: ForecastNetwork, readings: Readings, settings: ForecasterSettings
+) -> ForecastNetwork:
+    """Other networks than ours name their own."""
+    if not isinstance(network, AnalogNet):
+        unused = ["covariates", *["country"] * (HOLIDAY not in network.covariates)]
+        warn_unused(settings, unused, "Of meterax's networks, only analog reads covariates")
+        return network
+    chosen = choose_covariates(readings, settings.covariates, settings.country)
+    kept = () if settings.covariates else network.covariates
+    return network.clone(covariates=tuple(dict.fromkeys(kept + chosen)))
+
+
+def _name(network: ForecastNetwork) -> str:
+    """Empty for a network that --architecture cannot name."""
+    return next((name for name in NETWORKS if NETWORKS[name] is type(network)), "")
+
+
+def _fits(params: Params, trained: ForecastNetwork, network: ForecastNetwork) -> bool:
+    if trained == network:
+        return True
+    wanted = jax.eval_shape(network.initial_params, jax.random.key(0))
+    return jax.tree.map(np.shape, params) == jax.tree.map(np.shape, wanted)

@@ -1,0 +1,166 @@
+"""The pretrained forecaster. Most tests share one compiled backtest of 12 meters."""
+
+import dataclasses
+from importlib import resources
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from meterax.common import MeteraxError, MeteraxWarning, Readings
+from meterax.forecasting import (
+    AnalogNet,
+    forecaster_settings,
+    pretrained_forecaster,
+    save_forecaster,
+)
+from meterax.forecasting.backtests import by_level, rolling_cases
+from meterax.forecasting.networks.analog_features import _weighted_quantiles
+from meterax.forecasting.networks.analog_past import _lagged, _regress
+from meterax.forecasting.quantiles import DECILES, LEVELS, column_name, interpolate, parse_levels
+from meterax.forecasting.starts import find_start, upper_ratio
+from meterax.synthetic import Simulation, equipment, simulate
+from meterax.synthetic.weather import draw_weather
+
+DAYS, FIRST = 56, 42 * 24
+WEATHER = draw_weather(np.random.default_rng(3), DAYS, 24)
+COLD = WEATHER.temperature - WEATHER.temperature.mean() + 5
+HOMES = simulate(Simulation(12, DAYS, "1h", "2024-04-01", seed=77)).load
+
+
+def readings_of(load=HOMES, temperature=COLD):
+    temperature = np.broadcast_to(temperature.ravel(), load.shape)
+    names = tuple(f"m{number}" for number in range(len(load)))
+    return Readings(
+        load[..., None], names, "2024-04-01", "1h", covariates={"temperature_c": temperature}
+    )
+
+
+def backtest(readings):
+    model = pretrained_forecaster(readings).with_quantiles([0.002, *DECILES, 0.975])
+    made = model.backtest(readings, rolling_cases(readings, FIRST, DAYS * 24, 24))
+    return np.stack([made.kw, *by_level(made).values()]).reshape(12, 12, -1)
+
+
+def rmse(made, load):
+    return np.sqrt(((made - load[:, FIRST:]) ** 2).mean(1))
+
+
+def test_it_is_small_beats_the_seven_day_mean_and_is_calibrated():
+    assert len((resources.files("meterax.forecasting.networks") / "analog.npz").read_bytes()) < 3e6
+    kw, *quantiles = backtest(readings_of())
+    weekly = np.mean([HOMES[:, FIRST - 24 * lag : -24 * lag] for lag in range(1, 8)], 0)
+    assert np.median(rmse(kw, HOMES) / rmse(weekly, HOMES)) < 0.97
+    assert (np.diff(quantiles, axis=0) >= 0).all() and np.min(quantiles) >= 0
+    below = (HOMES[None, :, FIRST:] <= quantiles).mean((1, 2))
+    assert_allclose(below, [0.002, *DECILES, 0.975], atol=0.04)
+
+
+def test_changing_later_readings_changes_no_earlier_forecast():
+    rng, cut = np.random.default_rng(0), FIRST + 3 * 24
+    load = np.where(rng.random(HOMES.shape) < 0.1, np.nan, HOMES)
+    load[1, : FIRST + 20], load[2], load[3] = np.nan, 0, -load[3]
+    load[4, cut - 60 : cut] = np.nan
+    changed = np.where(np.arange(DAYS * 24) < cut, load, 50 * rng.normal(size=load.shape))
+    first, second = backtest(readings_of(load)), backtest(readings_of(changed))
+    assert_array_equal(first[..., :96], second[..., :96])
+    assert (first[0, :, 96:120] != second[0, :, 96:120]).any(-1).all()
+    assert np.isfinite(first[..., 48:]).all() and first[0, 3].max() < 0.1
+
+
+def test_weather_helps_a_heated_feeder_and_does_not_hurt_other_homes():
+    load, weather = HOMES.copy(), WEATHER._replace(temperature=COLD)
+    load[0] = HOMES.mean(0) + equipment.heating(np.random.default_rng(1), weather, 100).ravel()
+    given, without = (rmse(backtest(readings_of(load, x))[0], load) for x in (COLD, COLD * np.nan))
+    assert given[0] < 0.9 * without[0]
+    assert (given / without)[1:].mean() < 1.005
+
+
+def test_forecasts_scale_with_the_load():
+    assert_allclose(
+        backtest(readings_of(1000 * HOMES))[0], 1000 * backtest(readings_of())[0], 0.02, 2
+    )
+
+
+@pytest.mark.parametrize("per_day", [1, 8, 48, 288])
+def test_every_step_has_a_network_and_short_ones_share_weights(per_day):
+    def shapes(network):
+        return jax.tree.map(jnp.shape, jax.eval_shape(network.initial_params, jax.random.key(0)))
+
+    found = shapes(AnalogNet(per_day, 7 * per_day, covariates=("holiday", "price")))
+    packaged = jax.tree.map(lambda x: x.shape[1:], pretrained_forecaster(readings_of()).params)
+    assert (found == packaged) == (per_day > 1)
+
+
+def test_weighted_quantiles_are_numpys():
+    values, weights = np.random.default_rng(0).random((2, 21)).astype(np.float32)
+    expected = np.quantile(values, LEVELS, weights=weights, method="inverted_cdf")
+    assert_allclose(jax.jit(_weighted_quantiles)(values[None], weights[None, None])[0, 0], expected)
+
+
+def test_lagged_temperatures_are_exponential_means():
+    series = np.random.default_rng(0).normal(size=100).astype(np.float32)
+    found = jax.jit(_lagged, static_argnums=1)(np.stack([series, np.ones(100, np.float32)]), 24)
+    for row, hours in ((1, 5), (2, 24)):
+        expected = np.average(series, weights=np.exp(np.arange(100) / hours))
+        assert found[row, -1] == pytest.approx(expected, abs=1e-3)
+
+
+def test_both_regressions_find_known_slopes():
+    drivers = 30 * np.random.default_rng(0).normal(size=(2, 28, 24)).astype(np.float32)
+    load, seen = 2 * drivers[0] - 0.5 * drivers[1] + np.arange(24)[None], np.ones((28, 24))
+    slopes, explained = jax.jit(_regress)(load, drivers, seen, 0 * seen)
+    assert_allclose(slopes, [[2, -0.5]] * 2, atol=0.01)
+    assert (explained > 0.99).all()
+
+
+def test_levels_between_and_beyond_follow_a_logistic_law():
+    def logit(levels):
+        return np.log(np.array(levels) / (1 - np.array(levels)))
+
+    wanted = (0.001, 0.025, 0.5, 0.67, 0.99, 0.999)
+    assert_allclose(interpolate(logit(LEVELS), LEVELS, wanted), logit(wanted), atol=1e-5)
+    assert list(map(column_name, parse_levels(["0.975", 0.07, 0.07]))) == ["q7", "q97.5"]
+    for bad in ("95", "0", "half", "nan"):
+        with pytest.raises(MeteraxError, match="between 0 and 1"):
+            parse_levels([bad])
+
+
+def test_only_a_clear_gain_on_most_homes_counts():
+    before, noise = np.ones(20), 0.05 * np.tile([1, -1], 10)
+    assert upper_ratio(before, 0.95 + noise) < 1 < upper_ratio(before, 0.99 + noise)
+    assert upper_ratio(before, np.where(np.arange(20) < 8, 0.5, 1.001)) > 1
+    one = np.array([1, np.nan])
+    assert upper_ratio(one, 0.9 * one) < 1 < upper_ratio(one, 0.99 * one)
+
+
+@pytest.mark.parametrize(
+    ("per_day", "horizon", "changes", "reason"),
+    [
+        (8, 8, {}, "not 3h"),
+        (24, 200, {}, "up to a week"),
+        (24, 24, {"units": 8}, "another network"),
+    ],
+)
+def test_weights_that_do_not_fit_give_a_random_start(per_day, horizon, changes, reason):
+    with pytest.warns(MeteraxWarning, match=f"{reason}.*starts at random"):
+        start = find_start(per_day, horizon, "profile", forecaster_settings(**changes))
+    assert start.params is None and start.conformal
+    assert start.settings == forecaster_settings(init="random", **changes)
+
+
+def test_only_the_default_method_starts_from_the_package_and_any_from_a_saved_model(tmp_path):
+    assert find_start(96, 96, "profile", forecaster_settings()).params is not None
+    for method, changes in (("fedavg", {}), ("profile", {"architecture": "profile"})):
+        settings = forecaster_settings(method, **changes)
+        assert (settings.init, settings.architecture) == ("random", "profile")
+    model = pretrained_forecaster(readings_of(), country="FR")
+    params = jax.tree.map(np.ones_like, model.params)
+    save_forecaster(dataclasses.replace(model, params=params), tmp_path / "model")
+    start = find_start(48, 4, "fedavg", forecaster_settings("fedavg", init=str(tmp_path)))
+    assert start.network == AnalogNet(48, 4, covariates=("temperature_c", "holiday"))
+    assert start.settings.country == "FR" and (start.params["params"]["keys"]["bias"] == 1).all()
+    with pytest.raises(MeteraxError, match="pretrained, random or a saved model"):
+        find_start(24, 24, "profile", forecaster_settings(init="randon"))
