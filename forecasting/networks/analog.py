@@ -13,8 +13,9 @@ import numpy as np
 
 from meterax.common.data.windows import Window
 from meterax.common.evaluation.metrics import pinball
-from meterax.forecasting.networks.analog_features import describe, squash
+from meterax.forecasting.networks.analog_features import describe
 from meterax.forecasting.networks.analog_past import read_past
+from meterax.forecasting.networks.analog_summary import squash
 from meterax.forecasting.networks.base import (
     Covariates,
     Distribution,
@@ -67,7 +68,7 @@ class AnalogNet(ForecastNetwork):
         ages = np.linspace(0.5, 2, self.heads)[:, None] * np.log1p(np.arange(len(days)))[None]
         logits += (nn.Dense(self.heads, name="keys")(days).T - ages)[None]
         weights = nn.softmax(jnp.where(seen.mask[:, None] > 0, logits, -1e4))
-        lessons = (weights @ seen.lessons.mT).reshape(len(x), -1)
+        lessons = (seen.lessons @ weights.mT).mT.reshape(len(x), -1)
         focus = jnp.log((weights**2).sum(2)) / 2 + 1
         x += nn.Dense(self.units, name="lessons")(jnp.hstack([squash(lessons), focus]))
         for number in range(1, self.depth):
@@ -78,7 +79,7 @@ class AnalogNet(ForecastNetwork):
         proposals = jnp.hstack([seen.proposals, lessons, seen.spread[:, None]])
         shares = nn.Dense(2 * proposals.shape[1], kernel_init=zeros, name="shares")(x)
         shares = shares.reshape(len(x), 2, -1)
-        mean, median = 0.1 * (shares * proposals[:, None]).sum(2).T
+        mean, median = ((shares * proposals[:, None]) @ np.full(proposals.shape[1], 0.1)).T
         usual = seen.spread[:, None, None] * _LOGISTIC_GAPS[None, None]
         widths = jnp.concatenate([usual, jnp.diff(seen.quantiles)], 1)
         stretch = nn.Dense(widths[0].size, kernel_init=zeros, name="stretch")(x)

@@ -141,12 +141,12 @@ def fading(days: int, half_life: float) -> np.ndarray:
 
 def _usual(values: jax.Array, mask: jax.Array, off: jax.Array, half_life: float) -> jax.Array:
     """Each cell's recent mean over the days of its kind, working or off."""
-    recency = fading(len(values), half_life)
-    total, count = recency @ (values * mask), recency @ mask
-    total_off, count_off = recency @ (values * mask * off), recency @ (mask * off)
-    prior = 0.1 * total / (count + 1e-6)
-    working = (total - total_off + prior) / (count - count_off + 0.1)
-    return jnp.where(off > 0, ((total_off + prior) / (count_off + 0.1))[None], working[None])
+    recent = mask * fading(len(values), half_life)[:, None]
+    kinds = jnp.stack([recent * (1 - off), recent * off])
+    totals, counts = (kinds * values[None]).sum(1), kinds.sum(1)
+    prior = 0.1 * totals.sum(0) / (counts.sum(0) + 1e-6)
+    working, resting = (totals + prior[None]) / (counts + 0.1)
+    return working[None] + off * (resting - working)[None]
 
 
 def _drivers(
