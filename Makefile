@@ -46,7 +46,7 @@ wheel:
 benchmark: install build/torch/installed build/fedjax/installed
 	$(BIN)/python benchmarks/speed.py $(FLAGS)
 
-build/torch/installed: PACKAGES := torch==2.13.0 pfl==0.6.0 numpy
+build/torch/installed: PACKAGES := torch==2.13.0 pfl==0.6.0 chronos-forecasting numpy
 build/fedjax/installed: PACKAGES := fedjax==0.0.17 jax==0.4.30 jaxlib==0.4.30 dm-haiku==0.0.12 optax==0.2.3 chex==0.1.86
 build/%/installed:
 	$(PYTHON) -m venv $(@D)

@@ -46,7 +46,7 @@ class Contender:
 
 def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
     """For each job, meterax and then what it is compared with."""
-    counts = sorted({1, os.cpu_count() or 1})
+    counts = sorted({1, len(os.sched_getaffinity(0))})
 
     def ours(*arguments: object) -> list[Contender]:
         return [Contender(sys.executable, "with_meterax.py", *arguments)]
@@ -83,6 +83,15 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
         **{
             name: beside_torch("nilm", name)
             for name in ("matnilm", "mat_conv", "mat_lstm", "sgn_conv", "sgn_lstm")
+        },
+        "forecast": {
+            "meterax": [Contender(sys.executable, "forecast_meterax.py")],
+            **{
+                f"Chronos-2, {days} days": [
+                    Contender(torch, "forecast_chronos.py", n, days) for n in counts
+                ]
+                for days in (112, 28)
+            },
         },
         "rgan": beside_torch("rgan", "core"),
     }
@@ -139,7 +148,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--torch", default="build/torch/bin/python", help="has torch and pfl")
+    parser.add_argument("--torch", default="build/torch/bin/python", help="has torch, pfl, chronos")
     parser.add_argument("--fedjax", default="build/fedjax/bin/python", help="has fedjax")
     parser.add_argument("--jobs", help="some of them, with commas; by default all")
     parser.add_argument("--turns", type=int, default=7)

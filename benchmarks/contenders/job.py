@@ -47,6 +47,9 @@ MAML = {
     "rate": 0.01,
 }
 
+# The past that the pretrained forecaster reads.
+FORECAST_DAYS = 112
+
 # A product forward, and two backward; the first layer needs no gradient for its input.
 _WEIGHTS = [rows * columns for rows, columns in pairwise(WIDTHS)]
 FLOP_PER_UPDATE = 2 * STEPS * BATCH * (3 * sum(_WEIGHTS) - _WEIGHTS[0])
