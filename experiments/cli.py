@@ -29,11 +29,11 @@ def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None)
 
     Each command has `FlagValues` of its own, so that one process can import them all.
     """
-    from meterax.common.errors import MeteraxError, MeteraxWarning
+    from meterax.common.errors import MeteraxError, MeteraxWarning, naming_flags
 
     given = list(sys.argv[1:] if argv is None else argv)
     try:
-        with _checked_output(), _HELD, warnings.catch_warnings():
+        with naming_flags(), _checked_output(), _HELD, warnings.catch_warnings():
             if {"--help", "-h"} & set(given):
                 print(_help(sys.modules[main.__module__].__doc__ or "", values))
                 return 0

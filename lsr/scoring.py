@@ -143,7 +143,15 @@ class UpsamplingTest:
         return scores.dropna(subset="rmse").reset_index()
 
     def frames(self, estimate: Estimate) -> Iterator[pd.DataFrame]:
-        return map(load_frame, fine_chunks(estimate, self.coarse, self.to_step, self.keep_energy))
+        """`actual_kw` is empty if the data is not as fine as the estimates."""
+        actual, rows = self.actual, pd.Index(self.actual.meters)
+        for chunk in fine_chunks(estimate, self.coarse, self.to_step, self.keep_energy):
+            frame = load_frame(chunk)
+            at = actual.times.get_indexer(frame.time)
+            known = (at >= 0) & (actual.step == self.to_step)
+            yield frame.assign(
+                actual_kw=np.where(known, actual.load[rows.get_indexer(frame.meter), at], np.nan)
+            )
 
     def cost(self, upsampler: Upsampler) -> dict[str, int]:
         network, variables = upsampler.network, upsampler.variables

@@ -83,4 +83,6 @@ class DisaggregationTest:
         return scores.reset_index()
 
     def frames(self, made: Estimated) -> Iterator[pd.DataFrame]:
-        return (made.model.frame(self.readings, chunk) for chunk in made.chunks)
+        for chunk in made.chunks:
+            actual = self.readings.kw[chunk.meter, chunk.at][:, self.columns]
+            yield made.model.frame(self.readings, chunk).assign(actual_kw=actual.ravel())

@@ -53,7 +53,7 @@ def save(folder: Path, tree: PyTree, notes: PyTree) -> None:
     if not processes.is_leader():
         return
     earlier = _saved(folder)
-    number = int(earlier[-1].name) + 1 if earlier else 0
+    number = 1 + max((int(x.name) for x in folder.glob("*") if x.name.isdigit()), default=-1)
     leaves = {str(i): leaf for i, leaf in enumerate(jax.tree.leaves(tree))}
     folders.save(folder / str(number), _KIND, notes, leaves)
     for path in earlier:
@@ -84,6 +84,7 @@ def _load(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
 
 def _saved(folder: Path) -> list[Path]:
     found = (path for path in folder.glob("*") if path.name.isdigit())
+    found = (path for path in found if folders.stored_kind(path) == _KIND)
     return sorted(found, key=lambda path: int(path.name))
 
 

@@ -23,6 +23,13 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+_LATEX = str.maketrans(
+    {mark: f"\\{mark}" for mark in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "–": "--", "±": r"$\pm$", "×": r"$\times$"}
+    | {"÷": r"$\div$", "²": "$^2$", "ε": r"$\varepsilon$"}
+)
+
 Metrics = Mapping[str, Any]
 
 
@@ -66,6 +73,24 @@ class Report(NamedTuple):
     printed: Sequence[Table]
 
 
+def latex(table: Table) -> str:
+    """A `tabular` for the booktabs package, in ASCII wherever the names are."""
+
+    def line(cells: Sequence[str], bold: bool = False) -> str:
+        escaped = (cell.translate(_LATEX) for cell in cells)
+        return " & ".join(rf"\textbf{{{cell}}}" if bold else cell for cell in escaped) + r" \\"
+
+    rows = (line(row, number == table.best) for number, row in enumerate(table.rows))
+    head = (
+        rf"\begin{{tabular}}{{l{'r' * (len(table.columns) - 1)}}}",
+        r"\toprule",
+        line(table.columns),
+    )
+    return "\n".join(
+        [f"% {table.title}", *head, r"\midrule", *rows, r"\bottomrule", "\\end{tabular}\n"]
+    )
+
+
 def render(report: Report, facts: Mapping[str, str]) -> str:
     """The page, with all text escaped."""
     import jinja2
@@ -88,3 +113,7 @@ def counted(count: int, noun: str) -> str:
 def tested(metrics: Metrics) -> str:
     split = metrics["split"]
     return f"tested from {split['test_from'][:10]} until {split['test_until'][:10]}"
+
+
+def interval(found: Metrics) -> str:
+    return f"{number(found['low'])}–{number(found['high'])}"

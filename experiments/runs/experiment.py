@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import itertools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -14,7 +14,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.errors import name_some
 from meterax.common.training.loop import CheckedMonitor, Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.page import Metrics, Report, counted, render
+from meterax.experiments.report.page import Metrics, Report, counted, latex, render
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.run_flags import Variant
@@ -105,6 +105,11 @@ class Experiment:
     def predictions(self) -> Iterator[pd.DataFrame]:
         return self.board.predictions(self.test)
 
+    def more_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
+        """Further files of the run folder, by name."""
+        curves = {"curves.csv": found} if len(found := self.board.curves()) else {}
+        return {"scores.csv": self.board.scores_by_seed(self.test), **curves}
+
     def conclude(self, metrics: dict[str, Any]) -> None:
         """Writes the results, completes the run folder, and prints the main tables."""
         if not processes.is_leader():
@@ -116,6 +121,9 @@ class Experiment:
             report = report._replace(verdict=report.verdict + caveat)
         write_table(self.predictions(), folder.result("predictions.parquet"))
         write_table(self.board.households(self.test), folder.result("households.csv"))
+        for name, frames in self.more_tables(metrics).items():
+            write_table(frames, folder.result(name))
+        folder.write_text("table.tex", latex(report.printed[0]))
         folder.write_text("report.html", render(report, _facts(folder, metrics)))
         folder.finish(metrics)
         print(report.subtitle)

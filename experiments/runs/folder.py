@@ -28,7 +28,14 @@ from meterax.experiments import cli
 from meterax.experiments.runs import arguments, guards, machines, resuming
 
 # A file that is in the way of one of these is found before training; of any other, after it.
-_USUAL_RESULTS = (*written.RESULTS, "totals.parquet")
+_USUAL_RESULTS = (
+    *written.RESULTS,
+    "totals.parquet",
+    "scores.csv",
+    "curves.csv",
+    "comparisons.csv",
+    "table.tex",
+)
 _NOT_PART_OF_THE_RESULT = ("out", "resume", "overwrite", *machines.FLAG_NAMES)
 _PACKAGES = ("meterax", "jax", "flax", "optax", "numpy", "pandas")
 _WORKINGS = ("checkpoints", "run.json")

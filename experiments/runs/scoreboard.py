@@ -8,6 +8,9 @@ import pandas as pd
 
 from meterax.common.training.loop import Record
 
+_RECORDED = ["step", "loss", "updates", "validation", "bytes_down", "bytes_up"]
+_CURVE_COLUMNS = ["method", "seed", "round", "training_loss", "validation_loss", *_RECORDED[-2:]]
+
 
 class Trial(NamedTuple):
     """One method trained with one seed. The model is the first field of `fitted`."""
@@ -41,6 +44,7 @@ class Entry:
     scores: list[pd.DataFrame] = dataclasses.field(default_factory=list)
     facts: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     histories: list[list[Record]] = dataclasses.field(default_factory=list)
+    seeds: list[int | None] = dataclasses.field(default_factory=list)
 
     @property
     def households(self) -> pd.DataFrame:
@@ -57,10 +61,17 @@ class Entry:
 
 class Scoreboard(dict[str, Entry]):
     def add(
-        self, label: str, output: object, scores: pd.DataFrame, is_baseline: bool = False
+        self,
+        label: str,
+        output: object,
+        scores: pd.DataFrame,
+        is_baseline: bool = False,
+        seed: int | None = None,
     ) -> None:
         """Enters something that has not been trained here, or another seed of it."""
-        self.setdefault(label, Entry(output, None, is_baseline)).scores.append(scores)
+        entry = self.setdefault(label, Entry(output, None, is_baseline))
+        entry.scores.append(scores)
+        entry.seeds.append(seed)
 
     def add_trial(
         self, trial: Trial, output: object, scores: pd.DataFrame, **facts: object
@@ -71,6 +82,7 @@ class Scoreboard(dict[str, Entry]):
             [record["step"], record["validation"]] for record in history if "validation" in record
         ]
         entry.scores.append(scores)
+        entry.seeds.append(trial.seed)
         entry.facts.append(
             {"seed": trial.seed, "seconds": trial.seconds, "validation": checks, **facts}
         )
@@ -99,6 +111,33 @@ class Scoreboard(dict[str, Entry]):
 
     def households(self, test: TestSpan) -> Iterator[pd.DataFrame]:
         return (with_method(label, test.rows(self[label].households)) for label in self.labels)
+
+    def scores_by_seed(self, test: TestSpan) -> Iterator[pd.DataFrame]:
+        """`method, seed`, and then the columns of `households`. What is not trained has no seed."""
+        for label in self.labels:
+            entry = self[label]
+            for seed, scores in zip(entry.seeds, entry.scores, strict=True):
+                rows = test.rows(scores)
+                rows.insert(0, "seed", pd.array([seed] * len(rows), "Int64"))
+                yield with_method(label, rows)
+
+    def curves(self) -> pd.DataFrame:
+        """A row for each validation of each training. Bytes are those sent until then."""
+        parts = [pd.DataFrame(columns=_CURVE_COLUMNS)]
+        for label in self.fitted:
+            for seed, history in zip(self[label].seeds, self[label].histories, strict=True):
+                found = pd.DataFrame(history).reindex(columns=_RECORDED)
+                losses = {
+                    "training_loss": found.loss / found.updates,
+                    "validation_loss": found.validation,
+                }
+                sent = found[["bytes_down", "bytes_up"]].astype("Int64").cumsum()
+                parts += [
+                    pd.DataFrame(
+                        {"method": label, "seed": seed, "round": found.step, **losses, **sent}
+                    )
+                ] * bool(history)
+        return pd.concat(parts[1:] or parts, ignore_index=True)
 
 
 def with_method(label: str, frame: pd.DataFrame) -> pd.DataFrame:

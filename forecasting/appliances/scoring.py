@@ -60,7 +60,9 @@ class ApplianceBacktest:
         return scores.reset_index()
 
     def frames(self, made: Forecasts) -> Iterator[pd.DataFrame]:
-        yield appliance_frame(self.readings, self.readings.times, self.origins, made)
+        frame = appliance_frame(self.readings, self.readings.times, self.origins, made)
+        actual, kw = (np.moveaxis(values, 3, 1) for values in (self.actual, made.kw))
+        yield frame.assign(actual_kw=actual[np.isfinite(kw)])
 
     def _where_possible(self, made: Forecasts) -> Forecasts:
         return Forecasts(

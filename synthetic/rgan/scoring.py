@@ -80,7 +80,9 @@ class SampleTest:
     def frames(self, kw: np.ndarray) -> Iterator[pd.DataFrame]:
         meter, time = np.nonzero(np.isfinite(kw))
         keys = {"meter": pd.Index(self.readings.meters)[meter], "time": self.readings.times[time]}
-        yield pd.DataFrame(keys | {"kw": kw[meter, time]})
+        yield pd.DataFrame(
+            keys | {"kw": kw[meter, time], "actual_kw": self.readings.load[meter, time]}
+        )
 
     def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
         frame = scores.reset_index(names=["test", "meter"])

@@ -8,6 +8,7 @@ from meterax.common import MeteraxError, Readings, resample
 from meterax.common.data.calendar import calendar_features
 from meterax.common.data.splits import hold_out, split_in_time
 from meterax.common.data.windows import gather_window
+from meterax.common.errors import MeteraxWarning, naming_flags
 
 
 def one_meter(load, start="2024-01-01", step="1h"):
@@ -69,3 +70,13 @@ def test_held_out_homes_do_not_depend_on_their_order():
     names = [f"m{number}" for number in range(20)]
     assert len(hold_out(names, 0.25)) == 5
     assert hold_out(names, 0.25) == hold_out(names[::-1], 0.25) != hold_out(names, 0.25, seed=1)
+
+
+def test_the_library_names_arguments_and_a_command_names_flags():
+    text = "my--file.csv and --a.csv: give --unit=kWh, a longer --step or --step=1h."
+    assert str(MeteraxError(text)) == (
+        "my--file.csv and --a.csv: give unit=kWh, a longer step or resample(readings, '1h')."
+    )
+    assert str(MeteraxWarning("Raise --rounds.")) == "Raise rounds."
+    with naming_flags():
+        assert str(MeteraxError(text)) == text

@@ -1,10 +1,18 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import bootstrap
 
 from meterax.common.evaluation.metrics import interval_scores, point_scores
-from meterax.common.evaluation.significance import diebold_mariano, summarize
+from meterax.common.evaluation.significance import (
+    compare_pairs,
+    diebold_mariano,
+    holm,
+    mean_interval,
+    summarize,
+    worst_tenth,
+)
 
 ACTUAL = np.array([[2.0, 0, 4, np.nan]])
 
@@ -47,3 +55,22 @@ def test_diebold_mariano_follows_its_equation():
     assert_allclose(diebold_mariano(actual, first, 3 * second), expected)
     assert expected < -1.96
     assert np.isnan(diebold_mariano(actual, first, first))
+
+
+def test_pairs_are_tested_across_households_and_corrected_as_statsmodels_does():
+    from statsmodels.stats.multitest import multipletests
+
+    errors = pd.DataFrame({"a": [1, 1, 1, 8, 0], "b": [2, 3, 5, 2, 1], "c": [2, 3, 5, 2, 1]})
+    ab, _, bc = compare_pairs(errors).itertuples()
+    # The ranks are 1, 2, 4 and 3, and the last is positive. 5 of 16 signings sum to 3 or less.
+    assert (ab.households, ab.ratio, ab.effect, ab.p) == pytest.approx((4, 5 / 12, -0.4, 10 / 16))
+    assert (bc.ratio, bc.effect, bc.p_holm) == (1, 0, 1)
+    p = np.random.default_rng(0).random(9) / 5
+    assert holm(p) == pytest.approx(multipletests(p, method="holm")[1])
+
+
+def test_the_interval_over_seeds_and_the_worst_tenth():
+    assert mean_interval([1, 2, 3]) == pytest.approx(
+        {"mean": 2, "low": -0.4841, "high": 4.4841}, abs=1e-4
+    )
+    assert worst_tenth(np.append(np.arange(20.0), np.nan)) == 18.5

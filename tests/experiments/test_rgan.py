@@ -67,7 +67,7 @@ def test_generate_writes_real_units_that_owe_nothing_to_the_test_span(meterax, r
 
 def test_a_diverged_gan_gets_a_clear_message():
     settings = generator_settings(preset="quick", rate=1e4, steps=5, anneal=False, ema_step=1.0)
-    with pytest.raises(MeteraxError, match=r"diverged.*lower --rate"):
+    with pytest.raises(MeteraxError, match=r"diverged.*lower rate"):
         fit_generator(buildings(), settings)
 
 

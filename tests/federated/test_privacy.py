@@ -70,7 +70,7 @@ def test_what_cannot_be_accounted_for_is_refused():
     for build in (federated.fednorm, federated.fedasync, federated.centralized, federated.mutual):
         with pytest.raises(MeteraxError, match="cannot be private"):
             build(COPY, private)
-    with pytest.raises(MeteraxError, match="--delay or --epsilon"):
+    with pytest.raises(MeteraxError, match="delay or epsilon"):
         Federation(3, Network(delay=0.1), privacy=Privacy(1.0, 1.0))
 
 

@@ -104,7 +104,7 @@ def test_under_privacy_no_home_is_screened_and_no_score_is_seen():
 
 
 def test_divergence_is_an_error():
-    with pytest.raises(MeteraxError, match="Lower --client_rate"):
+    with pytest.raises(MeteraxError, match="Lower client_rate"):
         fit(HOMES, "fedavg", client_rate=1e30, gradient_clip=0.0, local_steps=3)
 
 

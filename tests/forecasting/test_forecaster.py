@@ -101,7 +101,7 @@ def test_long_steps_keep_their_time_of_day_over_a_clock_change():
 
 def test_readings_in_utc_for_a_model_of_another_zone_are_pointed_out():
     readings = readings_of(np.ones((1, 48)), start=pd.Timestamp("2024-01-01", tz="UTC"))
-    with pytest.warns(MeteraxWarning, match="--timezone"):
+    with pytest.warns(MeteraxWarning, match="the timezone"):
         Forecaster(Persistence(24, 2), {}, timezone="Asia/Tokyo").forecast(readings)
 
 
@@ -115,7 +115,7 @@ def test_each_meter_is_forecast_after_its_own_last_reading():
     assert firsts == {"m0": "2024-01-05 00:00:00", "m1": "2024-01-04 14:00:00"}
     with pytest.raises(MeteraxError, match="too little history"):
         forecaster.forecast(readings_of(load[2:]))
-    with pytest.raises(MeteraxError, match="--step=2h"):
+    with pytest.raises(MeteraxError, match=r"resample\(readings, '2h'"):
         forecaster.forecast(readings_of(load, step="2h"))
 
 

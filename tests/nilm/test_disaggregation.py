@@ -136,7 +136,9 @@ def test_no_window_spans_a_gap(model):
 
 
 def test_mains_at_another_step_get_a_clear_message(model):
-    with pytest.raises(MeteraxError, match=r"1min apart, but these are 5min apart.*--step=5min"):
+    with pytest.raises(
+        MeteraxError, match=r"1min apart, but these are 5min apart.*readings, '5min"
+    ):
         model.disaggregate(dataclasses.replace(homes(), step="5min"))
     with pytest.warns(MeteraxWarning, match="from 30s to the model's 1min"):
         assert model.conform(dataclasses.replace(homes(), step="30s")).length == 500

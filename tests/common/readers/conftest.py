@@ -5,7 +5,14 @@ import numpy as np
 import pytest
 
 from meterax.common import ReadOptions
+from meterax.common.errors import naming_flags
 from meterax.common.readers.reading import read_with_notes
+
+
+@pytest.fixture(autouse=True)
+def advice_as_a_command_words_it():
+    with naming_flags():
+        yield
 
 
 @pytest.fixture
