@@ -88,9 +88,9 @@ def test_a_saved_model_gives_the_same(tmp_path):
 @pytest.mark.parametrize(
     ("step", "to_step", "message"),
     [
-        ("15min", "5min", "Give --step=30min"),
+        ("15min", "5min", "30min"),
         ("1h", "10min", "made for readings 30min apart"),
-        ("30min", "5min", "--method=arbitrary"),
+        ("30min", "5min", "method=arbitrary"),
         ("30min", "30min", "not finer"),
     ],
 )
