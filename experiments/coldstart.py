@@ -110,7 +110,7 @@ class ColdStart(ForecastExperiment):
         def after(steps: int) -> Forecaster:
             return dataclasses.replace(forecaster, transfer=transfer._replace(steps=steps))
 
-        self.add(f"{trial.label} unadapted", after(0))
+        self.add(f"{trial.label} unadapted", after(0), trial.seed)
         self.board[trial.label].facts[-1] |= {
             "sweep": {
                 w: _headline(test.summary(test.score(test.forecast(after(w))))) for w in _SWEEP

@@ -7,15 +7,11 @@ The default method goes on from the pretrained model, and reads any temperature 
 Without --data it uses simulated households. Settings that are not given come from --preset.
 """
 
-import collections
 import dataclasses
-import math
 import sys
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from absl import flags
 
 from meterax.common import processes
@@ -67,17 +63,17 @@ class FederatedForecasting(ForecastExperiment):
     title = "Federated forecasting"
 
     def choose_variants(self, **fixed: Any) -> list[Variant]:
-        """`all` stands for the methods that can honour --epsilon and --aggregator."""
+        """`all` stands for the methods that can honour --epsilon, --aggregator and --compress."""
         values = self.values
-        asked = ForecasterSettings(
-            epsilon=values.epsilon or math.inf, aggregator=values.aggregator or "mean"
-        )
+        given = {name: values[name].value for name in ("epsilon", "aggregator", "compress")}
+        asked = ForecasterSettings(**{name: x for name, x in given.items() if x})
         able = [name for name in METHODS if not method_obstacle(name, asked)]
         released = self.folder.resumes_release_01
         presets = _released_settings if released else self.presets
 
         def make(method: str, preset: str, **changes: Any) -> ForecasterSettings:
-            return presets(method, preset, **changes | fixed)
+            drawn = {"fault_seed": values.seed} if changes.get("faulty") else {}
+            return presets(method, preset, **drawn | changes | fixed)
 
         variants = run_flags.variants(values, METHODS, self.settings, make, able)
         if released and all(variant.settings.architecture == "profile" for variant in variants):
@@ -185,13 +181,6 @@ class FederatedForecasting(ForecastExperiment):
             charts.append(
                 _centroids(label, found.clusters.centroids, np.bincount(found.groups).tolist())
             )
-        if len({variant.settings.epsilon for variant in self.variants}) > 1:
-            points = collections.defaultdict(list)
-            for label, method, settings in self.variants:
-                points[method].append(
-                    (settings.epsilon, metrics["methods"][label]["scores"]["rmse_ratio"])
-                )
-            charts.append(_privacy_cost(points))
         return charts
 
     def conclude(self, metrics: dict[str, Any]) -> None:
@@ -214,28 +203,6 @@ def _centroids(label: str, profiles: np.ndarray, sizes: list[int]) -> Chart:
         for profile, size in zip(profiles, sizes, strict=True):
             axes.plot(np.arange(len(profile)) * 24 / len(profile), profile, label=f"{size} homes")
         axes.set(xlabel="hour of the day", ylabel="load ÷ the home's range", xticks=range(0, 25, 3))
-        axes.legend()
-    return chart
-
-
-def _privacy_cost(points: Mapping[str, list[tuple[float, dict[str, float]]]]) -> Chart:
-    """Of each method's (ε, summary of the RMSE ratio). An infinite ε is drawn as a level."""
-    chart = Chart("Accuracy against ε", "Medians over households, with 95% intervals.")
-    with chart.draw(height=3.2) as (axes,):
-        ticks = set()
-        for number, (method, found) in enumerate(points.items()):
-            table, color = pd.DataFrame(dict(found)).T.sort_index(), f"C{number}"
-            if np.inf in table.index:
-                level = table["median"][np.inf]
-                axes.axhline(level, color=color, linestyle="--", label=f"{method}, not private")
-            if len(table := table[table.index < np.inf]):
-                axes.plot(table["median"], marker="o", color=color, label=method)
-                axes.fill_between(table.index, table.low, table.high, color=color, alpha=0.15)
-                ticks |= set(table.index)
-        axes.axhline(1, color="#495057", linewidth=1, label="seven-day mean")
-        axes.set(xscale="log", xlabel="ε (smaller is more private)", ylabel="RMSE ratio")
-        axes.set_xticks(sorted(ticks), [f"{tick:g}" for tick in sorted(ticks)])
-        axes.minorticks_off()
         axes.legend()
     return chart
 

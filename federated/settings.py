@@ -112,7 +112,7 @@ class FederatedSettings(FederationSettings):
     fault: str = setting(
         "sign_flip", "What the faulty clients do.", choices=UPDATE_FAULTS + DATA_FAULTS
     )
-    fault_seed: int = setting(0, "Draws the faulty clients, who stay the same for all --seeds.")
+    fault_seed: int = setting(0, "Draws the faulty clients of all --seeds; by default --seed.")
 
     def __post_init__(self) -> None:
         super().__post_init__()

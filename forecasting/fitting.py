@@ -62,6 +62,7 @@ class FittedForecaster(NamedTuple):
         guarantee: for a private one.
         init: where it started: `pretrained`, `random`, or a saved model's folder.
         kept_start: whether training did no better than that on the validation days, and was undone.
+        faulty: the meters that were made to misbehave.
     """
 
     forecaster: Forecaster
@@ -72,6 +73,7 @@ class FittedForecaster(NamedTuple):
     guarantee: Guarantee | None = None
     init: str = RANDOM
     kept_start: bool = False
+    faulty: tuple[str, ...] = ()
 
 
 @register_algorithm(DEFAULT_METHOD, aggregates=True)
@@ -142,7 +144,8 @@ def _fit_openly(
     monitor: Monitor,
 ) -> FittedForecaster:
     wall, recipe, refines = WallClock.of(readings), ALGORITHMS[method], method == DEFAULT_METHOD
-    settings, warm, load = start.settings, start.params is not None, wall.load(readings)
+    settings, warm = start.settings, start.params is not None
+    load, faulty = _load_with_faults(readings, wall, settings)
     covariates = covariate_rows(task.network, readings, wall, settings.country)
     stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
     task = dataclasses.replace(task, validation=(stop, end))
@@ -155,9 +158,12 @@ def _fit_openly(
 
     federation = settings.federation(settings.cohort_of(len(meters)), engine)
     # A home that stood empty in training has a tiny scale, and would decide for everybody.
-    validation = Validation(groups if recipe.models == "cluster" else None, cap=_MOST_TIMES_MEDIAN)
+    served_by = groups if recipe.models == "cluster" else None
+    validation = settings.validation(len(meters), served_by, _MOST_TIMES_MEDIAN)
     if guarded := warm and recipe.models == "all":
-        validation = BesideStart(start=start.params)
+        validation = BesideStart(
+            start=start.params, median=validation.median, reported=validation.reported
+        )
     training = Training(
         task, recipe.trainer(settings, federation, groups), validation, "--client_rate"
     )
@@ -169,7 +175,7 @@ def _fit_openly(
     models, history, _ = training.fit(
         clients, train_key, rounds, start=params, every=every, monitor=watch
     )
-    ridge = _best_ridge(task, engine, models, clients) if refines and not warm else None
+    ridge = _best_ridge(task, validation, engine, models, clients) if refines and not warm else None
     kept_start = guarded and not any(record["validation"] < 1 for record in history)
     if kept_start:
         models = jax.tree.map(lambda leaf: leaf[None], params)
@@ -196,7 +202,9 @@ def _fit_openly(
         members = dict(zip(meters, groups.tolist(), strict=True))
         forecaster = dataclasses.replace(forecaster, clusters=clustering.clusters, members=members)
     traffic = count_traffic(history + ([clustering.traffic] if clustering else []), take(models, 0))
-    return FittedForecaster(forecaster, history, traffic, {}, clustering, kept_start=kept_start)
+    return FittedForecaster(
+        forecaster, history, traffic, {}, clustering, kept_start=kept_start, faulty=faulty
+    )
 
 
 def _fit_privately(
@@ -212,7 +220,8 @@ def _fit_privately(
     wall, population = WallClock.of(readings), sum(processes.gather(len(readings.meters)))
     settings, end = start.settings, int(wall.index(readings.edges[-1:])[0])
     covariates = covariate_rows(task.network, readings, wall, settings.country)
-    clients = task.homes(wall.load(readings), end, covariates)
+    load, faulty = _load_with_faults(readings, wall, settings)
+    clients = task.homes(load, end, covariates)
     warm_analog = start.params is not None and isinstance(task.network, AnalogNet)
     biases = BiasTask(task, start.params) if warm_analog else None
     guarantee = settings.guarantee(population, secret_seed=seed is None)
@@ -231,18 +240,32 @@ def _fit_privately(
     params = biases.whole(fitted.params) if biases else fitted.params
     forecaster = Forecaster(task.network, jax.tree.map(lambda leaf: leaf[None], params))
     traffic = count_traffic(fitted.history, fitted.params)
-    return FittedForecaster(forecaster, fitted.history, traffic, {}, None, guarantee)
+    return FittedForecaster(forecaster, fitted.history, traffic, {}, None, guarantee, faulty=faulty)
+
+
+def _load_with_faults(
+    readings: Readings, wall: WallClock, settings: ForecasterSettings
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The load as the homes train on it, and the names of the faulty ones."""
+    if not settings.faulty:
+        return wall.load(readings), ()
+    names = np.array(processes.all_names(readings.meters))
+    faulty = names[settings.faults.chosen(len(names))]
+    load = settings.faults.corrupt_series(
+        wall.load(readings), np.isin(readings.meters, faulty), wall.per_day
+    )
+    return load, tuple(faulty.tolist())
 
 
 def _best_ridge(
-    task: ForecastTask, engine: Engine, models: Params, clients: Clients
+    task: ForecastTask, validation: Validation, engine: Engine, models: Params, clients: Clients
 ) -> float | None:
     """The penalty with which a personal correction helps most; None if it never helps.
 
     It must lower the validation error of the median home, and of the homes on average.
     """
     evaluate = functools.partial(task.evaluate, ridges=jnp.array(_RIDGES))
-    errors = jax.jit(lambda *given: Validation().of_clients(evaluate, engine, *given)[0])
+    errors = jax.jit(lambda *given: validation.of_clients(evaluate, engine, *given)[0])
     found = np.asarray(errors(models, clients))
     if not len(found := found[found[:, 0] > 0]):
         return None

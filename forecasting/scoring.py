@@ -18,7 +18,12 @@ from meterax.common.evaluation.metrics import (
     point_scores,
     share_below,
 )
-from meterax.common.evaluation.significance import CRITICAL_VALUE, diebold_mariano, summarize
+from meterax.common.evaluation.significance import (
+    CRITICAL_VALUE,
+    diebold_mariano,
+    summarize,
+    worst_tenth,
+)
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.appliances.scoring import ApplianceBacktest
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
@@ -129,9 +134,14 @@ class Backtest:
         own = pd.DataFrame(relative | scores)
         return pd.DataFrame(processes.concatenate(own.to_numpy(float)), columns=own.columns)
 
-    def summary(self, scores: pd.DataFrame, new: bool = False) -> dict[str, dict[str, float]]:
-        chosen = scores[self.new == new].items()
-        return {str(name): summarize(column.to_numpy())._asdict() for name, column in chosen}
+    def summary(
+        self, scores: pd.DataFrame, among: np.ndarray | None = None
+    ) -> dict[str, dict[str, float]]:
+        """Over the meters `among` [meters]; by default those that are not new."""
+        chosen = scores[~self.new if among is None else among]
+        found = {str(name): summarize(x.to_numpy())._asdict() for name, x in chosen.items()}
+        found["rmse_ratio"]["worst_tenth"] = worst_tenth(chosen.rmse_ratio.to_numpy())
+        return found
 
     def significance(self, made: Forecasts, other: Forecasts) -> dict[str, int]:
         """In how many households the Diebold-Mariano test finds `made` better, and worse."""
@@ -148,8 +158,9 @@ class Backtest:
         return keys.join(scores.astype(np.float32))[self.scored]
 
     def frames(self, made: Forecasts | Quantiles) -> Iterator[pd.DataFrame]:
-        """`meter, origin, time, kw, q10, q90` and the `levels`, a few households at a time."""
+        """`meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, a part at a time."""
         possible, own = processes.concatenate(self.cases.possible), columns(self.kept(made))
+        own["actual_kw"] = self.actual
         values = {name: processes.concatenate(kw) for name, kw in own.items()}
         names, times = pd.Index(self.meters), self.readings.times
         count = max(1, _ROWS_AT_ONCE // self.cases.targets.size)

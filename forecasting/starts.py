@@ -99,7 +99,11 @@ class BesideStart(Validation):
             both = jax.tree.map(lambda *leaves: jnp.stack(leaves), self.start, params)
             return jax.lax.map(lambda one: task.evaluate(one, home, size)[0], both)
 
-        return upper_ratio(*self.of_clients(of_both, engine, models, clients)[0].T)[None, None]
+        before, after = self.of_clients(of_both, engine, models, clients)[0].T
+        if self.median:  # Up to a third of the reports may be lies, at either end.
+            ratios = after / before
+            after = before * jnp.clip(ratios, *jnp.nanquantile(ratios, jnp.array([1 / 3, 2 / 3])))
+        return upper_ratio(before, after)[None, None]
 
 
 def upper_ratio(before: jax.Array, after: jax.Array) -> jax.Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from meterax.common.data.weather import TEMPERATURE
-from meterax.experiments.report.page import Metrics, Table, counted, number
+from meterax.experiments.report.page import Metrics, Table, counted, interval, number
 from meterax.forecasting.networks.baselines import REFERENCE
 
 _COLUMNS = {
@@ -28,10 +28,9 @@ def forecast_ranking(metrics: Metrics, group: str = "scores") -> list[str]:
 
 def forecast_verdict(metrics: Metrics) -> str:
     """Which method won, and by how much."""
-    winner, second, *_ = forecast_ranking(metrics)
-    ratio, next_ratio = (
-        metrics["methods"][name]["scores"]["rmse_ratio"] for name in (winner, second)
-    )
+    group, honest = ("honest_households", "honest ") if metrics["faulty"] else ("scores", "")
+    winner, second, *_ = forecast_ranking(metrics, group)
+    ratio, next_ratio = (metrics["methods"][name][group]["rmse_ratio"] for name in (winner, second))
     if np.isnan(ratio["median"]):
         return "The seven-day mean makes no error on these readings, so methods cannot be ranked."
     if winner == REFERENCE:
@@ -42,8 +41,8 @@ def forecast_verdict(metrics: Metrics) -> str:
     lead = f"its RMSE is {1 - ratio['median']:.1%} below the seven-day mean's"
     if metrics["households"] == 1:
         return f"{winner} is best: {lead}."
-    interval = f"{1 - ratio['high']:.1%} to {1 - ratio['low']:.1%}"
-    return f"{winner} is best: for the median household {lead} (95% interval {interval})."
+    span = f"{1 - ratio['high']:.1%} to {1 - ratio['low']:.1%}"
+    return f"{winner} is best: for the median {honest}household {lead} (95% interval {span})."
 
 
 def covariates_caveat(metrics: Metrics) -> str:
@@ -60,6 +59,10 @@ def covariates_caveat(metrics: Metrics) -> str:
 def score_tables(metrics: Metrics) -> list[Table]:
     several = f", median of {metrics['households']} households" * (metrics["households"] > 1)
     tables = [_scores(metrics, "scores", f"Test scores{several}")]
+    if count := metrics["honest_households"]:
+        tables.insert(
+            0, _scores(metrics, "honest_households", f"On the {counted(count, 'honest household')}")
+        )
     if count := metrics["new_households"]:
         tables.append(
             _scores(metrics, "new_households", f"On {counted(count, 'household')} never trained on")
@@ -73,38 +76,25 @@ def _scores(metrics: Metrics, group: str, title: str) -> Table:
         scores = metrics["methods"][name][group]
         ratio = scores["rmse_ratio"]
         others = (number(scores[key]["median"], form) for key, (_, form) in _COLUMNS.items())
-        interval = f"{number(ratio['low'])}–{number(ratio['high'])}"
-        rows.append([name, number(ratio["median"]), interval, *others])
+        rows.append(
+            [name, number(ratio["median"]), interval(ratio), number(ratio["worst_tenth"]), *others]
+        )
     zeros = number(metrics["methods"][REFERENCE][group]["zero_share"]["mean"], "{:.1%}")
     note = (
         "The RMSE ratio is a household's RMSE divided by that of its seven-day mean; the interval "
-        f"is a bootstrap over households. MAPE leaves out readings of zero ({zeros}); MAAPE, in "
+        "is a bootstrap over households, and the worst tenth is the mean of the highest ratios. "
+        f"MAPE leaves out readings of zero ({zeros}); MAAPE, in "
         "radians, keeps them. CRPS is twice the mean pinball loss of the nine deciles, and pinball "
         "the mean of q10 and q90. Coverage is the share of readings from q10 to q90, ideally 0.8."
     )
-    columns = ["method", "RMSE ratio", "95% interval", *(name for name, _ in _COLUMNS.values())]
+    columns = [
+        "method",
+        "RMSE ratio",
+        "95% interval",
+        "worst tenth",
+        *(name for name, _ in _COLUMNS.values()),
+    ]
     return Table(title, columns, rows, note, best=0)
-
-
-def seed_table(metrics: Metrics) -> list[Table]:
-    """Best, average and worst seed in the papers' units, if there are several."""
-    rows = []
-    for name, method in metrics["methods"].items():
-        scores = [seed["scores"] for seed in method.get("seeds", [method])]
-        pairs = np.array(sorted((s["nrmse"]["mean"], s["mape"]["mean"]) for s in scores))
-        shown = (pairs[0], pairs.mean(0), pairs[-1])
-        rows.append(
-            [
-                name,
-                *(f"{number(mape, '{:.1f}')} / {number(rmse, '{:.4f}')}" for rmse, mape in shown),
-            ]
-        )
-    several = any(len(method.get("seeds", ())) > 1 for method in metrics["methods"].values())
-    note = (
-        "Means over households of MAPE in % / RMSE as a share of the home's range. "
-        "Seeds are ranked by RMSE."
-    )
-    return [Table("Seeds", ["method", "best", "average", "worst"], rows, note)] * several
 
 
 def significance_table(metrics: Metrics) -> Table:
@@ -130,13 +120,22 @@ def traffic_table(metrics: Metrics) -> list[Table]:
         [
             name,
             *(mean(seeds, key) for key in keys),
-            mean(seeds, "bytes", 1e6),
+            *(mean(seeds, key, 1e6) for key in ("bytes_down", "bytes_up")),
             mean(seeds, "seconds"),
         ]
         for name, method in metrics["methods"].items()
         if (seeds := method.get("seeds")) and "bytes" in seeds[0]
     ]
-    columns = ["method", "client updates", "not finite", "lost", "messages", "MB", "seconds"]
+    columns = [
+        "method",
+        "client updates",
+        "not finite",
+        "lost",
+        "messages",
+        "MB down",
+        "MB up",
+        "seconds",
+    ]
     note = (
         "Means over seeds. Messages are those of training and clustering, in both directions; "
         "validation is not counted. A private method's counts are expected ones. "

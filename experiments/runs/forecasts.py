@@ -1,6 +1,7 @@
 """What the commands that forecast load share: the backtest, its baselines, metrics and report."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
+from meterax.common.evaluation.significance import compare_pairs, mean_interval
 from meterax.experiments.report.forecast_charts import (
     calibration_chart,
     example_chart,
@@ -18,20 +20,25 @@ from meterax.experiments.report.forecast_tables import (
     forecast_ranking,
     forecast_verdict,
     score_tables,
-    seed_table,
     significance_table,
     traffic_table,
 )
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, tested
+from meterax.experiments.report.study import (
+    bytes_chart,
+    headline,
+    pair_table,
+    seed_table,
+    sweep_charts,
+)
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.forecasting.covariates import known_ahead
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import forecast_network
-from meterax.forecasting.networks.baselines import BASELINES
+from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
 from meterax.forecasting.scoring import Backtest, Backtestable
 from meterax.forecasting.store import save_forecaster
-from meterax.lsr.interpolation import REFERENCE
 
 
 class ForecastExperiment(Experiment):
@@ -68,8 +75,8 @@ class ForecastExperiment(Experiment):
     def validation_from(self) -> pd.Timestamp:
         return self.test.readings.edges[self.test.split.validation_from]
 
-    def add(self, label: str, forecaster: Backtestable) -> None:
-        self.board.add(label, *self._backtest(label, forecaster))
+    def add(self, label: str, forecaster: Backtestable, seed: int | None = None) -> None:
+        self.board.add(label, *self._backtest(label, forecaster), seed=seed)
 
     def score(self, trial: Trial, **facts: object) -> None:
         self.board.add_trial(trial, *self._backtest(trial.label, trial.fitted.forecaster), **facts)
@@ -84,22 +91,42 @@ class ForecastExperiment(Experiment):
     def metrics(self) -> dict[str, Any]:
         test, board, (first, *others) = self.test, self.board, self.board.labels
 
-        def summary(scores: pd.DataFrame) -> dict[str, Any]:
-            new = {"new_households": test.summary(scores, new=True)} if test.new.any() else {}
-            return {"scores": test.summary(scores)} | new
-
+        faulty = {
+            meter for fitted in board.fitted.values() for meter in getattr(fitted, "faulty", ())
+        }
+        honest = ~test.new & ~pd.Index(test.meters).isin(faulty)
+        groups = {
+            "scores": ~test.new,
+            "new_households": test.new,
+            "honest_households": honest & bool(faulty),
+        }
+        methods = board.metrics(
+            lambda scores: {name: test.summary(scores, x) for name, x in groups.items() if x.any()}
+        )
+        for method in methods.values():
+            if len(seeds := method.get("seeds", ())) > 1:
+                method["over_seeds"] = mean_interval([headline(seed)["median"] for seed in seeds])
+        errors = pd.DataFrame(
+            {label: board[label].households.rmse[honest] for label in board.labels}
+        )
         return {
             "horizon": test.horizon,
             "split": test.split.stamps(test.readings),
             "households": int((test.scored & ~test.new).sum()),
             "new_households": int((test.scored & test.new).sum()),
-            "methods": board.metrics(summary),
+            "honest_households": int((test.scored & groups["honest_households"]).sum()),
+            "faulty": sorted(faulty),
+            "methods": methods,
+            "pairwise": compare_pairs(errors).to_dict("records"),
             "calibration": self.calibrations,
             "known_covariates": {label: names for label, names in self.covariates.items() if names},
             "diebold_mariano": {
                 x: test.significance(board[first].output, board[x].output) for x in others
             },
         }
+
+    def more_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
+        return super().more_tables(metrics) | {"comparisons.csv": pd.DataFrame(metrics["pairwise"])}
 
     def tables(self, metrics: Metrics) -> list[Table]:
         """The command's own, for the terminal and the page."""
@@ -123,7 +150,8 @@ class ForecastExperiment(Experiment):
             page.append(spread_chart(self.board, forecast_ranking(metrics)))
         page += [example_chart(self.test, self.board[label], label), *calibration_chart(metrics)]
         page += self.sections(metrics)
-        page += [significance_table(metrics), *traffic_table(metrics)]
+        page += [*bytes_chart(self.board.curves(), metrics), *sweep_charts(metrics)]
+        page += [*pair_table(metrics), significance_table(metrics), *traffic_table(metrics)]
         return Report(
             self.title,
             subtitle,

@@ -52,10 +52,11 @@ def test_the_default_model_beats_the_baselines_on_old_and_new_homes(run):
 
 def test_the_scores_are_those_of_the_predictions(run, data):
     made = pd.read_parquet(run / "predictions.parquet").query("method == 'profile'")
-    assert list(made) == ["method", "meter", "origin", "time", "kw", "q10", "q90"]
+    assert list(made) == ["method", "meter", "origin", "time", "kw", "q10", "q90", "actual_kw"]
     actual = pd.read_csv(data, parse_dates=["time"])
     actual["time"] = actual.time.dt.tz_localize("Asia/Tokyo")
     both = made.merge(actual, on=["meter", "time"])
+    np.testing.assert_allclose(both.actual_kw, both.load_kw, rtol=1e-5, atol=1e-7)
     rmse = ((both.kw - both.load_kw) ** 2).groupby(both.meter).mean() ** 0.5
     scores = pd.read_csv(run / "households.csv").query("method == 'profile'").set_index("meter")
     assert len(rmse) == 15
