@@ -22,8 +22,8 @@ from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
+from meterax.forecasting.evaluation import backtest_for
 from meterax.forecasting.networks.baselines import BASELINES
-from meterax.forecasting.scoring import backtest_for
 from meterax.forecasting.settings import PRETRAINED
 from meterax.forecasting.store import AnyForecaster, save_forecaster
 

@@ -17,6 +17,7 @@ from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
 from meterax.forecasting.dayahead.networks.informer import Informer
 from meterax.forecasting.dayahead.networks.weighting import Weighted
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
+from meterax.forecasting.evaluation import Backtested, backtest
 from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
@@ -37,9 +38,9 @@ from meterax.forecasting.online.settings import OnlineSettings, online_settings
 from meterax.forecasting.online.stream import Stream
 from meterax.forecasting.pretrained import pretrained_forecaster
 from meterax.forecasting.scales import Scale, measure_scale
-from meterax.forecasting.scoring import Backtested, backtest
 from meterax.forecasting.settings import ForecasterSettings, forecaster_settings
 from meterax.forecasting.store import load_forecaster, save_forecaster
+from meterax.forecasting.totals import WithTotals, forecast_totals
 
 __all__ = [
     "CNN",
@@ -72,12 +73,14 @@ __all__ = [
     "Stream",
     "Weighted",
     "Window",
+    "WithTotals",
     "appliance_settings",
     "backtest",
     "dayahead_settings",
     "fit_appliance_forecaster",
     "fit_dayahead",
     "fit_forecaster",
+    "forecast_totals",
     "forecaster_settings",
     "gather_window",
     "load_forecaster",

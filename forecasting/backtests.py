@@ -19,10 +19,12 @@ class Cases(NamedTuple):
     Attributes:
         targets: [origins, horizon] indices into the readings; the first column is the origin.
         possible: [meters, origins], whether the week before holds about a day of readings.
+        lead: steps by which each forecast is issued before its origin.
     """
 
     targets: np.ndarray
     possible: np.ndarray
+    lead: int = 0
 
     def actual(self, readings: Readings) -> np.ndarray:
         """[meters, origins, horizon], NaN where there is no reading or no forecast."""
@@ -57,7 +59,7 @@ def columns(made: Forecasts | Quantiles) -> dict[str, np.ndarray]:
     return {"kw": made.kw, "q10": made.q10, "q90": made.q90} | quantiles
 
 
-def rolling_cases(readings: Readings, start: int, stop: int, horizon: int) -> Cases:
+def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead: int = 0) -> Cases:
     """Origins `horizon` intervals apart from index `start`, whose horizons end by `stop`."""
     origins = np.arange(start, stop - horizon + 1, horizon)
     if not len(origins):
@@ -65,8 +67,8 @@ def rolling_cases(readings: Readings, start: int, stop: int, horizon: int) -> Ca
             f"The test span has {stop - start} steps, fewer than the horizon of {horizon}. "
             "Give a shorter --horizon or an earlier --test_from."
         )
-    everywhere = np.broadcast_to(origins, (len(readings.meters), len(origins)))
-    return Cases(origins[:, None] + np.arange(horizon), has_history(readings, everywhere))
+    everywhere = np.broadcast_to((origins - lead).clip(0), (len(readings.meters), len(origins)))
+    return Cases(origins[:, None] + np.arange(horizon), has_history(readings, everywhere), lead)
 
 
 def has_history(readings: Readings, origins: np.ndarray) -> np.ndarray:

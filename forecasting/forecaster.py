@@ -12,7 +12,8 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.names import positions
-from meterax.common.data.readings import Readings
+from meterax.common.data.quantities import with_quantity
+from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning, name_some
 from meterax.common.parallel import Engine, take
@@ -21,7 +22,13 @@ from meterax.common.types import Params, PyTree
 from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
 from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows, warn_of_unknown_future
-from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
+from meterax.forecasting.horizons import (
+    after_last_reading,
+    common_horizon,
+    forecast_frame,
+    next_horizon,
+    require_step,
+)
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.networks.base import NETWORKS, ForecastNetwork
 from meterax.forecasting.networks.baselines import WeeklyMean
@@ -52,6 +59,9 @@ class Forecaster:
         conformal: whether each home calibrates the quantiles on its last weeks. Those of the
             pretrained network are calibrated as they are.
         levels: of the quantiles that it gives beside `q10` and `q90`.
+        quantity: `load`, `net` or `export`.
+        learned: the start and the end of the readings that it was trained on, on the wall clock.
+        spent: the ε and δ of all its trainings together, if every one was private.
     """
 
     network: ForecastNetwork
@@ -67,6 +77,9 @@ class Forecaster:
     country: str | None = None
     conformal: bool = True
     levels: tuple[float, ...] = ()
+    quantity: str = LOAD
+    learned: tuple[str, str] | None = None
+    spent: tuple[float, float] | None = None
 
     @property
     def step(self) -> pd.Timedelta:
@@ -87,17 +100,51 @@ class Forecaster:
         complete is forecast. A meter that cannot be forecast is named in a `MeteraxWarning`.
         Covariates after the last reading, such as a weather forecast, are those of the horizon.
         """
-        horizon = self.network.horizon
-        readings, times, targets = next_horizon(readings, self.step, horizon, self.timezone)
-        names = np.array(readings.meters)
-        if len(unseen := names[self._unseen(readings)]):
-            message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
-            warnings.warn(message, MeteraxWarning, 2)
+        readings = with_quantity(readings, self.quantity)
+        readings, times, targets = next_horizon(readings, self.step, self.horizon, self.timezone)
         if self.network.covariates:
             readings = readings.padded(0, len(times) - readings.length)
-            warn_of_unknown_future(self.network, readings, targets)
-        made = self._predict(readings, times, targets[:, None], np.zeros(len(targets), int))
-        return forecast_frame(names, times, targets, self._named(made))
+        made = self._ahead(readings, times, targets, None)
+        return forecast_frame(np.array(readings.meters), times, targets, made)
+
+    def forecast_from(self, readings: Readings, origin: clock.Stamp | None = None) -> pd.DataFrame:
+        """As `forecast`, but of the same intervals for every meter, from the readings before them.
+
+        `origin` is a stamp, or `"midnight"` for the first one after the newest reading; by default
+        it is the end of that reading. A meter may have been silent for up to a week before it.
+        """
+        readings, cases, made = self.from_origin(readings, origin)
+        targets = cases.targets.repeat(len(readings.meters), 0)
+        return forecast_frame(np.array(readings.meters), readings.times, targets, made)
+
+    def from_origin(
+        self, readings: Readings, origin: clock.Stamp | None
+    ) -> tuple[Readings, Cases, Forecasts | Quantiles]:
+        readings = with_quantity(readings, self.quantity)
+        readings, targets = common_horizon(readings, self.step, self.horizon, self.timezone, origin)
+        slots, count = WallClock.of(readings).index(readings.edges), len(readings.meters)
+        silences = (slots[targets[0]] - slots[after_last_reading(readings)]).clip(0)
+        made = self._ahead(
+            readings,
+            readings.times,
+            np.tile(targets, (count, 1)),
+            silences if silences.any() else None,
+        )
+        return readings, Cases(targets[None], np.ones((count, 1), bool), int(silences.min())), made
+
+    def _ahead(
+        self,
+        readings: Readings,
+        times: pd.DatetimeIndex,
+        targets: np.ndarray,
+        leads: np.ndarray | None,
+    ) -> Forecasts | Quantiles:
+        if len(unseen := np.array(readings.meters)[self._unseen(readings)]):
+            message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
+            warnings.warn(message, MeteraxWarning, 3)
+        warn_of_unknown_future(self.network, readings, targets)
+        first = np.zeros(len(targets), int)
+        return self.named(self.predict(readings, times, targets[:, None], first, leads))
 
     def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles:
         """The forecasts that it would have made, each from the readings before its origin.
@@ -106,15 +153,16 @@ class Forecaster:
         """
         require_step(readings, self.step)
         targets = np.broadcast_to(cases.targets, (len(readings.meters), *cases.targets.shape))
-        made = self._predict(readings, readings.times, targets, cases.possible.argmax(1))
+        leads = np.full(len(targets), cases.lead) if cases.lead else None
+        made = self.predict(readings, readings.times, targets, cases.possible.argmax(1), leads)
         made[:, ~cases.possible] = np.nan
-        return self._named(made)
+        return self.named(made)
 
     @property
     def _all_levels(self) -> tuple[float, ...]:
         return tuple(sorted({*BAND, *self.levels}))
 
-    def _named(self, made: np.ndarray) -> Forecasts | Quantiles:
+    def named(self, made: np.ndarray) -> Forecasts | Quantiles:
         others = dict(zip(self._all_levels, made[1:], strict=True))
         band = Forecasts(made[0], *(others.pop(level) for level in BAND))
         return Quantiles(*band, others) if others else band
@@ -122,14 +170,22 @@ class Forecaster:
     def _unseen(self, readings: Readings) -> np.ndarray:
         return positions(self.meters or readings.meters, readings.meters) < 0
 
-    def _predict(
-        self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray, first: np.ndarray
+    def predict(
+        self,
+        readings: Readings,
+        times: pd.DatetimeIndex,
+        targets: np.ndarray,
+        first: np.ndarray,
+        leads: np.ndarray | None = None,
     ) -> np.ndarray:
-        """[1 + levels, *targets] of targets [meters, origins, horizon], adapted at each `first`."""
+        """[1 + levels, *targets] of targets [meters, origins, horizon], adapted at each `first`.
+
+        Each meter's forecasts are issued its `leads` steps before their origins.
+        """
         wall = WallClock.of(readings)
         load, slots = wall.load(readings), wall.index(times)
         covariates = covariate_rows(self.network, readings, wall, self.country)
-        stops = slots[targets[np.arange(len(targets)), first, 0]]
+        stops = slots[targets[np.arange(len(targets)), first, 0]] - (0 if leads is None else leads)
         chosen = self._choose_models(readings, wall, load, stops)
         identifiers = positions(self.known, readings.meters) + 1
         devices = jax.local_device_count()
@@ -141,7 +197,7 @@ class Forecaster:
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
             homes = (
-                *take((load, covariates, chosen, identifiers, stops), rows),
+                *take((load, covariates, chosen, identifiers, stops, leads), rows),
                 slots[targets[rows]],
             )
             parts.append(np.asarray(_forecast_homes(self.network, how, days, shared, homes)))
@@ -151,7 +207,7 @@ class Forecaster:
                 WeeklyMean(self.network.per_day, self.horizon), {}, levels=self.levels
             )
             others = readings.select(np.array(readings.meters)[unseen].tolist())
-            made[:, unseen] = rule._predict(others, times, targets[unseen], first[unseen])
+            made[:, unseen] = rule.predict(others, times, *take((targets, first, leads), unseen))
         return made
 
     def _choose_models(
@@ -174,7 +230,7 @@ def _forecast_homes(
     model: ForecastNetwork, how: tuple, days: int, shared: PyTree, homes: PyTree
 ) -> jax.Array:
     def forecast(shared: PyTree, home: tuple[jax.Array, ...]) -> jax.Array:
-        series, covariates, chosen, identifier, stop, targets = home
+        series, covariates, chosen, identifier, stop, lead, targets = home
         models, scales, first_slot, transfer = shared
         params, scale = take((models, scales), chosen)
         if transfer:
@@ -185,7 +241,9 @@ def _forecast_homes(
         scale = scale or measure_scale(series, stop, model.per_day)
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)
-        in_home = InHome(*model.for_home(params, identifier), series, scale, first_slot, covariates)
+        in_home = InHome(
+            *model.for_home(params, identifier), series, scale, first_slot, covariates, lead
+        )
         return in_home.forecast(targets[:, 0], leads, stop, *how)
 
     return Engine.local(len(homes[0])).map(forecast, shared, homes)

@@ -12,6 +12,8 @@ from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.settings import check_horizon
 from meterax.forecasting.backtests import Forecasts, Quantiles, columns, has_history
 
+MIDNIGHT, LONGEST_SILENCE = "midnight", 7 * clock.DAY
+
 
 def next_horizon(
     readings: Readings, step: pd.Timedelta, horizon: int, timezone: str | None
@@ -20,22 +22,77 @@ def next_horizon(
 
     `timezone` is the one that the model learned in.
     """
+    readings = _with_history(at_step(readings, step), timezone)
+    origins = after_last_reading(readings)
+    times = clock.grid(readings.start, step, readings.length + horizon)
+    if (behind := origins < origins.max()).any():
+        message = (
+            f"The readings of {name_some(np.array(readings.meters)[behind])} stop before the "
+            f"others', as early as {times[origins.min()]}. So their forecasts are for other "
+            "intervals, and cannot be added up. --origin gives all the same ones."
+        )
+        warnings.warn(message, MeteraxWarning, 3)
+    return readings, times, origins[:, None] + np.arange(horizon)
+
+
+def common_horizon(
+    readings: Readings,
+    step: pd.Timedelta,
+    horizon: int,
+    timezone: str | None,
+    origin: clock.Stamp | None,
+) -> tuple[Readings, np.ndarray]:
+    """The meters that can be forecast from one origin, padded to its horizon; and those targets.
+
+    The origin is by default the end of the newest reading, and `midnight` the first from there.
+    """
+    readings = at_step(readings, step)
+    newest = readings.edges[after_last_reading(readings).max()]
+    if origin == MIDNIGHT:
+        origin = newest.tz_localize(None).ceil("D")
+    stamp = newest if origin is None else clock.parse_stamp(origin, readings.start)
+    if not readings.start < stamp <= newest + LONGEST_SILENCE:
+        raise MeteraxError(
+            f"The readings run from {readings.start} to {newest}. Give an --origin after their "
+            f"start and at most a week after their end, not {stamp}."
+        )
+    readings = readings.padded(0, max(0, (stamp - readings.edges[-1]) // step + 2) + horizon)
+    if readings.times[first := readings.index(stamp)] != stamp:
+        raise MeteraxError(
+            f"No interval of the model starts at --origin={stamp}. The next is at {readings.times[first]}."
+        )
+    if stamp < newest:
+        warnings.warn(f"Not used: the readings from {stamp} on.", MeteraxWarning, 3)
+    readings.kw[:, first:] = np.nan  # `padded` has made a copy.
+    stops = after_last_reading(readings)
+    if (stale := (stops > 0) & (readings.edges[stops] < stamp - LONGEST_SILENCE)).any():
+        names = np.array(readings.meters)[stale].tolist()
+        warnings.warn(f"Left out {name_some(names)}: silent for over a week.", MeteraxWarning, 3)
+        readings = readings.without(names)
+    return _with_history(readings.between(0, first + horizon), timezone), first + np.arange(horizon)
+
+
+def after_last_reading(readings: Readings) -> np.ndarray:
+    """[meters], the index that follows it; 0 for a meter without any."""
+    read = np.isfinite(readings.load)
+    return (readings.length - read[:, ::-1].argmax(1)) * read.any(1)
+
+
+def _with_history(readings: Readings, timezone: str | None) -> Readings:
     if timezone not in (None, "UTC") and str(readings.start.tz) == "UTC":
         message = (
             f"The model learned the clock of {timezone}, and these readings are in UTC. "
             "Give the --timezone of their homes."
         )
-        warnings.warn(message, MeteraxWarning, 3)
-    readings = at_step(readings, step)
-    origins = readings.length - np.isfinite(readings.load)[:, ::-1].argmax(1)[:, None]
-    names, able = np.array(readings.meters), has_history(readings, origins)[:, 0]
+        warnings.warn(message, MeteraxWarning, 4)
+    names = np.array(readings.meters)
+    able = has_history(readings, after_last_reading(readings)[:, None])[:, 0]
     short = "too little history. A forecast needs a day of readings in a meter's last week."
     if not able.any():
-        raise MeteraxError(f"Cannot forecast {name_some(names)}: {short}")
+        raise MeteraxError(f"Cannot forecast {name_some(names) or 'any meter'}: {short}")
     if not able.all():
-        warnings.warn(f"Left out {name_some(names[~able])}: {short}", MeteraxWarning, 3)
-    times = clock.grid(readings.start, step, readings.length + horizon)
-    return readings.select(names[able].tolist()), times, origins[able] + np.arange(horizon)
+        warnings.warn(f"Left out {name_some(names[~able])}: {short}", MeteraxWarning, 4)
+    return readings.select(names[able].tolist())
 
 
 def forecast_frame(

@@ -16,10 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import cg
 
-from meterax.common.data.windows import masked_mean
+from meterax.common.data.windows import gather_window, masked_mean
 from meterax.common.parallel import over_windows
 from meterax.common.types import Array, Params
-from meterax.forecasting.networks.base import Distribution, ForecastNetwork, Prediction
+from meterax.forecasting.networks.base import Distribution, Example, ForecastNetwork, Prediction
+from meterax.forecasting.networks.baselines import WeeklyMean
 from meterax.forecasting.quantiles import BAND, LEVELS, interpolate
 from meterax.forecasting.scales import Scale
 
@@ -56,6 +57,7 @@ class InHome:
         scale: the home's scale.
         first_slot: the slot of index 0, as in `Window.slot`.
         covariates: [time, n], those that the network names.
+        lead: steps before each origin that are not yet read when the forecast is issued.
     """
 
     network: ForecastNetwork
@@ -64,6 +66,7 @@ class InHome:
     scale: Scale
     first_slot: jax.Array | int
     covariates: jax.Array | None = None
+    lead: jax.Array | None = None
 
     def forecast(
         self,
@@ -139,6 +142,7 @@ class InHome:
             example = self.network.gather(
                 self.series, self.covariates, origin, leads, None, self.first_slot
             )
+            example = example if self.lead is None else self._issued_early(example, origin)
             made, window = self.network.predict(self.params, example, self.scale), example.window
             scored = self.network.scored(window) & (origin + leads < stop)
             return Outcome(made, jnp.where(scored, window.future, 0), scored, window.past.min())
@@ -148,6 +152,25 @@ class InHome:
         ends = np.cumsum([0, *(len(request.origins) for request in requests)])
         found = over_windows(one, inputs, max(1, _PAST_VALUES_AT_ONCE // self.network.lookback))
         return [jax.tree.map(itemgetter(slice(*span)), found) for span in pairwise(ends)]
+
+    def _issued_early(self, example: Example, origin: jax.Array) -> Example:
+        """Without its last `lead` steps. For most networks, the seven-day mean stands in there."""
+        (window, covariates), per_day = example, self.network.per_day
+        since = jnp.arange(-self.network.lookback, 0) + self.lead
+        unread = since >= 0
+        if covariates:
+            ahead = np.arange(covariates.past.shape[1]) < len(self.network.covariates)
+            covariates = covariates._replace(
+                past=jnp.where(unread[:, None] & ~ahead[None], jnp.nan, covariates.past)
+            )
+        if self.network.bridges_silence:
+            past, mask = window.past * ~unread, window.past_mask & ~unread
+        else:
+            week = gather_window(self.series, origin - self.lead, 7 * per_day, window.leads)
+            usual = WeeklyMean.profile(week.past.reshape(7, -1), week.past_mask.reshape(7, -1))
+            past = jnp.where(unread, usual[since % per_day], window.past)
+            mask = jnp.where(unread, week.past_mask.any(), window.past_mask)
+        return Example(window._replace(past=past, past_mask=mask), covariates)
 
     def _personal_weights(self, past: Outcome, ridges: jax.Array) -> jax.Array:
         """[ridges, features]. A ridge is the number of readings that "no correction" is worth."""

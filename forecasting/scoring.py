@@ -1,7 +1,7 @@
 """Backtests: a test span, the forecasts that a model would have made on it, and their scores."""
 
-from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
-from meterax.common.data.splits import Split, split_in_time
+from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import (
     decile_scores,
@@ -24,9 +24,6 @@ from meterax.common.evaluation.significance import (
     summarize,
     worst_tenth,
 )
-from meterax.forecasting.appliances.forecaster import ApplianceForecaster
-from meterax.forecasting.appliances.scoring import ApplianceBacktest
-from meterax.forecasting.appliances.spans import select_appliances, split_each_home
 from meterax.forecasting.backtests import (
     Cases,
     Forecasts,
@@ -36,14 +33,13 @@ from meterax.forecasting.backtests import (
     rolling_cases,
 )
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import at_step, shortened_horizon
 from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
 from meterax.forecasting.quantiles import BAND, DECILES
-from meterax.forecasting.store import AnyForecaster
+from meterax.forecasting.totals import Groups, Totals, reconcile
 
 # An RMSE below this is rounding: the home is flat, and a ratio to it would mean nothing.
 _NO_ERROR_KW = 1e-6
-_ROWS_AT_ONCE = 2**20
+_ROWS_AT_ONCE, _LEAST_SHARE_OF_A_GROUP = 2**20, 0.9
 
 
 class Backtestable(Protocol):
@@ -53,7 +49,8 @@ class Backtestable(Protocol):
 class Backtest:
     """Origins a horizon apart. `new` names the meters that no method is trained on.
 
-    `levels` are those of the quantiles to keep beside q10 and q90.
+    `levels` are those of the quantiles to keep beside q10 and q90. Forecasts are issued `lead`
+    steps before their origins.
 
     Of several processes, each forecasts its own `readings`. `meters`, `scored`, `new` and the
     scores cover those of all, the leader's first.
@@ -66,9 +63,10 @@ class Backtest:
         horizon: int,
         new: Collection[str] = (),
         levels: tuple[float, ...] = (),
+        lead: int = 0,
     ) -> None:
         self.readings, self.split, self.horizon, self.levels = readings, split, horizon, levels
-        self.cases = rolling_cases(readings, split.test_from, split.test_until, horizon)
+        self.cases = rolling_cases(readings, split.test_from, split.test_until, horizon, lead)
         self.actual = self.cases.actual(readings)
         self.meters = processes.all_names(readings.meters)
         self.scored = processes.concatenate(np.isfinite(self.actual).any((1, 2)))
@@ -96,6 +94,50 @@ class Backtest:
         if isinstance(forecaster, Forecaster):
             forecaster = forecaster.with_quantiles(self.levels + DECILES)
         return forecaster.backtest(self.readings, self.cases)
+
+    def with_totals(
+        self, forecaster: Forecaster, made: Forecasts | Quantiles, groups: Groups
+    ) -> Totals:
+        model = forecaster.with_quantiles(self.levels + DECILES)
+        return reconcile(model, self.readings, self.cases, made, groups)
+
+    def score_totals(self, totals: Totals) -> pd.DataFrame:
+        """A row for each group, from the intervals in which nine tenths of its meters were read.
+
+        The error is that of those meters' sum, so nothing that is filled in is scored.
+        """
+        read, count = np.isfinite(self.actual), len(totals.groups)
+
+        def added(values: np.ndarray) -> np.ndarray:
+            return totals.members @ np.nan_to_num(values).reshape(len(values), -1)
+
+        enough = added(1.0 * read) >= _LEAST_SHARE_OF_A_GROUP * added(
+            1.0 * np.isfinite(totals.homes.kw)
+        )
+        kw, q10, q90 = (np.where(enough, x.reshape(count, -1), np.nan) for x in totals.sums[:3])
+        actual = kw + added(self.actual - totals.homes.kw)
+        scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
+        reference = point_scores(actual, actual - added(self.actual - self.reference.kw) + 0 * kw)[
+            "rmse"
+        ]
+        ratio = scores["rmse"] / np.where(reference > _NO_ERROR_KW, reference, np.nan)
+        found = {name: scores[name] for name in ("rmse", "mae", "pinball", "coverage_80")}
+        return pd.DataFrame(
+            {"meters": np.diff(totals.members.indptr), "rmse_ratio": ratio} | found, totals.groups
+        )
+
+    def total_frame(self, totals: Totals) -> pd.DataFrame:
+        """As `frames`, with the `meters` in each sum. `actual_kw` needs every one of them."""
+        possible, shape = self.cases.possible[..., None], totals.sums.kw.shape
+        counts = (totals.members @ (1.0 * possible[..., 0])).astype(int)
+        actual = totals.members @ np.where(possible, self.actual, 0).reshape(len(possible), -1)
+        values = columns(self.kept(totals.sums)) | {
+            "actual_kw": actual.reshape(shape).astype(np.float32)
+        }
+        values["meters"] = np.broadcast_to(counts[..., None], shape)
+        return pd.concat(
+            self._frames("group", totals.groups, counts > 0, values), ignore_index=True
+        )
 
     def kept(self, made: Forecasts | Quantiles) -> Forecasts | Quantiles:
         """Without the deciles that nobody asked for."""
@@ -162,61 +204,23 @@ class Backtest:
         possible, own = processes.concatenate(self.cases.possible), columns(self.kept(made))
         own["actual_kw"] = self.actual
         values = {name: processes.concatenate(kw) for name, kw in own.items()}
-        names, times = pd.Index(self.meters), self.readings.times
+        return self._frames("meter", self.meters, possible, values)
+
+    def _frames(
+        self,
+        key: str,
+        labels: Sequence[str],
+        possible: np.ndarray,
+        values: Mapping[str, np.ndarray],
+    ) -> Iterator[pd.DataFrame]:
+        names, times = pd.Index(labels), self.readings.times
         count = max(1, _ROWS_AT_ONCE // self.cases.targets.size)
         for first in range(0, len(names), count):
             meter, origin = np.nonzero(possible[first : first + count])
             meter, targets = meter + first, self.cases.targets[origin]
             keys = {
-                "meter": names[meter.repeat(targets.shape[1])],
+                key: names[meter.repeat(targets.shape[1])],
                 "origin": times[targets[:, 0].repeat(targets.shape[1])],
                 "time": times[targets.ravel()],
             }
             yield pd.DataFrame(keys | {k: kw[meter, origin].ravel() for k, kw in values.items()})
-
-
-class Backtested(NamedTuple):
-    """The rows of a run's `households.csv` and `predictions.parquet`, for one forecaster."""
-
-    scores: pd.DataFrame
-    predictions: pd.DataFrame
-
-
-def backtest(
-    forecaster: AnyForecaster,
-    readings: Readings,
-    test_from: clock.Stamp | None = None,
-    test_until: clock.Stamp | None = None,
-    *,
-    horizon: int | None = None,
-) -> Backtested:
-    """Scores a forecaster of any kind, with each forecast made from the readings before its origin.
-
-    The test span is by default the last fifth of the readings, and the `horizon` the model's.
-    """
-    test: Any = backtest_for(forecaster, readings, test_from, test_until, horizon)
-    made = test.forecast(forecaster)
-    return Backtested(test.rows(test.score(made)), pd.concat(test.frames(made), ignore_index=True))
-
-
-def backtest_for(
-    forecaster: AnyForecaster,
-    readings: Readings,
-    test_from: clock.Stamp | None,
-    test_until: clock.Stamp | None,
-    horizon: int | None,
-) -> Backtest | ApplianceBacktest:
-    readings = at_step(readings, forecaster.step)
-    horizon = shortened_horizon(forecaster.horizon, horizon)
-    if isinstance(forecaster, ApplianceForecaster):
-        readings = select_appliances(readings, forecaster.appliances)
-        return ApplianceBacktest(
-            readings, split_each_home(readings, None, test_from, test_until), horizon
-        )
-    split = split_in_time(readings, None, test_from, test_until, validate=False)
-    return Backtest(
-        readings.between(split.train_from, split.test_until),
-        split.from_zero(),
-        horizon,
-        levels=getattr(forecaster, "levels", ()),
-    )

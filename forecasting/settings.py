@@ -5,6 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from meterax.common.data.quantities import QUANTITIES
 from meterax.common.settings import check_preset, setting
 from meterax.federated.settings import FederatedSettings
 from meterax.federated.trainer import ALGORITHMS
@@ -31,6 +32,12 @@ class ForecasterSettings(FederatedSettings):
         "or none, not even that.",
     )
     country: str = setting("", "Whose public holidays to read, such as DE or AU-NSW.")
+    quantity: str = setting(
+        "", "What to forecast; by default load, or that of --init.", choices=QUANTITIES
+    )
+    refine: bool = setting(
+        False, "End by learning the validation days too, as the default method does."
+    )
     units: int = setting(0, "Hidden units of the network's first layer; 0 for its usual width.")
     batch_size: int = setting(32, "Windows in a batch; 0 to suit the horizon.")
     clusters: int = setting(3, "Number K of clusters of homes.", positive=True)

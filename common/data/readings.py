@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 
@@ -10,9 +11,9 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.names import positions
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 
-LOAD = "load"
+LOAD, EXPORT = "load", "export"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +88,12 @@ class Readings:
         """The length of every interval: `kw * hours` is energy in kWh."""
         return np.asarray((self.edges[1:] - self.times) / clock.HOUR)
 
+    @property
+    def wall_span(self) -> tuple[str, str]:
+        """The start and the end on the wall clock, as text that sorts in time."""
+        start, end = (edge.tz_localize(None).isoformat() for edge in self.edges[[0, -1]])
+        return start, end
+
     def index(self, stamp: clock.Stamp) -> int:
         """The number of intervals that start before `stamp`."""
         return int(self.times.searchsorted(clock.parse_stamp(stamp, self.start)))
@@ -141,8 +148,15 @@ class Readings:
         unwanted = set(meters)
         return self.select([meter for meter in self.meters if meter not in unwanted])
 
-    def only_load(self) -> "Readings":
-        """Without the other channels and the covariates."""
+    def only_load(self, remedy: str = "") -> "Readings":
+        """Without the other channels and the covariates. A warning says so if they hold export."""
+        if EXPORT in self.channels[1:]:
+            exporting = np.array(self.meters)[
+                (self.kw[:, :, self.channels.index(EXPORT)] > 0).any(1)
+            ]
+            if len(exporting):
+                message = f"Not used: the export of {name_some(exporting, 4)}. {remedy}"
+                warnings.warn(message.strip(), MeteraxWarning, 3)
         return Readings(self.kw[:, :, :1], self.meters, self.start, self.step, self.channels[:1])
 
     def to_pandas(self) -> pd.DataFrame:

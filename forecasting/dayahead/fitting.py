@@ -94,7 +94,9 @@ def fit_or_correct(
         correction, checks = fit_correction(task, members, spans, seed, stage)
         datasets = [datasets[0]._replace(checks=checks)]
     band = _calibrate(task, members, correction, datasets)
-    forecaster = DayAheadForecaster(task, members, band, correction, readings.timezone)
+    forecaster = DayAheadForecaster(
+        task, members, band, correction, readings.timezone, readings.wall_span
+    )
     return FittedDayAhead(forecaster, history)
 
 

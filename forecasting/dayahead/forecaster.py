@@ -37,6 +37,7 @@ class DayAheadForecaster:
         band: [2, horizon], from the forecast to q10 and q90, in units of `DayAheadWindow.noise`.
         correction: the model of its errors, if it has one.
         timezone: that of the training data, if it had one.
+        learned: the start and the end of that data, on the wall clock.
     """
 
     task: DayAheadTask
@@ -44,6 +45,7 @@ class DayAheadForecaster:
     band: np.ndarray
     correction: Params = None
     timezone: str | None = None
+    learned: tuple[str, str] | None = None
 
     @property
     def step(self) -> pd.Timedelta:

@@ -47,6 +47,8 @@ class AnalogNet(ForecastNetwork):
     heads: int = 4
     covariates: tuple[str, ...] = ()
 
+    bridges_silence = True
+
     @property
     def lookback(self) -> int:
         """Sixteen weeks, and down to four where the steps are short."""

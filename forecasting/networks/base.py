@@ -97,6 +97,8 @@ class ForecastNetwork(nn.Module):
 
     covariates = tuple[str, ...]()
     past_covariates = tuple[str, ...]()
+    # Whether it forecasts well from a window whose last days are missing.
+    bridges_silence = False
 
     def __post_init__(self) -> None:
         check_horizon(self.horizon)

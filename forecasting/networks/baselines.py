@@ -15,7 +15,8 @@ class Baseline(ForecastNetwork):
     def lookback(self) -> int:
         return 7 * self.per_day
 
-    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+    @staticmethod
+    def profile(days: jax.Array, mask: jax.Array) -> jax.Array:
         """The next day's steps, from [7, steps in a day] that end at the origin."""
         raise NotImplementedError
 
@@ -31,21 +32,28 @@ class Baseline(ForecastNetwork):
 class Persistence(Baseline):
     """The last reading, for the whole horizon."""
 
-    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
-        return jnp.full(self.per_day, _latest(days.ravel(), mask.ravel()))
+    bridges_silence = True
+
+    @staticmethod
+    def profile(days: jax.Array, mask: jax.Array) -> jax.Array:
+        return jnp.full(days.shape[1], _latest(days.ravel(), mask.ravel()))
 
 
 class Yesterday(Baseline):
     """The same time on the last day before the origin."""
 
-    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+    bridges_silence = True
+
+    @staticmethod
+    def profile(days: jax.Array, mask: jax.Array) -> jax.Array:
         return jnp.where(mask.any(0), jax.vmap(_latest, 1)(days, mask), masked_mean(days, mask))
 
 
 class WeeklyMean(Baseline):
     """The mean of the same time over the seven days before the origin: the reference."""
 
-    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:
+    @staticmethod
+    def profile(days: jax.Array, mask: jax.Array) -> jax.Array:
         return masked_mean(days, mask, axis=0, empty=masked_mean(days, mask))
 
 

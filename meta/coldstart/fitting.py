@@ -134,7 +134,13 @@ def fit_coldstart(
         fitted.models, held_out
     )
     transfer = transfer._replace(rate=float(rates[np.nan_to_num(losses[0], nan=np.inf).argmin()]))
-    forecaster = Forecaster(network, fitted.models, timezone=readings.timezone, transfer=transfer)
+    forecaster = Forecaster(
+        network,
+        fitted.models,
+        timezone=readings.timezone,
+        transfer=transfer,
+        learned=sources.wall_span,
+    )
     return FittedForecaster(
         forecaster, fitted.history, count_traffic(fitted.history, fitted.params), left_out
     )

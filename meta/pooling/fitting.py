@@ -141,7 +141,9 @@ def fit_pooling(
     if recipe.pooling == "random" and identifies:  # Each home keeps its own identifier alone.
         pooled, table = model.clone(homes=1), params["params"]["homes"]
         params["params"]["homes"] = table[np.arange(len(load)), identifiers, None]
-    forecaster = Forecaster(pooled, params, timezone=readings.timezone, known=known, **own)
+    forecaster = Forecaster(
+        pooled, params, timezone=readings.timezone, known=known, learned=readings.wall_span, **own
+    )
     return FittedPools(
         forecaster, history, left_out, learned.sizes.tolist(), router.bic if router else {}, sample
     )

@@ -26,7 +26,8 @@ MEMBERS = {
     "Fit": "models history state params",
     "MetaLearning": "federated",
     "ForecastNetwork": "lookback covariates past_covariates with_units target_losses",
-    "Backtested": "scores predictions",
+    "Backtested": "scores predictions totals",
+    "WithTotals": "meters totals",
     "Forecaster": "forecast step network params with_quantiles",
     "ApplianceForecaster": "forecast step network params appliances",
     "DayAheadForecaster": "forecast step",
@@ -47,7 +48,7 @@ MEMBERS = {
     "FittedGenerator": "generator history meters left_out",
 }
 # Training and loading make these, so their own arguments are private.
-MADE = ("Forecaster", "Upsampler", "Disaggregator", "Fit", "Trainer", "Backtested")
+MADE = ("Forecaster", "Upsampler", "Disaggregator", "Fit", "Trainer", "Backtested", "WithTotals")
 
 
 def exports():

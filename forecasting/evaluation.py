@@ -1,0 +1,109 @@
+"""The backtest of a saved forecaster of any kind."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.quantities import with_quantity
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import split_in_time
+from meterax.common.errors import MeteraxError, MeteraxWarning
+from meterax.forecasting.appliances.forecaster import ApplianceForecaster
+from meterax.forecasting.appliances.scoring import ApplianceBacktest
+from meterax.forecasting.appliances.spans import select_appliances, split_each_home
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.horizons import LONGEST_SILENCE, at_step, shortened_horizon
+from meterax.forecasting.scoring import Backtest
+from meterax.forecasting.store import AnyForecaster
+from meterax.forecasting.totals import Groups
+
+
+class Backtested(NamedTuple):
+    """The rows of a run's `households.csv`, `predictions.parquet` and `totals.parquet`."""
+
+    scores: pd.DataFrame
+    predictions: pd.DataFrame
+    totals: pd.DataFrame | None = None
+
+
+def backtest(
+    forecaster: AnyForecaster,
+    readings: Readings,
+    test_from: clock.Stamp | None = None,
+    test_until: clock.Stamp | None = None,
+    *,
+    horizon: int | None = None,
+    lead: clock.Step | None = None,
+    groups: Groups | None = None,
+) -> Backtested:
+    """Scores a forecaster of any kind, with each forecast made from the readings before its origin.
+
+    The test span is by default the last fifth of the readings, and the `horizon` the model's. With
+    a `lead` such as `"14h"`, a forecast is issued that long before its origin. `groups` are as in
+    `forecast_totals`.
+    """
+    test: Any = backtest_for(forecaster, readings, test_from, test_until, horizon, lead)
+    made, totals = test.forecast(forecaster), None
+    if groups is not None:
+        found = test.with_totals(require_forecaster(forecaster, "--groups"), made, groups)
+        made, totals = found.homes, test.total_frame(found)
+    predictions = pd.concat(test.frames(made), ignore_index=True)
+    return Backtested(test.rows(test.score(made)), predictions, totals)
+
+
+def backtest_for(
+    forecaster: AnyForecaster,
+    readings: Readings,
+    test_from: clock.Stamp | None,
+    test_until: clock.Stamp | None,
+    horizon: int | None,
+    lead: clock.Step | None = None,
+) -> Backtest | ApplianceBacktest:
+    if isinstance(forecaster, Forecaster):
+        readings = with_quantity(readings, forecaster.quantity)
+    readings = at_step(readings, forecaster.step)
+    horizon, steps = shortened_horizon(forecaster.horizon, horizon), _lead_steps(forecaster, lead)
+    if isinstance(forecaster, ApplianceForecaster):
+        readings = select_appliances(readings, forecaster.appliances)
+        return ApplianceBacktest(
+            readings, split_each_home(readings, None, test_from, test_until), horizon
+        )
+    split = split_in_time(readings, None, test_from, test_until, validate=False)
+    readings, split = readings.between(split.train_from, split.test_until), split.from_zero()
+    if caveat := learned_caveat(forecaster, readings, split.test_from):
+        warnings.warn(caveat, MeteraxWarning, 3)
+    return Backtest(readings, split, horizon, levels=getattr(forecaster, "levels", ()), lead=steps)
+
+
+def learned_caveat(forecaster: AnyForecaster, readings: Readings, test_from: int) -> str:
+    """What to say of a test span that the model has been trained on; empty if it has not."""
+    learned, (first, end) = (
+        getattr(forecaster, "learned", None),
+        readings.between(test_from, None).wall_span,
+    )
+    if not (learned and learned[0] < end and first < learned[1]):
+        return ""
+    return (
+        f"The model has learned days of the test span, from {max(first, learned[0])[:10]} until "
+        f"{min(end, learned[1])[:10]}. If these are the same meters, its scores there are too good."
+    )
+
+
+def require_forecaster(forecaster: AnyForecaster, flag: str) -> Forecaster:
+    if not isinstance(forecaster, Forecaster):
+        raise MeteraxError(
+            f"{flag} is for models of `meterax federated`, `coldstart` and `pooling`, and for the "
+            "pretrained one. Leave it out."
+        )
+    return forecaster
+
+
+def _lead_steps(forecaster: AnyForecaster, lead: clock.Step | None) -> int:
+    if lead is None or str(lead).rstrip("hdmin") == "0":
+        return 0
+    length, step = clock.parse_step(lead), require_forecaster(forecaster, "--lead").step
+    if length % step or length >= LONGEST_SILENCE:
+        raise MeteraxError(f"--lead is whole steps of {clock.format_step(step)}, and under a week.")
+    return length // step
