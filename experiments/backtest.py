@@ -57,7 +57,12 @@ class _Saved(Experiment):
         readings = self.readings.between(values.train_from, None)
         self.start_backtest(
             backtest_for(
-                self.forecaster, readings, values.test_from, values.test_until, values.horizon
+                self.forecaster,
+                readings,
+                values.test_from,
+                values.test_until,
+                values.horizon,
+                values.lead,
             )
         )
         return self.test.readings
@@ -79,6 +84,9 @@ class _OfAppliances(_Saved, MutualLearning):
 
 FLAGS = run_flags.define_folder("backtest")
 forecast_flags.define_for_model(FLAGS)
+flags.DEFINE_string(
+    "lead", None, "Issue each forecast this long before its first interval, such as 14h.", FLAGS
+)
 
 
 @in_run_folder

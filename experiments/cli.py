@@ -156,7 +156,12 @@ def write_output(frames: Iterable[Any], out: Path | None, what: str) -> None:
         say(f"Wrote {what} to {out}.")
 
 
-def output_file(values: flags.FlagValues, measured: bool = False) -> Path | None:
+def output_file(
+    values: flags.FlagValues,
+    measured: bool = False,
+    flag: str = "out",
+    suffixes: Sequence[str] = (".csv", ".parquet"),
+) -> Path | None:
     """`--out`, checked before any work is done, and locked until the command ends.
 
     Unless it is to hold `measured` readings, a folder in `--data` will be read without it.
@@ -165,17 +170,17 @@ def output_file(values: flags.FlagValues, measured: bool = False) -> Path | None
     from meterax.common.store.locks import locked
     from meterax.experiments.runs import guards
 
-    if values.out is None:
+    if (given := values[flag].value) is None:
         return None
-    path = Path(values.out).expanduser()
-    if path.suffix.lower() not in (".csv", ".parquet") or path.is_dir():
-        raise MeteraxError(f"--out={values.out} must name a .csv or .parquet file.")
+    path = Path(given).expanduser()
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise MeteraxError(f"--{flag}={given} must name a {' or '.join(suffixes)} file.")
     lock = path.absolute().with_name(f".lock.{path.name}")
     _HELD.enter_context(locked(lock, path))
     _HELD.callback(_remove_if_empty, lock)  # One that a killed command left, too.
     guards.spare_inputs(values, [path])
     if path.exists() and not values.overwrite:
-        raise MeteraxError(f"{path} exists. Give another --out, or --overwrite to replace it.")
+        raise MeteraxError(f"{path} exists. Give another --{flag}, or --overwrite to replace it.")
     if not measured:
         _HELD.push(lambda kind, *_: None if kind else guards.mark_if_among_inputs(values, path))
     return path

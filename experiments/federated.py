@@ -2,6 +2,7 @@
 
   meterax federated --data=homes.csv --step=1h --horizon=24 --out=runs/homes
   meterax federated --data=homes.csv --method=fedavg,hierarchical:clusters=4 --seeds=5
+  meterax federated --data=exports --notest --init=runs/yesterday --out=runs/today
 
 The default method goes on from the pretrained model, and reads any temperature or --weather.
 Without --data it uses simulated households. Settings that are not given come from --preset.
@@ -9,29 +10,35 @@ Without --data it uses simulated households. Settings that are not given come fr
 
 import dataclasses
 import sys
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from absl import flags
 
 from meterax.common import processes
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
-from meterax.common.data.splits import hold_out
+from meterax.common.data.quantities import with_quantity
+from meterax.common.data.readings import LOAD, Readings
+from meterax.common.data.resampling import resample
+from meterax.common.data.splits import hold_out, validation_start
 from meterax.common.data.weather import TEMPERATURE, named_unit, temperature_column
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, forecast_flags
 from meterax.experiments.report.charts import learning_curves
-from meterax.experiments.report.page import Chart, Metrics, Table
+from meterax.experiments.report.page import Chart, Metrics, Report, Table
 from meterax.experiments.runs import machines, run_flags
+from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.experiments.runs.shares import own_share
 from meterax.federated.trainer import ALGORITHMS, find_method, method_obstacle
 from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
+from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import (
@@ -40,7 +47,7 @@ from meterax.forecasting.settings import (
     ForecasterSettings,
     forecaster_settings,
 )
-from meterax.forecasting.starts import find_start
+from meterax.forecasting.starts import find_start, saved_start
 from meterax.forecasting.task import untrainable
 from meterax.synthetic.households import Simulation
 
@@ -61,6 +68,7 @@ class FederatedForecasting(ForecastExperiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = ForecasterSettings, staticmethod(forecaster_settings)
     title = "Federated forecasting"
+    saved: Forecaster | None
 
     def choose_variants(self, **fixed: Any) -> list[Variant]:
         """`all` stands for the methods that can honour --epsilon, --aggregator and --compress."""
@@ -85,23 +93,35 @@ class FederatedForecasting(ForecastExperiment):
             raise MeteraxError("--secret_seed is for private training. Give --epsilon too.")
         return variants
 
+    @classmethod
+    def chosen_by(cls, values: flags.FlagValues) -> type[Experiment]:
+        return cls if values.test else _WithoutTest
+
     def prepare(self) -> Readings:
         values, private = self.values, [variant.settings.private for variant in self.variants]
-        size = (12, 28) if values.preset == "quick" else (Simulation.households, Simulation.days)
-        readings = own_share(run_flags.load_or_simulate(values, Simulation(*size, step="1h")))
-        horizon = values.horizon or (
-            1 if values.preset == "paper" else clock.steps_per_day(readings.step)
-        )
+        readings, horizon = self.read()
         readings, split = run_flags.cut(values, readings, by_time=any(private))
         new = hold_out(processes.all_names(readings.meters), values.holdout, values.seed)
-        if not all(private):
-            self.not_trained = untrainable(readings.between(0, split.validation_from).without(new))
-        test = Backtest(readings, split, horizon, new, forecast_flags.levels(values))
-        test.readings = self._with_weather(readings, horizon, any(private))
+        readings = self.with_weather(readings, horizon, any(private))
+        quantity = with_quantity(readings, self.variants[0].settings.quantity)
+        test = Backtest(quantity, split, horizon, new, forecast_flags.levels(values))
+        if not (all(private) or self.saved):
+            self.not_trained = untrainable(quantity.between(0, split.validation_from).without(new))
         self.start_backtest(test)
-        return test.readings
+        return readings if quantity.channels == (LOAD,) else quantity
 
-    def _with_weather(self, readings: Readings, horizon: int, private: bool) -> Readings:
+    def read(self) -> tuple[Readings, int]:
+        """The readings and the horizon. A saved start gives its step and horizon by default."""
+        values, self.saved = self.values, saved_start(self.variants[0].settings.init)
+        size = (12, 28) if values.preset == "quick" else (Simulation.households, Simulation.days)
+        readings = own_share(run_flags.load_or_simulate(values, Simulation(*size, step="1h")))
+        if self.saved and not values.step and not self.saved.step % readings.step:
+            readings = resample(readings, self.saved.step)
+        usual = 1 if values.preset == "paper" else clock.steps_per_day(readings.step)
+        goes_on = self.saved and self.saved.step == readings.step and self.saved.horizon
+        return readings, values.horizon or goes_on or usual
+
+    def with_weather(self, readings: Readings, horizon: int, private: bool) -> Readings:
         """Also settles each method's start, now that the step is known."""
         per_day, names = clock.steps_per_day(readings.step), list[str]()
         for number, variant in enumerate(self.variants):
@@ -113,6 +133,8 @@ class FederatedForecasting(ForecastExperiment):
             names += start.network.covariates + start.network.past_covariates
             if isinstance(start.network, AnalogNet):
                 names += forecast_flags.wanted(variant.settings.covariates)
+        if len({variant.settings.quantity for variant in self.variants}) > 1:
+            raise MeteraxError("The methods must forecast the same thing. Give one --quantity.")
         if len(networks := {variant.settings.architecture for variant in self.variants}) > 1:
             cli.say(f"warning: the methods use different networks: {', '.join(sorted(networks))}.")
         column = temperature_column(readings.covariates) if TEMPERATURE in names else None
@@ -124,23 +146,42 @@ class FederatedForecasting(ForecastExperiment):
         return forecast_flags.add_weather(self.values, readings, list(dict.fromkeys(names)))
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
+        return self.fit_on(
+            self.past, self.test.horizon, self.validation_from, variant, seed, monitor
+        )
+
+    def fit_on(
+        self,
+        past: Readings,
+        horizon: int,
+        validation_from: pd.Timestamp | None,
+        variant: Variant,
+        seed: int,
+        monitor: Monitor,
+    ) -> FittedForecaster:
         return fit_forecaster(
-            self.past,
-            self.test.horizon,
+            past,
+            horizon,
             variant.method,
             variant.settings,
-            validation_from=self.validation_from,
+            validation_from=validation_from,
             seed=None if self.values.secret_seed else seed,
             engine=Engine(self.values.block),
             monitor=monitor,
         )
 
     def score(self, trial: Trial, **facts: object) -> None:
+        super().score(trial, **facts | self.facts(trial))
+
+    def facts(self, trial: Trial) -> dict[str, Any]:
         fitted = trial.fitted
+        privacy = fitted.guarantee and fitted.guarantee._asdict()
+        if (spent := fitted.forecaster.spent) and spent[0] > fitted.guarantee.epsilon:
+            privacy |= {"total_epsilon": spent[0], "total_delta": spent[1]}
         per_round = fitted.traffic["updates"] / fitted.history[-1]["step"]
-        facts |= fitted.traffic | {
+        facts = fitted.traffic | {
             "updates_per_second": per_round * trial.steps_per_second,
-            "privacy": fitted.guarantee and fitted.guarantee._asdict(),
+            "privacy": privacy,
             "init": fitted.init,
             "kept_start": fitted.kept_start,
             "personal_ridge": fitted.forecaster.ridge,
@@ -152,7 +193,7 @@ class FederatedForecasting(ForecastExperiment):
                 "wcss": float(found.wcss),
                 "iterations": int(found.iterations),
             }
-        super().score(trial, **facts)
+        return facts
 
     def metrics(self) -> dict[str, Any]:
         return {
@@ -185,10 +226,70 @@ class FederatedForecasting(ForecastExperiment):
 
     def conclude(self, metrics: dict[str, Any]) -> None:
         super().conclude(metrics)
+        if "total_epsilon" in (metrics["privacy"] or ()):
+            spent = "ε = {total_epsilon:.3f}, δ = {total_delta:.3g}".format(**metrics["privacy"])
+            cli.say(f"With its earlier trainings, the model has spent {spent}.")
         if metrics["privacy"] and not self.values.secret_seed:
             cli.say(
                 "Whoever knows --seed can undo the noise. To share a model, give --secret_seed."
             )
+
+
+class _WithoutTest(FederatedForecasting):
+    """`--notest`: one model, for use, that has learned the newest readings too."""
+
+    @property
+    def not_scored(self) -> dict[str, str]:
+        return {}
+
+    def choose_variants(self, **fixed: Any) -> list[Variant]:
+        values, variants = self.values, super().choose_variants(**fixed | {"refine": True})
+        if len(variants) > 1 or values.seeds > 1 or values.holdout or values.test_from:
+            raise MeteraxError(
+                "--notest trains one model and scores nothing. Give one --method, and no --seeds, "
+                "--holdout or --test_from."
+            )
+        if unused := [f"--{x}" for x in ("total", "groups", "quantiles") if values[x].value]:
+            cli.say(f"warning: Not used: {', '.join(unused)}. Give that to `meterax forecast`.")
+        return variants
+
+    def prepare(self) -> Readings:
+        readings, self.horizon = self.read()
+        readings = readings.between(self.values.train_from, self.values.test_until)
+        readings = self.with_weather(readings, self.horizon, self.variants[0].settings.private)
+        self.readings = with_quantity(readings, self.variants[0].settings.quantity)
+        return self.readings
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
+        readings, days = self.readings, self.values.validation_days
+        first = readings.edges[validation_start(readings, days)] if days else None
+        return self.fit_on(readings, self.horizon, first, variant, seed, monitor)
+
+    def score(self, trial: Trial, **facts: object) -> None:
+        self.board.add_trial(trial, None, pd.DataFrame(), **self.facts(trial))
+
+    def predictions(self) -> Iterator[pd.DataFrame]:
+        return iter(())
+
+    def result_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
+        return {"curves.csv": self.board.curves()}
+
+    def metrics(self) -> dict[str, Any]:
+        entry = self.board[self.variants[0].label]
+        return {
+            "privacy": entry.facts[0]["privacy"],
+            "horizon": self.horizon,
+            "quantity": entry.fitted.forecaster.quantity,
+            "learned": entry.fitted.forecaster.learned,
+            "methods": self.board.metrics(lambda _: {}),
+        }
+
+    def report(self, metrics: Metrics) -> Report:
+        first, end = (stamp[:16].replace("T", " ") for stamp in metrics["learned"])
+        subtitle = f"{self.subject}, {self.horizon} × {self.step} ahead, not tested"
+        verdict = f"The model has learned the readings from {first} until {end}."
+        tables = self.tables(metrics)
+        return Report(self.title, subtitle, verdict, [*tables, *self.sections(metrics)], tables)
 
 
 def _released_settings(method: str, preset: str, **changes: Any) -> ForecasterSettings:
@@ -217,6 +318,9 @@ flags.DEFINE_integer(
 )
 flags.DEFINE_bool(
     "secret_seed", False, "Train with a seed that nobody knows, as --epsilon needs.", FLAGS
+)
+flags.DEFINE_bool(
+    "test", True, "Keep a test span. --notest learns all the readings, and scores nothing.", FLAGS
 )
 forecast_flags.define(FLAGS)
 machines.define(FLAGS)

@@ -2,7 +2,9 @@
 
   meterax forecast --data=usage.csv
   meterax forecast --model=runs/homes --data=latest.csv --weather=weather.csv --out=tomorrow.csv
+  meterax forecast --data=exports --quantity=net --total --origin=midnight --plot=tomorrow.png
 
+A sum's rows follow the meters', with its name in both `meter` and `group`.
 Without --out, the forecast goes to standard output as CSV. A model of `meterax mutual` forecasts
 each appliance, and adds the column `channel`. One of `meterax coldstart` adapts to each meter.
 For one of `meterax dayahead`, rows after the last load reading give the horizon's weather. One of
@@ -11,28 +13,75 @@ For one of `meterax dayahead`, rows after the last load reading give the horizon
 
 import sys
 
+import pandas as pd
 from absl import flags
 
+from meterax.common.data.quantities import with_quantity
+from meterax.common.data.readings import Readings
+from meterax.common.store.atomic import atomic
 from meterax.experiments import cli, data_flags, forecast_flags
+from meterax.experiments.report.forecast_charts import draw_outlook
 from meterax.experiments.runs.machines import use_every_core
-from meterax.forecasting.horizons import shortened_horizon
+from meterax.forecasting.evaluation import require_forecaster
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.horizons import at_step, shortened_horizon
+from meterax.forecasting.store import AnyForecaster
+from meterax.forecasting.totals import Groups, forecast_totals
 
 FLAGS = cli.new_flags()
 data_flags.define(FLAGS)
 forecast_flags.define_for_model(FLAGS)
 cli.define_output_file(FLAGS, "The file for meter, time, kw, q10, q90")
+flags.DEFINE_string(
+    "origin",
+    None,
+    "Start every forecast at this time, or at the `midnight` after the newest reading. "
+    "Sums start after the newest reading by default.",
+    FLAGS,
+)
+flags.DEFINE_string("plot", None, "Draw the forecast in this file (.png, .svg or .pdf).", FLAGS)
 
 
 def main(values: flags.FlagValues) -> None:
     use_every_core()
     out = cli.output_file(values)
+    picture = cli.output_file(values, flag="plot", suffixes=(".png", ".svg", ".pdf"))
     forecaster, readings = forecast_flags.model_and_readings(values, ahead=True)
     horizon = shortened_horizon(forecaster.horizon, values.horizon)
-    forecast = forecaster.forecast(readings)
+    if isinstance(forecaster, Forecaster):
+        readings = with_quantity(readings, forecaster.quantity)
+    groups = forecast_flags.groups(values, readings.meters)
+    forecast = _forecast(forecaster, readings, groups, values.origin)
     if horizon < forecaster.horizon:
         series = [name for name in ("meter", "channel") if name in forecast]
         forecast = forecast.groupby(series, observed=True).head(horizon)
-    cli.write_output([forecast], out, f"forecasts for {forecast.meter.nunique()} meters")
+    meters = forecast.meter[~forecast.meter.isin(groups or ())].nunique()
+    cli.write_output(
+        [forecast], out, f"forecasts for {meters} meters" + " and their sums" * bool(groups)
+    )
+    if picture:
+        with atomic(picture) as draft:
+            draw_outlook(
+                draft,
+                picture.suffix[1:].lower(),
+                at_step(readings, forecaster.step),
+                forecast,
+                groups,
+            )
+        cli.say(f"Drew {picture}.")
+
+
+def _forecast(
+    forecaster: AnyForecaster, readings: Readings, groups: Groups | None, origin: str | None
+) -> pd.DataFrame:
+    if not (groups or origin):
+        return forecaster.forecast(readings)
+    model = require_forecaster(forecaster, "--origin")
+    if not groups:
+        return model.forecast_from(readings, origin)
+    meters, totals = forecast_totals(model, readings, groups, origin)
+    sums = totals.assign(meter=totals.group).astype({"meters": "Int64"})
+    return pd.concat([meters, sums], ignore_index=True)
 
 
 if __name__ == "__main__":

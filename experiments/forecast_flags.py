@@ -1,12 +1,15 @@
-"""The flags that `federated`, `forecast` and `backtest` share: weather, quantiles and the model."""
+"""The flags that `federated`, `forecast` and `backtest` share: weather, sums and the model."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
+import numpy as np
 from absl import flags
 
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
+from meterax.common.data.names import positions
+from meterax.common.data.quantities import QUANTITIES
+from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.weather import (
     TEMPERATURE,
     TEMPERATURE_UNITS,
@@ -15,15 +18,18 @@ from meterax.common.data.weather import (
     with_weather,
 )
 from meterax.common.errors import MeteraxError, name_some
+from meterax.common.readers.groups import read_groups
 from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.weather import read_weather
 from meterax.experiments import cli, data_flags
+from meterax.forecasting.evaluation import require_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import HOLIDAY
 from meterax.forecasting.pretrained import pretrained_forecaster
 from meterax.forecasting.quantiles import parse_levels
 from meterax.forecasting.settings import ForecasterSettings
 from meterax.forecasting.store import AnyForecaster, load_forecaster
+from meterax.forecasting.totals import TOTAL, Groups
 
 # As far as the weather of a forecast can matter: a week's horizon after a week's silence.
 _WEATHER_AHEAD = 15 * clock.DAY
@@ -40,6 +46,9 @@ def define(values: flags.FlagValues) -> None:
     )
     meaning = "Levels such as 0.05,0.5,0.95, which add the columns q5, q50 and q95."
     flags.DEFINE_list("quantiles", None, meaning, values)
+    flags.DEFINE_bool("total", False, "Also forecast the sum of all meters, as `total`.", values)
+    meaning = "Also forecast the sums of the groups in this file, with the columns meter and group."
+    flags.DEFINE_string("groups", None, meaning, values)
 
 
 def define_for_model(values: flags.FlagValues) -> None:
@@ -52,10 +61,28 @@ def define_for_model(values: flags.FlagValues) -> None:
     for field in dataclasses.fields(ForecasterSettings):
         if field.name in ("covariates", "country"):
             flags.DEFINE_string(field.name, None, field.metadata["help"], values)
+    meaning = "What to forecast; by default what the model learned, or load."
+    flags.DEFINE_enum("quantity", None, QUANTITIES, meaning, values)
 
 
 def levels(values: flags.FlagValues) -> tuple[float, ...]:
     return parse_levels(values.quantiles or ())
+
+
+def groups(values: flags.FlagValues, meters: Sequence[str]) -> Groups | None:
+    """`--total` and `--groups`, with a word on the meters that only one side knows."""
+    found = read_groups(values.groups) if values.groups else {}
+    named = list(dict.fromkeys(meter for members in found.values() for meter in members))
+    if taken := [x for x in (*found, *[TOTAL] * values.total) if x in meters]:
+        raise MeteraxError(f"{name_some(taken)} names both a meter and a group. Rename one.")
+    if values.total and TOTAL in found:
+        raise MeteraxError(f"{values.groups} has a group {TOTAL}. Rename it, or leave out --total.")
+    places = positions(meters, named)
+    if len(absent := np.array(named)[places < 0]):
+        cli.say(f"warning: No sum holds {name_some(absent)} of {values.groups}: no readings.")
+    if found and len(loose := np.delete(np.array(meters), places[places >= 0])):
+        cli.say(f"warning: {values.groups} gives no group for {name_some(loose)}.")
+    return ({TOTAL: meters} if values.total else {}) | found or None
 
 
 def add_weather(
@@ -105,19 +132,23 @@ def model_and_readings(values: flags.FlagValues, ahead: bool) -> tuple[AnyForeca
         reads = name_some(model.network.covariates) or "the load alone"
         step = clock.format_step(model.step)
         cli.say(f"No --model: using the pretrained one at steps of {step}, with {reads}.")
+        model = dataclasses.replace(model, quantity=values.quantity or LOAD)
         return model.with_quantiles(asked), readings
 
     saved = load_forecaster(cli.model_folder(values, "federated"))
     if values.covariates:
         cli.say("warning: Not used: --covariates. A saved model reads what it was trained with.")
     if not isinstance(saved, Forecaster):
-        if given := [name for name in ("quantiles", "country") if values[name].value]:
-            raise MeteraxError(
-                f"--{given[0]} is for models of `meterax federated`, `coldstart` and `pooling`, "
-                "and for the pretrained one. Leave it out."
-            )
+        for name in ("quantiles", "country", "total", "groups", "quantity"):
+            if values[name].value not in (None, False, [], "", LOAD):
+                require_forecaster(saved, f"--{name}")
         readings = data_flags.load(values)
         return saved, add_weather(values, readings, ["all"], ahead)
+    if values.quantity not in (None, saved.quantity):
+        cli.say(
+            f"warning: The model learned {saved.quantity}, and now forecasts {values.quantity}."
+        )
+        saved = dataclasses.replace(saved, quantity=values.quantity)
     names = saved.network.covariates + saved.network.past_covariates
     if values.country and HOLIDAY in names:
         saved = dataclasses.replace(saved, country=values.country)

@@ -14,7 +14,7 @@ from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.appliances.scoring import ApplianceBacktest
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import LONGEST_SILENCE, at_step, shortened_horizon
+from meterax.forecasting.horizons import LONGEST_SILENCE, at_step, common_span, shortened_horizon
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.store import AnyForecaster
 from meterax.forecasting.totals import Groups
@@ -77,21 +77,18 @@ def backtest_for(
     return Backtest(readings, split, horizon, levels=getattr(forecaster, "levels", ()), lead=steps)
 
 
-def learned_caveat(forecaster: AnyForecaster, readings: Readings, test_from: int) -> str:
+def learned_caveat(forecaster: object, readings: Readings, test_from: int) -> str:
     """What to say of a test span that the model has been trained on; empty if it has not."""
-    learned, (first, end) = (
-        getattr(forecaster, "learned", None),
-        readings.between(test_from, None).wall_span,
-    )
-    if not (learned and learned[0] < end and first < learned[1]):
+    test = readings.between(test_from, None).wall_span
+    if not (both := common_span(getattr(forecaster, "learned", None), test)):
         return ""
     return (
-        f"The model has learned days of the test span, from {max(first, learned[0])[:10]} until "
-        f"{min(end, learned[1])[:10]}. If these are the same meters, its scores there are too good."
+        f"The model has learned days of the test span, from {both[0][:10]} until {both[1][:10]}. "
+        "If these are the same meters, its scores there are too good."
     )
 
 
-def require_forecaster(forecaster: AnyForecaster, flag: str) -> Forecaster:
+def require_forecaster(forecaster: object, flag: str) -> Forecaster:
     if not isinstance(forecaster, Forecaster):
         raise MeteraxError(
             f"{flag} is for models of `meterax federated`, `coldstart` and `pooling`, and for the "

@@ -13,6 +13,7 @@ import optax
 
 from meterax.common import processes
 from meterax.common.data import clock
+from meterax.common.data.quantities import with_quantity
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
@@ -114,12 +115,15 @@ def fit_forecaster(
         settings = settings.without_federation(method)
     wall = WallClock.of(readings)
     start = find_start(wall.per_day, horizon, method, settings)
+    readings = with_quantity(readings, start.settings.quantity)
     settings, network = start.settings, with_covariates(start.network, readings, start.settings)
     task = ForecastTask(network, wall.first_slot, settings.batch_size)
     if settings.private:
         fitted = _fit_privately(task, readings, method, start, seed, engine, monitor)
     else:
         first = validation_index(readings, validation_from)
+        if skips_validation(method, start, readings.between(first, None)):
+            first = readings.length
         left_out = untrainable(readings.between(0, first))
         members = readings.without(left_out)
         fitted = _fit_openly(task, members, first, method, start, seed, engine, monitor)
@@ -129,8 +133,16 @@ def fit_forecaster(
         timezone=readings.timezone,
         country=settings.country or None,
         conformal=start.conformal,
+        quantity=settings.quantity,
+        learned=start.learned_with(readings),
+        spent=start.spent_with(fitted.guarantee),
     )
     return fitted._replace(forecaster=forecaster, init=settings.init)
+
+
+def skips_validation(method: str, start: Start, days: Readings) -> bool:
+    """Days that the start has learned cannot judge it. Only a single model can learn them later."""
+    return start.has_learned(days) if ALGORITHMS[method].models == "all" else start.settings.refine
 
 
 def _fit_openly(
@@ -143,12 +155,13 @@ def _fit_openly(
     engine: Engine,
     monitor: Monitor,
 ) -> FittedForecaster:
-    wall, recipe, refines = WallClock.of(readings), ALGORITHMS[method], method == DEFAULT_METHOD
-    settings, warm = start.settings, start.params is not None
+    wall, recipe, settings = WallClock.of(readings), ALGORITHMS[method], start.settings
+    validates, warm = validation_from < readings.length, start.params is not None
+    refines = validates and (method == DEFAULT_METHOD or settings.refine)
     load, faulty = _load_with_faults(readings, wall, settings)
     covariates = covariate_rows(task.network, readings, wall, settings.country)
     stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
-    task = dataclasses.replace(task, validation=(stop, end))
+    task = dataclasses.replace(task, validation=(stop, end)) if validates else task
     meters = processes.all_names(readings.meters)
     cluster_key, init_key, train_key, refine_key = jax.random.split(_key(seed), 4)
     clustering = (
@@ -160,7 +173,7 @@ def _fit_openly(
     # A home that stood empty in training has a tiny scale, and would decide for everybody.
     served_by = groups if recipe.models == "cluster" else None
     validation = settings.validation(len(meters), served_by, _MOST_TIMES_MEDIAN)
-    if guarded := warm and recipe.models == "all":
+    if guarded := warm and validates and recipe.models == "all":
         validation = BesideStart(
             start=start.params, median=validation.median, reported=validation.reported
         )
@@ -169,17 +182,23 @@ def _fit_openly(
     )
     homes = task.homes(load, stop, covariates)
     clients, every = engine.place(homes), settings.validate_every
-    refining = int(settings.rounds * _REFINING_SHARE * refines)
+    refining = (
+        int(max(settings.rounds * _REFINING_SHARE, settings.refine and settings.rounds > 1))
+        * refines
+    )
     rounds, watch = settings.rounds - refining, monitor.stage("training", 0, settings.rounds)
     params = start.params if warm else task.init(init_key)
     models, history, _ = training.fit(
-        clients, train_key, rounds, start=params, every=every, monitor=watch
+        clients, train_key, rounds, start=params, every=every, monitor=watch, validate=validates
     )
-    ridge = _best_ridge(task, validation, engine, models, clients) if refines and not warm else None
+    ridge = start.saved.ridge if start.saved else None
+    if refines and method == DEFAULT_METHOD and not warm:
+        ridge = _best_ridge(task, validation, engine, models, clients)
     kept_start = guarded and not any(record["validation"] < 1 for record in history)
     if kept_start:
         models = jax.tree.map(lambda leaf: leaf[None], params)
-    if refining and not kept_start:
+    if refining and (settings.refine or not kept_start):
+        kept_start = False
         # The latest days are the most like those to come, so they are too good to leave unlearned.
         clients = task.homes(load, end, covariates)
         watch = monitor.stage("refining", rounds, settings.rounds)

@@ -59,7 +59,8 @@ def common_horizon(
     readings = readings.padded(0, max(0, (stamp - readings.edges[-1]) // step + 2) + horizon)
     if readings.times[first := readings.index(stamp)] != stamp:
         raise MeteraxError(
-            f"No interval of the model starts at --origin={stamp}. The next is at {readings.times[first]}."
+            f"No interval of the model starts at --origin={stamp}. "
+            f"The next is at {readings.times[first]}."
         )
     if stamp < newest:
         warnings.warn(f"Not used: the readings from {stamp} on.", MeteraxWarning, 3)
@@ -124,3 +125,10 @@ def shortened_horizon(longest: int, asked: int | None) -> int:
 def require_step(readings: Readings, step: pd.Timedelta) -> None:
     if readings.step != step:
         raise MeteraxError(f"Resample the readings to {clock.format_step(step)} first.")
+
+
+def common_span(one: tuple[str, str] | None, other: tuple[str, str]) -> tuple[str, str] | None:
+    """Of two spans as `Readings.wall_span` gives them."""
+    if one and one[0] < other[1] and other[0] < one[1]:
+        return max(one[0], other[0]), min(one[1], other[1])
+    return None

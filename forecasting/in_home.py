@@ -142,7 +142,9 @@ class InHome:
             example = self.network.gather(
                 self.series, self.covariates, origin, leads, None, self.first_slot
             )
-            example = example if self.lead is None else self._issued_early(example, origin)
+            example = (
+                example if self.lead is None else self._issued_early(example, origin, self.lead)
+            )
             made, window = self.network.predict(self.params, example, self.scale), example.window
             scored = self.network.scored(window) & (origin + leads < stop)
             return Outcome(made, jnp.where(scored, window.future, 0), scored, window.past.min())
@@ -153,10 +155,10 @@ class InHome:
         found = over_windows(one, inputs, max(1, _PAST_VALUES_AT_ONCE // self.network.lookback))
         return [jax.tree.map(itemgetter(slice(*span)), found) for span in pairwise(ends)]
 
-    def _issued_early(self, example: Example, origin: jax.Array) -> Example:
+    def _issued_early(self, example: Example, origin: jax.Array, lead: jax.Array) -> Example:
         """Without its last `lead` steps. For most networks, the seven-day mean stands in there."""
         (window, covariates), per_day = example, self.network.per_day
-        since = jnp.arange(-self.network.lookback, 0) + self.lead
+        since = jnp.arange(-self.network.lookback, 0) + lead
         unread = since >= 0
         if covariates:
             ahead = np.arange(covariates.past.shape[1]) < len(self.network.covariates)
@@ -166,7 +168,7 @@ class InHome:
         if self.network.bridges_silence:
             past, mask = window.past * ~unread, window.past_mask & ~unread
         else:
-            week = gather_window(self.series, origin - self.lead, 7 * per_day, window.leads)
+            week = gather_window(self.series, origin - lead, 7 * per_day, window.leads)
             usual = WeeklyMean.profile(week.past.reshape(7, -1), week.past_mask.reshape(7, -1))
             past = jnp.where(unread, usual[since % per_day], window.past)
             mask = jnp.where(unread, week.past_mask.any(), window.past_mask)

@@ -36,7 +36,7 @@ class ForecasterSettings(FederatedSettings):
         "", "What to forecast; by default load, or that of --init.", choices=QUANTITIES
     )
     refine: bool = setting(
-        False, "End by learning the validation days too, as the default method does."
+        False, "Learn the validation days too, whatever the method and whatever they show."
     )
     units: int = setting(0, "Hidden units of the network's first layer; 0 for its usual width.")
     batch_size: int = setting(32, "Windows in a batch; 0 to suit the horizon.")
@@ -90,6 +90,7 @@ _GOING_ON_PRIVATELY: dict[str, Any] = {
     "batch_size": 8,
     "server_rate": 0.001,
 }
+_UPDATING: dict[str, Any] = {"rounds": 50, "validate_every": 25}
 
 # Fekri, 6.2.4: five rounds of six homes, each for five epochs of 80 batches.
 _FEKRI = ForecasterSettings(
@@ -187,4 +188,6 @@ def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:
         found["architecture"] = "analog" if init == PRETRAINED else ""
         own = _GOING_ON_PRIVATELY if private else _GOING_ON
         found |= own if is_default else {"units": 0, "client_rate": 0.005, "server_rate": 0.0003}
+    if init not in (RANDOM, PRETRAINED):
+        found |= _UPDATING
     return found

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
+from meterax.common.data.readings import LOAD, Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.settings import warn_unused
@@ -17,8 +17,10 @@ from meterax.common.store.models import load_model
 from meterax.common.training.fitting import Validation
 from meterax.common.training.task import Task
 from meterax.common.types import Params
+from meterax.federated.privacy import Guarantee
 from meterax.forecasting.covariates import choose_covariates
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.horizons import common_span
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import HOLIDAY, NETWORKS, ForecastNetwork, forecast_network
 from meterax.forecasting.pretrained import out_of_range, pretrained_params
@@ -43,19 +45,45 @@ class Start(NamedTuple):
         settings: with the `init` and the `country` that hold.
         network: the Flax module.
         params: None for random ones.
-        conformal: as in `Forecaster`.
+        saved: the model that they come from, unless they are the pretrained ones.
     """
 
     settings: ForecasterSettings
     network: ForecastNetwork
     params: Params = None
-    conformal: bool = True
+    saved: Forecaster | None = None
+
+    @property
+    def conformal(self) -> bool:
+        return self.saved.conformal if self.saved else self.params is None
+
+    def has_learned(self, readings: Readings) -> bool:
+        """Whether any of their days, on which it would then do better than it deserves."""
+        return bool(self.saved and common_span(self.saved.learned, readings.wall_span))
+
+    def learned_with(self, readings: Readings) -> tuple[str, str]:
+        stamps = (*readings.wall_span, *((self.saved and self.saved.learned) or ()))
+        return min(stamps), max(stamps)
+
+    def spent_with(self, guarantee: Guarantee | None) -> tuple[float, float] | None:
+        """Trainings on the same homes add up their ε and their δ."""
+        before = self.saved.spent if self.saved else (0.0, 0.0)
+        if guarantee and before:
+            return before[0] + guarantee.epsilon, before[1] + guarantee.delta
+        if guarantee:
+            message = "records no privacy of its own, so ε covers only what is learned now."
+        elif self.saved and before:
+            message = "is private, and going on without --epsilon ends that."
+        else:
+            return None
+        warnings.warn(f"The model in {self.settings.init} {message}", MeteraxWarning, 3)
+        return None
 
 
 def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSettings) -> Start:
     """If the weights of `settings.init` do not fit, a warning says why, and the start is random."""
     init = settings.init
-    saved = None if init in (RANDOM, PRETRAINED) else _load(init)
+    saved = saved_start(init)
     if saved and settings.architecture in ("", _name(saved.network)):
         network = saved.network.clone(per_day=per_day, horizon=horizon)
         network = network.with_units(settings.units) if settings.units else network
@@ -64,6 +92,8 @@ def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSett
         network = forecast_network(settings.architecture or own, per_day, horizon, settings.units)
     if saved and saved.country and not settings.country:
         settings = dataclasses.replace(settings, country=saved.country)
+    if not settings.quantity:
+        settings = dataclasses.replace(settings, quantity=saved.quantity if saved else LOAD)
     if not settings.architecture:
         settings = dataclasses.replace(settings, architecture=_name(network))
     if init == RANDOM:
@@ -81,7 +111,7 @@ def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSett
         name = f"The model in {init}" if saved else "The pretrained model"
         warnings.warn(f"{name} {reason}, so {method} starts at random.", MeteraxWarning, 3)
         return find_start(per_day, horizon, method, from_random(method, settings))
-    return Start(settings, network, params, bool(saved and saved.conformal))
+    return Start(settings, network, params, saved)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -115,7 +145,9 @@ def upper_ratio(before: jax.Array, after: jax.Array) -> jax.Array:
     return jnp.exp(jnp.maximum(bound, jnp.nanmedian(changes)))
 
 
-def _load(folder: str) -> Forecaster:
+def saved_start(folder: str) -> Forecaster | None:
+    if folder in (RANDOM, PRETRAINED):
+        return None
     try:
         saved = load_model(folder, Forecaster)
     except MeteraxError as error:

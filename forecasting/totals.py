@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.evaluation.metrics import row_means
@@ -25,7 +26,6 @@ from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.baselines import WeeklyMean
 from meterax.forecasting.quantiles import BAND
 from meterax.forecasting.scales import TINY_KW
-from meterax.common.data.names import positions
 
 TOTAL = "total"
 Groups = Mapping[str, Sequence[str]]
@@ -214,7 +214,7 @@ def _of_sums(
 
 
 def _corrections(members: Any, doubt: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """[meters, horizon]: a lone group closes its share of `gaps`, and less certain homes more of it."""
+    """[meters, horizon]: a lone group closes its share of `gaps`, less certain homes the most."""
     shared = (members.multiply(doubt[None]) @ members.T).toarray()
     system = shared + np.diag(np.diag(shared) * (1 / _WEIGHT_OF_THE_SUM - 1) + 1e-12)
     return doubt[:, None] * (members.T @ np.linalg.solve(system, np.nan_to_num(gaps)))

@@ -5,7 +5,6 @@ import datetime
 import itertools
 import re
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -13,8 +12,8 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.weather import TEMPERATURE, in_celsius, temperature_column
 from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.readers.files import columnar, delimited, sources, text, workbook
-from meterax.common.readers.files.rows import rows_table
+from meterax.common.readers.files import sources
+from meterax.common.readers.files.side_tables import side_tables
 from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes
 from meterax.common.readers.options import ReadOptions
@@ -44,7 +43,7 @@ def read_weather(
         temperature_unit: C, F or K, where the column's name does not say it.
     """
     options, frames, all_notes = options or ReadOptions(), [], []
-    for table, notes in _tables(paths, options):
+    for table, notes in side_tables(paths, options):
         frames.append(_frame(table, options, temperature_unit, notes))
         all_notes.append(notes)
     for line in warning_lines(all_notes):
@@ -57,20 +56,6 @@ def read_weather(
         frames = [frame.assign(time=frame.time.dt.tz_convert(zone)) for frame in frames]
     keyed = [name for name in ("meter", "time") if name in frames[0]]
     return pd.concat(frames).groupby(keyed, as_index=False).first()
-
-
-def _tables(paths: sources.Paths, options: ReadOptions) -> Iterator[tuple[Table, Notes]]:
-    for source in sources.find(paths, options.max_expansion):
-        notes = Notes(source.name)
-        if sources.is_workbook(source):
-            for cells in filter(None, workbook.read_sheets(source, options, notes).values()):
-                yield rows_table(workbook.sheet_rows(cells), None, options, notes), notes
-        elif source.head(4) == b"PAR1":
-            yield columnar.read_parquet(source, notes), notes
-        else:
-            encoding = options.encoding or text.find_encoding(source, notes)
-            blocks = text.blocks(source, encoding, notes)
-            yield delimited.read_delimited(blocks, options, notes), notes
 
 
 def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -> pd.DataFrame:

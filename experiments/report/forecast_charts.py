@@ -1,16 +1,22 @@
 """The charts of a forecast report."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.names import positions
+from meterax.common.data.readings import Readings
 from meterax.experiments.report.charts import draw_forecast, label_forecasts, shorten_dates
-from meterax.experiments.report.page import Chart, Metrics
+from meterax.experiments.report.page import Chart, Metrics, counted, figure
 from meterax.experiments.runs.scoreboard import Entry, Scoreboard
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
+from meterax.forecasting.totals import Groups, completed_sum
 
 _EXAMPLE_DAYS, _MOST_EXAMPLE_POINTS = 5, 2000
+_RECENT_DAYS, _MOST_SUMS, _MOST_METERS = 3, 4, 3
 
 
 def spread_chart(board: Scoreboard, ranking: list[str]) -> Chart:
@@ -71,3 +77,55 @@ def example_chart(test: Backtest, entry: Entry, label: str) -> Chart:
             shorten_dates(axes)
         label_forecasts(panels, "local time")
     return chart
+
+
+def totals_chart(totals: pd.DataFrame, label: str) -> Chart:
+    note = "The first test days. A sum is drawn where every one of its meters was read."
+    chart, groups = Chart(f"Sums forecast by {label}", note), totals.group.unique()[:_MOST_SUMS]
+    with chart.draw(len(groups), height=0.6 + 2.0 * len(groups)) as panels:
+        for axes, group in zip(panels, groups, strict=True):
+            rows = totals[totals.group == group].head(_MOST_EXAMPLE_POINTS)
+            rows = rows[rows.time < rows.time.iloc[0] + _EXAMPLE_DAYS * clock.DAY]
+            values = (rows[name].to_numpy() for name in ("actual_kw", "kw", "q10", "q90"))
+            title = f"{group}, {counted(int(rows.meters.max()), 'meter')}"
+            draw_forecast(axes, title, pd.DatetimeIndex(rows.time).tz_localize(None), *values)
+            shorten_dates(axes)
+        label_forecasts(panels, "local time")
+    return chart
+
+
+def draw_outlook(
+    path: Path, kind: str, readings: Readings, forecast: pd.DataFrame, groups: Groups | None
+) -> None:
+    """The first sums and meters of a `forecast`, each after its last days of readings."""
+    per_day, sums = clock.steps_per_day(readings.step), groups or {}
+    keys = [name for name in ("meter", "channel") if name in forecast]
+    series = forecast[keys].drop_duplicates()
+    is_sum = series.meter.isin(sums)
+    shown = pd.concat([series[is_sum][:_MOST_SUMS], series[~is_sum][:_MOST_METERS]])
+    homes = series.meter[~is_sum].tolist()
+    with figure(path, kind, len(shown), height=0.6 + 1.8 * len(shown)) as panels:
+        for axes, key in zip(panels, shown.itertuples(index=False), strict=True):
+            ahead = forecast[(forecast[keys] == key).all(axis=1)].set_index("time")
+            stop = min(readings.index(ahead.index[0]), readings.length)
+            if key.meter in sums:
+                among = positions(homes, sums[key.meter])
+                load = readings.select([homes[row] for row in np.unique(among[among >= 0])]).load
+                past, title = (
+                    completed_sum(load, stop, per_day),
+                    f"{key.meter}, {counted(len(load), 'meter')}",
+                )
+            else:
+                channel = readings.channels.index(key.channel) if "channel" in keys else 0
+                past, title = (
+                    readings.select([key.meter]).kw[0, :, channel],
+                    "meter " + ", ".join(key),
+                )
+            recent = pd.Series(past, readings.times).iloc[
+                max(0, stop - _RECENT_DAYS * per_day) : stop
+            ]
+            both = pd.concat([recent.to_frame("actual"), ahead[["kw", "q10", "q90"]]])
+            times = pd.DatetimeIndex(both.index).tz_localize(None)
+            draw_forecast(axes, title, times, *both.to_numpy(float).T)
+            shorten_dates(axes)
+        label_forecasts(panels, "local time")

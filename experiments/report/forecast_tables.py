@@ -6,6 +6,7 @@ from meterax.common.data.weather import TEMPERATURE
 from meterax.experiments.report.page import Metrics, Table, counted, interval, number
 from meterax.forecasting.networks.baselines import REFERENCE
 
+_MOST_GROUPS = 20
 _COLUMNS = {
     "rmse": ("RMSE kW", "{:.4g}"),
     "mae": ("MAE kW", "{:.4g}"),
@@ -142,3 +143,23 @@ def traffic_table(metrics: Metrics) -> list[Table]:
         "Seconds include compilation, and start again at a --resume."
     )
     return [Table("Cost of training", columns, rows, note)] * bool(rows)
+
+
+def totals_table(metrics: Metrics) -> list[Table]:
+    """Every method on the first group, and the saved one on the others."""
+    if not (totals := metrics["totals"]):
+        return []
+    first, *others = totals[metrics["model"]]
+    shown = [(first, label) for label in metrics["methods"]]
+    shown += [(group, metrics["model"]) for group in others[:_MOST_GROUPS]]
+    names, rows = ("rmse", "mae", "pinball", "coverage_80"), []
+    for group, label in shown:
+        found = totals[label][group]
+        scores = (number(found[name], _COLUMNS[name][1]) for name in names)
+        rows.append([group, label, str(found["meters"]), number(found["rmse_ratio"]), *scores])
+    note = (
+        "For the first seed; metrics.json has every group and method. An interval is scored if "
+        "nine tenths of the group's meters were read, and on those meters alone."
+    )
+    columns = ["group", "method", "meters", "RMSE ratio", *(_COLUMNS[name][0] for name in names)]
+    return [Table("Sums of meters", columns, rows, note)]

@@ -5,6 +5,7 @@ import contextlib
 import io
 from collections.abc import Iterator, Mapping, Sequence
 from importlib import resources
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,14 +54,29 @@ class Chart:
     def draw(
         self, rows: int = 1, columns: int = 1, height: float = 3.4, **options: Any
     ) -> Iterator[Any]:
-        import matplotlib
-        from matplotlib.figure import Figure
-
-        with matplotlib.rc_context(_STYLE), io.BytesIO() as svg:
-            figure = Figure(figsize=(10, height), layout="constrained")
-            yield figure.subplots(rows, columns, squeeze=False, **options).ravel()
-            figure.savefig(svg, format="svg", metadata={"Date": None})
+        with io.BytesIO() as svg:
+            with figure(svg, "svg", rows, columns, height, **options) as panels:
+                yield panels
             self.image = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+@contextlib.contextmanager
+def figure(
+    file: Path | io.BytesIO,
+    kind: str,
+    rows: int,
+    columns: int = 1,
+    height: float = 3.4,
+    **options: Any,
+) -> Iterator[Any]:
+    """Axes to draw on, saved afterwards as `kind`, such as `png`."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE):
+        drawn = Figure(figsize=(10, height), layout="constrained")
+        yield drawn.subplots(rows, columns, squeeze=False, **options).ravel()
+        drawn.savefig(file, format=kind, metadata={"Date": None} if kind == "svg" else None)
 
 
 class Report(NamedTuple):

@@ -50,9 +50,13 @@ class Experiment:
     def run(self) -> None:
         self.folder.start(self.prepare())
         announce_left_out("Not trained on", self.not_trained)
-        announce_left_out("Not scored", self.test.not_scored)
+        announce_left_out("Not scored", self.not_scored)
         self.train()
-        self.conclude(self.setup() | self.metrics() | {"not_scored": self.test.not_scored})
+        self.conclude(self.setup() | self.metrics() | {"not_scored": self.not_scored})
+
+    @property
+    def not_scored(self) -> dict[str, str]:
+        return self.test.not_scored
 
     def choose_variants(self) -> list[Variant]:
         return run_flags.variants(self.values, self.methods, self.settings, self.presets)
@@ -105,6 +109,11 @@ class Experiment:
     def predictions(self) -> Iterator[pd.DataFrame]:
         return self.board.predictions(self.test)
 
+    def result_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
+        households = self.board.households(self.test)
+        usual = {"predictions.parquet": self.predictions(), "households.csv": households}
+        return usual | self.more_tables(metrics)
+
     def more_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
         """Further files of the run folder, by name."""
         curves = {"curves.csv": found} if len(found := self.board.curves()) else {}
@@ -119,9 +128,7 @@ class Experiment:
         if folder.facts["flags"].get("preset") == "quick":
             caveat = " This is a brief trial: leave out --preset=quick to judge the methods."
             report = report._replace(verdict=report.verdict + caveat)
-        write_table(self.predictions(), folder.result("predictions.parquet"))
-        write_table(self.board.households(self.test), folder.result("households.csv"))
-        for name, frames in self.more_tables(metrics).items():
+        for name, frames in self.result_tables(metrics).items():
             write_table(frames, folder.result(name))
         folder.write_text("table.tex", latex(report.printed[0]))
         folder.write_text("report.html", render(report, _facts(folder, metrics)))
@@ -172,6 +179,9 @@ def _facts(run: RunFolder, metrics: Mapping[str, Any]) -> dict[str, str]:
         )
         if not privacy["secret_seed"]:
             facts["its privacy"] += "; but without --secret_seed, the noise can be undone"
+        if "total_epsilon" in privacy:
+            total = "ε = {total_epsilon:.3f}, δ = {total_delta:.3g}".format(**privacy)
+            facts["with its earlier trainings"] = total
         facts["not private"] = "this report, the scores and the predictions"
     facts |= {name.replace("_", " "): stamp for name, stamp in metrics.get("split", {}).items()}
     for key in ("not_trained", "not_scored"):

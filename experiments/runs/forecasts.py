@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.evaluation.significance import compare_pairs, mean_interval
+from meterax.experiments.forecast_flags import groups
 from meterax.experiments.report.forecast_charts import (
     calibration_chart,
     example_chart,
     spread_chart,
+    totals_chart,
 )
 from meterax.experiments.report.forecast_tables import (
     covariates_caveat,
@@ -21,6 +23,7 @@ from meterax.experiments.report.forecast_tables import (
     forecast_verdict,
     score_tables,
     significance_table,
+    totals_table,
     traffic_table,
 )
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, tested
@@ -32,13 +35,19 @@ from meterax.experiments.report.study import (
     sweep_charts,
 )
 from meterax.experiments.runs.experiment import Experiment
-from meterax.experiments.runs.scoreboard import Trial
+from meterax.experiments.runs.scoreboard import Trial, with_method
 from meterax.forecasting.covariates import known_ahead
+from meterax.forecasting.evaluation import learned_caveat, require_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import forecast_network
 from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
 from meterax.forecasting.scoring import Backtest, Backtestable
 from meterax.forecasting.store import save_forecaster
+
+
+class ScoredTotals(NamedTuple):
+    scores: pd.DataFrame
+    frame: pd.DataFrame
 
 
 class ForecastExperiment(Experiment):
@@ -51,10 +60,24 @@ class ForecastExperiment(Experiment):
     def start_backtest(self, test: Backtest) -> None:
         self.test = test
         self.calibrations: dict[str, dict[str, float]] = {}
+        self.caveats: dict[str, str] = {}
         self.covariates: dict[str, list[str]] = {}
+        self.groups = groups(self.values, test.meters) if "groups" in self.values else None
+        self.totals: dict[str, ScoredTotals] = {}
         for name in BASELINES:
             made = test.reference if name == REFERENCE else test.forecast(test.baseline(name))
             self.board.add(name, test.kept(made), test.score(made), is_baseline=True)
+            self._reconciled(name, test.baseline(name), made)
+
+    def _reconciled(self, label: str, forecaster: Backtestable, made: Any) -> Any:
+        """Keeps the sums of a method's first seed, and returns the homes' forecasts that agree."""
+        if self.groups is None:
+            return made
+        found = self.test.with_totals(require_forecaster(forecaster, "--groups"), made, self.groups)
+        if label not in self.totals:
+            scores, frame = self.test.score_totals(found), self.test.total_frame(found)
+            self.totals[label] = ScoredTotals(scores, frame)
+        return found.homes
 
     def with_covariates_in_use(self, readings: Readings) -> Readings:
         """The load, and the covariates that a network of the run names."""
@@ -82,7 +105,9 @@ class ForecastExperiment(Experiment):
         self.board.add_trial(trial, *self._backtest(trial.label, trial.fitted.forecaster), **facts)
 
     def _backtest(self, label: str, forecaster: Backtestable) -> tuple[object, pd.DataFrame]:
-        made = self.test.forecast(forecaster)
+        made = self._reconciled(label, forecaster, self.test.forecast(forecaster))
+        if caveat := learned_caveat(forecaster, self.test.readings, self.test.split.test_from):
+            self.caveats[label] = caveat
         self.calibrations.setdefault(label, self.test.calibration(made))
         if isinstance(forecaster, Forecaster):
             self.covariates[label] = known_ahead(forecaster.network, self.test.readings)
@@ -111,6 +136,10 @@ class ForecastExperiment(Experiment):
         )
         return {
             "horizon": test.horizon,
+            "quantity": test.readings.channels[0],
+            "lead": test.cases.lead,
+            "learned_test_days": list(self.caveats),
+            "totals": {label: x.scores.to_dict("index") for label, x in self.totals.items()},
             "split": test.split.stamps(test.readings),
             "households": int((test.scored & ~test.new).sum()),
             "new_households": int((test.scored & test.new).sum()),
@@ -126,7 +155,11 @@ class ForecastExperiment(Experiment):
         }
 
     def more_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
-        return super().more_tables(metrics) | {"comparisons.csv": pd.DataFrame(metrics["pairwise"])}
+        found = super().more_tables(metrics) | {
+            "comparisons.csv": pd.DataFrame(metrics["pairwise"])
+        }
+        sums = (with_method(label, self.totals[label].frame.copy()) for label in self.board.labels)
+        return found | ({"totals.parquet": sums} if self.totals else {})
 
     def tables(self, metrics: Metrics) -> list[Table]:
         """The command's own, for the terminal and the page."""
@@ -141,11 +174,17 @@ class ForecastExperiment(Experiment):
         return None
 
     def report(self, metrics: Metrics) -> Report:
-        subtitle = f"{self.subject}, {self.test.horizon} × {self.step} ahead, {tested(metrics)}"
+        what = {"net": "net load of ", "export": "export of "}.get(metrics["quantity"], "")
+        gap = f" after a gap of {metrics['lead']} × {self.step}" * bool(metrics["lead"])
+        ahead = f"{self.test.horizon} × {self.step} ahead{gap}"
+        subtitle = f"{what}{self.subject}, {ahead}, {tested(metrics)}"
         own, verdict, label = self.tables(metrics), self.verdict(), metrics["model"]
         lead = bool(verdict)
         printed = [*own[:lead], *score_tables(metrics), *own[lead:], *seed_table(metrics)]
+        printed += totals_table(metrics)
         page: list[Table | Chart] = [*printed]
+        page += [totals_chart(self.totals[label].frame, label)] if self.totals else []
+        learned = "".join(f" {caveat}" for caveat in dict.fromkeys(self.caveats.values()))
         if metrics["households"] > 1:
             page.append(spread_chart(self.board, forecast_ranking(metrics)))
         page += [example_chart(self.test, self.board[label], label), *calibration_chart(metrics)]
@@ -155,7 +194,7 @@ class ForecastExperiment(Experiment):
         return Report(
             self.title,
             subtitle,
-            (verdict or forecast_verdict(metrics)) + covariates_caveat(metrics),
+            (verdict or forecast_verdict(metrics)) + covariates_caveat(metrics) + learned,
             page,
             printed,
         )

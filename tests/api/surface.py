@@ -28,7 +28,7 @@ MEMBERS = {
     "ForecastNetwork": "lookback covariates past_covariates with_units target_losses",
     "Backtested": "scores predictions totals",
     "WithTotals": "meters totals",
-    "Forecaster": "forecast step network params with_quantiles",
+    "Forecaster": "forecast forecast_from step network params with_quantiles quantity spent",
     "ApplianceForecaster": "forecast step network params appliances",
     "DayAheadForecaster": "forecast step",
     "OnlineForecaster": "learn forecast step meters",

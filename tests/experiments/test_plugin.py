@@ -81,7 +81,7 @@ def test_the_library_backtests_between_dates_and_at_a_shorter_horizon():
     readings = read(STORED / "homes.parquet").between("2024-01-10", "2024-02-01")
     assert (str(readings.start), readings.length) == ("2024-01-10 00:00:00", 22 * 8)
     model = forecasting.load_forecaster(STORED / "individual")
-    scores, made = forecasting.backtest(model, readings, "2024-01-30", horizon=2)
+    scores, made, _ = forecasting.backtest(model, readings, "2024-01-30", horizon=2)
     both = made.merge(readings.to_pandas(), on=["meter", "time"])
     mae = (both.kw - both.load_kw).abs().groupby(both.meter).mean()
     assert (
