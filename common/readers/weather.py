@@ -18,7 +18,7 @@ from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes
 from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.reading import warning_lines
-from meterax.common.readers.tables import keys
+from meterax.common.readers.tables import keys, words
 from meterax.common.readers.tables.columns import Column, Kind, named, survey
 from meterax.common.readers.tables.numbers import Numbers
 from meterax.common.readers.tables.time_columns import find_time_columns, is_time
@@ -71,7 +71,7 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
     if not numeric:
         raise notes.error("there are times but no weather. Give a column such as temperature_c.")
 
-    zone = times.zone or _zone_above(table) or named_zone(table, found)
+    zone = times.zone or _zone_above(table, notes) or named_zone(table, found)
     zone = zone or (clock.parse_timezone(options.timezone) if options.timezone else None)
     if times.offset is not None:
         time, zone = times.time - times.offset, zone or datetime.UTC
@@ -108,10 +108,12 @@ def _place(columns: list[Column], options: ReadOptions, notes: Notes) -> Column 
     return min(places, key=lambda column: "meter" not in column.words, default=None)
 
 
-def _zone_above(table: Table) -> datetime.tzinfo | None:
+def _zone_above(table: Table, notes: Notes) -> datetime.tzinfo | None:
     """Open-Meteo keeps one offset for the whole file, and gives it in a small table on top."""
     for names, cells in itertools.pairwise(table.preamble):
-        offset = dict(zip(names, cells, strict=False)).get("utc_offset_seconds", "")
-        if re.fullmatch(r"-?\d+", offset):
-            return datetime.timezone(datetime.timedelta(seconds=int(offset)))
+        for name, cell in zip(names, cells, strict=False):
+            if words.fold(name) == "utc offset seconds":
+                if not re.fullmatch(r"-?\d{1,5}(\.0*)?", cell.strip()) or abs(float(cell)) > 54e3:
+                    raise notes.error(f"{name} is '{cell}'. Export the file again.")
+                return datetime.timezone(datetime.timedelta(seconds=float(cell)))
     return None
