@@ -40,7 +40,7 @@ from meterax.forecasting.settings import (
     as_released,
     forecaster_settings,
 )
-from meterax.forecasting.starts import BesideStart, Start, find_start, with_covariates
+from meterax.forecasting.starts import BesideStart, Start, find_start, halfway, with_covariates
 from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
 
 # Of the rounds, for a method that ends by learning the validation days too.
@@ -213,6 +213,7 @@ def _fit_openly(
         )
         history += [record | {"step": rounds + record["step"]} for record in more]
 
+    models = halfway(params, models) if guarded else models
     forecaster = Forecaster(task.network, models, ridge)
     if recipe.models == "client":
         scales = jax.tree.map(processes.concatenate, homes.data.scale)

@@ -21,7 +21,7 @@ from meterax.common.parallel import over_windows
 from meterax.common.types import Array, Params
 from meterax.forecasting.networks.base import Distribution, Example, ForecastNetwork, Prediction
 from meterax.forecasting.networks.baselines import WeeklyMean
-from meterax.forecasting.quantiles import BAND, LEVELS, interpolate
+from meterax.forecasting.quantiles import BAND, LEVELS, interpolate, mean_of
 from meterax.forecasting.scales import Scale
 
 _CALIBRATION_DAYS, _CALIBRATION_TARGETS, _FEWEST_TARGETS = 28, 1024, 20
@@ -85,6 +85,9 @@ class InHome:
         past = self._adaptation_windows(stop, personal=ridge is not None)
         new, *old = self._predict(asked, *[past] * adapts)
         mean, unit = new.made.mean, new.made.unit[:, None]
+        if isinstance(new.made, Distribution):
+            # Its quantiles hold a second estimate of the mean, and the two are better than either.
+            mean = (mean + mean_of(new.made.quantiles)) / 2
         if ridge is not None:
             weights = self._personal_weights(old[0], jnp.array([ridge]))[0]
             mean += unit * (new.made.features @ weights)

@@ -35,6 +35,12 @@ def column_name(level: float) -> str:
     return f"q{round(100 * level, 4):g}"
 
 
+def mean_of(quantiles: jax.Array) -> jax.Array:
+    """Of quantiles [..., LEVELS], each standing for the levels that are nearest to it."""
+    middles = (np.array(LEVELS[1:]) + LEVELS[:-1]) / 2
+    return quantiles @ np.diff(middles, prepend=0, append=1).astype(np.float32)
+
+
 def interpolate(
     quantiles: jax.Array, known: tuple[float, ...], wanted: tuple[float, ...]
 ) -> jax.Array:

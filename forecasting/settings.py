@@ -83,7 +83,7 @@ _ANALOG: dict[str, Any] = {
     "server_rate": 0.002,
 }
 # Trained weights need few and small steps. Under privacy only their biases move.
-_GOING_ON: dict[str, Any] = {"rounds": 250, "validate_every": 60, "server_rate": 0.0003}
+_GOING_ON: dict[str, Any] = {"rounds": 160, "validate_every": 56, "server_rate": 0.0012}
 _GOING_ON_PRIVATELY: dict[str, Any] = {
     "units": 0,
     "rounds": 60,

@@ -116,9 +116,10 @@ def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSett
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class BesideStart(Validation):
-    """The validation loss is the error as a share of that of `start`, at its upper bound.
+    """Scores the model `halfway` from `start`, as a share of the error of `start`.
 
-    So it is under 1 only if training has helped by more than chance.
+    The loss is the upper bound of that share, so it is under 1 only if training has helped by
+    more than chance.
     """
 
     start: Params = None
@@ -126,7 +127,9 @@ class BesideStart(Validation):
 
     def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
         def of_both(params: Params, home: Home, size: jax.Array) -> jax.Array:
-            both = jax.tree.map(lambda *leaves: jnp.stack(leaves), self.start, params)
+            both = jax.tree.map(
+                lambda *leaves: jnp.stack(leaves), self.start, halfway(self.start, params)
+            )
             return jax.lax.map(lambda one: task.evaluate(one, home, size)[0], both)
 
         before, after = self.of_clients(of_both, engine, models, clients)[0].T
@@ -134,6 +137,11 @@ class BesideStart(Validation):
             ratios = after / before
             after = before * jnp.clip(ratios, *jnp.nanquantile(ratios, jnp.array([1 / 3, 2 / 3])))
         return upper_ratio(before, after)[None, None]
+
+
+def halfway(start: Params, trained: Params) -> Params:
+    """Keeps most of what training gained, and less of what it overfitted (Wortsman et al. 2022)."""
+    return jax.tree.map(lambda first, last: (first.reshape(last.shape) + last) / 2, start, trained)
 
 
 def upper_ratio(before: jax.Array, after: jax.Array) -> jax.Array:

@@ -6,19 +6,23 @@ Attention then averages what the analogues suggest. Further blocks say how much 
 suggestion and of simpler forecasts, and how wide each part of the distribution is.
 """
 
+import typing
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.data.windows import Window
+from meterax.common.data.windows import Window, masked_mean
 from meterax.common.evaluation.metrics import pinball
+from meterax.common.types import Params
 from meterax.forecasting.networks.analog_features import describe
 from meterax.forecasting.networks.analog_past import read_past
 from meterax.forecasting.networks.analog_summary import squash
 from meterax.forecasting.networks.base import (
     Covariates,
     Distribution,
+    Example,
     ForecastNetwork,
     register_network,
     shorten_some,
@@ -28,7 +32,7 @@ from meterax.forecasting.scales import Scale
 
 _MEDIAN = len(LEVELS) // 2
 _LOGISTIC_GAPS = np.diff([np.log(level / (1 - level)) for level in LEVELS])
-_QUANTILE_WEIGHT, _UNINFORMED_SHARE = 6.0, 0.15
+_QUANTILE_WEIGHT, _LEVEL_WEIGHT, _UNINFORMED_SHARE = 2.0, 0.1, 0.15
 
 
 @register_network("analog")
@@ -104,6 +108,19 @@ class AnalogNet(ForecastNetwork):
         levels = np.reshape(LEVELS, (*[1] * actual.ndim, -1))
         misses = pinball(actual[..., None] - made.quantiles, levels).mean(-1) / scale.noise
         return ((made.mean - actual) / scale.noise) ** 2 + _QUANTILE_WEIGHT * misses
+
+    @nn.nowrap
+    def loss(self, params: Params, examples: Example, scale: Scale) -> jax.Array:
+        """A window's mean error counts little in the squared error.
+
+        Neighbours share it, since it is mostly that day's weather, and a few weeks of it would be
+        learned by heart.
+        """
+        made = jax.vmap(lambda one: self.predict(params, one, scale))(examples)
+        actual, scored = examples.window.future, self.scored(examples.window)
+        level = masked_mean(made.mean - actual, scored, 1)[:, None] / scale.noise
+        losses = self.target_losses(typing.cast(Distribution, made), actual, scale)
+        return masked_mean(losses - (1 - _LEVEL_WEIGHT) * level**2, scored)
 
     @nn.nowrap
     def augment(self, key: jax.Array, windows: Window) -> Window:

@@ -121,8 +121,9 @@ def _track_record(past: Past) -> tuple[jax.Array, jax.Array]:
     means = [(back > 0) * 0.5 ** (np.abs(back) / half_life) for half_life in HALF_LIVES]
     kinds = np.stack([*means, means[2] * (back % 7 == 0) + 0.01 * means[2]]).astype(np.float32)
     counts = kinds @ past.mask
-    errors = kinds @ (past.values * past.mask) / (counts + 1e-6) - past.values[None, :_RECORD_DAYS]
-    errors = squash(errors) * past.mask[None, :_RECORD_DAYS] * (counts[1:2] > 0.1)
+    forecasts = jnp.matmul(kinds, past.values * past.mask) / (counts + 1e-6)
+    errors = squash(forecasts - past.values[None, :_RECORD_DAYS])
+    errors *= past.mask[None, :_RECORD_DAYS] * (counts[1:2] > 0.1)
     smooth = blurred(errors, 1.5)
     recency = np.stack([fading(_RECORD_DAYS, 2), fading(_RECORD_DAYS, 10)], 1)
     whole = jnp.stack([(errors - smooth) ** 2, smooth**2]).mean(3) @ recency

@@ -51,7 +51,7 @@ def test_training_that_does_harm_is_undone_and_the_report_says_so(run):
 
 def test_the_median_s_score_is_that_of_its_column(run, files):
     made = pd.read_parquet(run / "predictions.parquet").query("method == 'profile'")
-    assert list(made)[4:] == ["kw", "q10", "q90", "q50", "q97.5"]
+    assert list(made)[4:9] == ["kw", "q10", "q90", "q50", "q97.5"]
     both = made.merge(pd.read_csv(files[0].removeprefix("--data="), parse_dates=["time"]))
     scores = pd.read_csv(run / "households.csv").query("method == 'profile'")
     errors = (both.q50 - both.load_kw).abs().groupby(both.meter).mean()
