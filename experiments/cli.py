@@ -20,6 +20,8 @@ Main = Callable[[flags.FlagValues], None]
 SETTINGS = "Settings of the methods (unless they are given, --preset decides)"
 READING = "Reading files (needed only where `meterax describe` is wrong or in doubt)"
 
+_EVERYDAY = ("data", "model", "out", "step", "to_step", "horizon", "weather", "method", "preset")
+
 # The locks of the running command.
 _HELD = contextlib.ExitStack()
 
@@ -40,7 +42,7 @@ def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None)
             arguments.parse(values, given)
             warnings.simplefilter("always", MeteraxWarning)
             warnings.showwarning = lambda message, *_: say(f"warning: {message}")
-            with _plugins(values.plugin if "plugin" in values else None):
+            with _plugins(values.plugin if "plugin" in values else None), _cache(values):
                 main(values)
     except flags.Error as error:
         say(f"error: {str(error).rstrip('.')}. --help lists the flags.")
@@ -118,6 +120,16 @@ def _plugins(names: Sequence[str] | None) -> contextlib.AbstractContextManager[N
     return loaded(names)
 
 
+def _cache(values: flags.FlagValues) -> contextlib.AbstractContextManager[None]:
+    """Not where a secret could reach the disk, or processes must compile in step."""
+    wary = getattr(values, "secret_seed", False) or getattr(values, "coordinator", None)
+    if wary or "jax" not in sys.modules:
+        return contextlib.nullcontext()
+    from meterax.experiments.runs import compiled
+
+    return compiled.kept()
+
+
 def define_output_file(values: flags.FlagValues, meaning: str) -> None:
     flags.DEFINE_string("out", None, f"{meaning} (.csv or .parquet).", flag_values=values)
     flags.DEFINE_bool("overwrite", False, "Replace --out if it exists.", flag_values=values)
@@ -192,10 +204,12 @@ def _remove_if_empty(folder: Path) -> None:
 
 
 def _help(summary: str, values: flags.FlagValues) -> str:
-    usual = "Flags (--flagfile=FILE reads them from a file, and --noNAME turns a switch off)"
-    sections: dict[str, list[str]] = {usual: [], SETTINGS: [], READING: []}
-    for name in values:
-        flag, group = values[name], values.find_module_defining_flag(name)
+    everyday = "Everyday flags"
+    usual = "More flags (--flagfile=FILE reads them from a file, and --noNAME turns a switch off)"
+    sections: dict[str, list[str]] = {everyday: [], usual: [], SETTINGS: [], READING: []}
+    for name in dict.fromkeys([*filter(values.__contains__, _EVERYDAY), *values]):
+        flag = values[name]
+        group = everyday if name in _EVERYDAY else values.find_module_defining_flag(name)
         default = "" if flag.default in (None, [], False) else f" Default: {flag.default_unparsed}."
         meaning = textwrap.indent(textwrap.fill(f"{flag.help}{default}", 90), " " * 6)
         sections.get(str(group), sections[usual]).append(f"  --{name}\n{meaning}")

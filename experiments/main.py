@@ -9,8 +9,15 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-_FIRST = "describe simulate federated mutual coldstart pooling dayahead online lsr nilm rgan"
-_FIRST += " forecast backtest upsample disaggregate generate"
+_JOBS = {
+    "Look at readings": ["describe"],
+    "Forecast": ["forecast", "backtest"],
+    "Train a forecaster": ["federated", "coldstart", "pooling", "mutual", "dayahead", "online"],
+    "Finer readings": ["upsample", "lsr"],
+    "Appliances from the mains": ["disaggregate", "nilm"],
+    "Synthetic readings": ["simulate", "generate", "rgan"],
+}
+_GROUPED = [name for names in _JOBS.values() for name in names]
 
 
 def _commands() -> dict[str, str]:
@@ -19,7 +26,7 @@ def _commands() -> dict[str, str]:
         path.stem: path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))
     }
     scripts = {name: text for name, text in texts.items() if re.search(r"^FLAGS\b", text, re.M)}
-    return {name: scripts[name].splitlines()[0].strip('"') for name in [*_FIRST.split(), *scripts]}
+    return {name: scripts[name].splitlines()[0].strip('"') for name in [*_GROUPED, *scripts]}
 
 
 COMMANDS = _commands()
@@ -28,8 +35,10 @@ COMMANDS = _commands()
 def main(argv: Sequence[str] | None = None) -> int:
     name, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
     if name in ("--help", "-h", "help"):
-        print("usage: meterax COMMAND --flags\n")
-        print("\n".join(f"  {command:<14}{job}" for command, job in COMMANDS.items()))
+        print("usage: meterax COMMAND --flags")
+        for job, names in (_JOBS | {"Other": [x for x in COMMANDS if x not in _GROUPED]}).items():
+            if names:
+                print(f"\n{job}:", *(f"  {name:<14}{COMMANDS[name]}" for name in names), sep="\n")
         print("\nmeterax COMMAND --help shows a command's flags and an example.")
         return 0
     if name not in COMMANDS:

@@ -197,7 +197,8 @@ class Forecaster:
         for start in range(0, len(load), width):
             rows = np.arange(start, start + width).clip(max=len(load) - 1)
             homes = (
-                *take((load, covariates, chosen, identifiers, stops, leads), rows),
+                *jax.tree.map(lambda x: _bucketed(x, wall.per_day), take((load, covariates), rows)),
+                *take((chosen, identifiers, stops, leads), rows),
                 slots[targets[rows]],
             )
             parts.append(np.asarray(_forecast_homes(self.network, how, days, shared, homes)))
@@ -223,6 +224,14 @@ class Forecaster:
         members = self.members or {}
         known = np.array([*members.values(), -1])[positions(list(members), readings.meters)]
         return np.where(known < 0, assigned, known)
+
+
+def _bucketed(rows: np.ndarray, per_day: int) -> np.ndarray:
+    """With missing days added up to a power of two, so that a growing history seldom compiles."""
+    days = rows.shape[1] // per_day
+    bucket = min(max(64, 1 << (days - 1).bit_length()), -(-days // 256) * 256)
+    widths = [(0, 0), (0, (bucket - days) * per_day), *[(0, 0)] * (rows.ndim - 2)]
+    return np.pad(rows, widths, constant_values=np.nan)
 
 
 @functools.partial(jax.jit, static_argnames=("model", "how", "days"))

@@ -24,6 +24,7 @@ def compile_each_program_once(pytestconfig):
     jax.config.update("jax_compilation_cache_dir", str(kept))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     compilation_cache.reset_cache()
+    os.environ["METERAX_CACHE"] = str(kept)  # For the commands that tests start.
 
 
 @pytest.fixture
