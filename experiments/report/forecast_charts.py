@@ -106,7 +106,7 @@ def draw_outlook(
     homes = series.meter[~is_sum].tolist()
     with figure(path, kind, len(shown), height=0.6 + 1.8 * len(shown)) as panels:
         for axes, key in zip(panels, shown.itertuples(index=False), strict=True):
-            ahead = forecast[(forecast[keys] == key).all(axis=1)].set_index("time")
+            ahead = forecast[(forecast[keys] == list(key)).all(axis=1)].set_index("time")
             stop = min(readings.index(ahead.index[0]), readings.length)
             if key.meter in sums:
                 among = positions(homes, sums[key.meter])

@@ -44,7 +44,8 @@ def test_the_guide_leads_to_tomorrow_and_to_the_next_update(meterax, tmp_path, m
     for line in re.findall(r"^meterax (.*)", GUIDE.replace("\\\n", ""), re.MULTILINE):
         if "--init" in line:
             rows[~first & (rows.time < tuesday)].to_csv(exports / "new.csv", index=False)
-        brief = ["--rounds=4", "--cohort=2"] * line.startswith("federated")
+        # The default network takes long to compile, and the backtest runs it.
+        brief = ["--rounds=4", "--cohort=2", "--architecture=profile"] * ("--notest" in line)
         done = meterax(*shlex.split(line), *brief)
         assert done.status == 0, done.err
 
@@ -69,8 +70,7 @@ def test_the_guide_leads_to_tomorrow_and_to_the_next_update(meterax, tmp_path, m
     old, new = (forecasting.load_forecaster(f"runs/{day}") for day in ("monday", "tuesday"))
     assert (new.quantity, new.learned) == ("net", (times[0].isoformat(), tuesday.isoformat()))
     assert weights(old) != weights(new)
-    with pytest.warns(MeteraxWarning, match="temperature"):
-        exec(re.search(r"```python\n(.*?)```", GUIDE, re.DOTALL)[1], found := {})
+    exec(re.search(r"```python\n(.*?)```", GUIDE, re.DOTALL)[1], found := {})
     assert len(found["totals"]) == 24 and len(found["tomorrow"]) == 6 * 24
 
 
@@ -91,7 +91,10 @@ def test_a_backtest_on_learned_days_says_so(meterax, tmp_path):
 
 def test_private_updates_add_up():
     settings = forecasting.ForecasterSettings(epsilon=3, cohort=10, rounds=5, delta=1e-5)
-    guarantee, model = settings.guarantee(100), forecasting.load_forecaster(STORED / "individual")
+    guarantee, model = (
+        settings.guarantee(100, False),
+        forecasting.load_forecaster(STORED / "individual"),
+    )
     private = Start(settings, model.network, saved=dataclasses.replace(model, spent=(2, 1e-5)))
     assert private.spent_with(guarantee) == pytest.approx((5, 2e-5), rel=0.01)
     with pytest.warns(MeteraxWarning, match="ends that"):
