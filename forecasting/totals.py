@@ -17,21 +17,27 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
+from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.evaluation.metrics import row_means
+from meterax.common.parallel import as_models
 from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
+from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import forecast_frame
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.baselines import WeeklyMean
+from meterax.forecasting.pretrained import out_of_range, pretrained_params
 from meterax.forecasting.quantiles import BAND
 from meterax.forecasting.scales import TINY_KW
+from meterax.forecasting.sum_regression import regress
 
 TOTAL = "total"
 Groups = Mapping[str, Sequence[str]]
 
 # Of the sum's own forecast beside that of its homes. Only `AnalogNet` has learned from sums.
-_WEIGHT_OF_THE_SUM = 0.7
+_WEIGHT_OF_THE_SUM = 0.8
+_WEIGHT_OF_THE_REGRESSION = 0.4
 _PROFILE_DAYS, _CALIBRATION_DAYS, _LEAST_SHARE_READ = 28, 28, 0.5
 
 
@@ -105,10 +111,15 @@ def reconcile(
         if one_for_all
         else WeeklyMean(forecaster.network.per_day, forecaster.horizon)
     )
+    params = forecaster.params if one_for_all else {}
+    if isinstance(network, AnalogNet) and not out_of_range(network.per_day, network.horizon):
+        # Training on homes makes it forget sums.
+        network = AnalogNet(network.per_day, network.horizon, covariates=network.covariates)
+        params = as_models(pretrained_params())
     model = Forecaster(
         network,
-        forecaster.params if one_for_all else {},
-        transfer=forecaster.transfer if one_for_all else None,
+        params,
+        transfer=forecaster.transfer if params is forecaster.params else None,
         country=forecaster.country,
         levels=forecaster.levels,
     )
@@ -207,10 +218,24 @@ def _of_sums(
         with warnings.catch_warnings(
             action="ignore", category=MeteraxWarning
         ):  # The homes gave them.
-            made[:, number, asked] = model.predict(
-                sums, sums.times, targets[asked], np.zeros(len(runs), int), leads
-            )
+            found = model.predict(sums, sums.times, targets[asked], np.zeros(len(runs), int), leads)
+            if isinstance(model.network, AnalogNet):
+                apart = _regressed(model, sums, targets[asked], cases.lead) - found[0]
+                found += _WEIGHT_OF_THE_REGRESSION * np.nan_to_num(apart)
+        made[:, number, asked] = found
     return made
+
+
+def _regressed(model: Forecaster, sums: Readings, targets: np.ndarray, lead: int) -> np.ndarray:
+    wall, names = WallClock.of(sums), model.network.covariates
+    rows = covariate_rows(model.network, sums, wall, model.country)
+    known = {} if rows is None else dict(zip(names, rows[0].T, strict=False))
+    return np.stack(
+        [
+            regress(load, known, slots, lead, wall.per_day, wall.first_slot)
+            for load, slots in zip(wall.load(sums), wall.index(sums.times)[targets], strict=True)
+        ]
+    )
 
 
 def _corrections(members: Any, doubt: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from meterax.common import MeteraxError, MeteraxWarning, Readings
 from meterax.common.data.quantities import with_quantity
 from meterax.forecasting import Forecaster, backtest, forecast_totals
 from meterax.forecasting.networks.baselines import WeeklyMean
+from meterax.forecasting.sum_regression import regress
 from meterax.forecasting.totals import _corrections, completed_sum, membership
 
 START, STEP, NAN = pd.Timestamp("2024-01-01"), pd.Timedelta("6h"), np.nan
@@ -84,3 +85,20 @@ def test_a_backtest_with_a_lead_is_the_forecast_issued_then():
 def test_an_origin_off_the_grid_or_out_of_reach_is_refused(origin):
     with pytest.raises(MeteraxError, match="origin"):
         MODEL.forecast_from(homes(noisy(1, 30)), origin)
+
+
+@pytest.mark.parametrize(("per_day", "lead"), [(24, 0), (24, 14), (96, 0), (4, 9)])
+def test_the_regression_finds_a_linear_law_and_reads_nothing_after_its_issue(per_day, lead):
+    steps, rng = np.arange(40 * per_day), np.random.default_rng(0)
+    price = rng.normal(size=len(steps))
+    load = (
+        20
+        + 5 * np.sin(2 * np.pi * steps / per_day)
+        - 3 * price
+        + 4 * ((steps // per_day + 2) % 7 >= 5)
+    )
+    targets = steps[None, -2 * per_day :]
+    unread = np.where(steps < targets[0, 0] - lead, load, 1e6)
+    made = regress(unread, {"price": price}, targets, lead, per_day, 2 * per_day)
+    np.testing.assert_allclose(made, load[targets], atol=0.3)
+    assert np.isnan(regress(load, {}, steps[None, 5 * per_day : 6 * per_day], 0, per_day, 0)).all()
