@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
 
-.PHONY: install demo test lint types wheel benchmark clean
+.PHONY: install demo test lint types wheel docs benchmark clean
 
 install: $(VENV)/installed
 
@@ -42,12 +42,17 @@ wheel:
 	cd "$$scratch"; "$$python" -m pytest -q --noconftest --numprocesses=auto --maxprocesses=4 \
 		"$(CURDIR)/tests/installed/check_installed.py" $(FLAGS)
 
+# A searchable site in build/site.
+docs: build/mkdocs/installed
+	build/mkdocs/bin/mkdocs build --quiet
+
 # The other tools live in environments of their own; FedJAX needs an old JAX, and Python 3.11 or 3.12.
 benchmark: install build/torch/installed build/fedjax/installed
 	$(BIN)/python benchmarks/speed.py $(FLAGS)
 
 build/torch/installed: PACKAGES := torch==2.13.0 pfl==0.6.0 chronos-forecasting numpy
 build/fedjax/installed: PACKAGES := fedjax==0.0.17 jax==0.4.30 jaxlib==0.4.30 dm-haiku==0.0.12 optax==0.2.3 chex==0.1.86
+build/mkdocs/installed: PACKAGES := mkdocs==1.6.1
 build/%/installed:
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet $(PACKAGES)

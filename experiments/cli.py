@@ -37,7 +37,7 @@ def run(main: Main, values: flags.FlagValues, argv: Sequence[str] | None = None)
     try:
         with naming_flags(), _checked_output(), _HELD, warnings.catch_warnings():
             if {"--help", "-h"} & set(given):
-                print(_help(sys.modules[main.__module__].__doc__ or "", values))
+                print(help_text(sys.modules[main.__module__].__doc__ or "", values))
                 return 0
             arguments.parse(values, given)
             warnings.simplefilter("always", MeteraxWarning)
@@ -203,7 +203,7 @@ def _remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def _help(summary: str, values: flags.FlagValues) -> str:
+def help_text(summary: str, values: flags.FlagValues) -> str:
     everyday = "Everyday flags"
     usual = "More flags (--flagfile=FILE reads them from a file, and --noNAME turns a switch off)"
     sections: dict[str, list[str]] = {everyday: [], usual: [], SETTINGS: [], READING: []}

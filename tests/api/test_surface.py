@@ -30,3 +30,9 @@ def test_imports_run_one_way():
             used = {name.split(".")[1] for name in modules if name.startswith("meterax.")}
             assert all(LEVELS[other] < level for other in used - {folder}), path
             assert folder == "experiments" or "absl" not in modules, path
+
+
+def test_the_reference_is_current():
+    reference = runpy.run_path(str(Path(__file__).with_name("reference.py")))
+    written = {x.name: x.read_text(encoding="utf-8") for x in reference["FOLDER"].iterdir()}
+    assert written == reference["pages"](), "Run python tests/api/reference.py"

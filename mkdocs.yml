@@ -1,0 +1,4 @@
+site_name: meterax
+site_dir: build/site
+use_directory_urls: false
+theme: readthedocs
