@@ -52,7 +52,7 @@ def one_client(data: PyTree) -> Clients:
 
 
 class _Spread(NamedTuple):
-    """Data of several processes, each padded to the longest, and each client's row in it."""
+    """Data that holds more rows, such as each process's padding, and each client's row in it."""
 
     arrays: PyTree
     rows: jax.Array
@@ -183,6 +183,13 @@ class Engine:
 def take(tree: PyTree, index: PyTree) -> PyTree:
     """Indexes the first axis of every leaf."""
     return _map_parts(lambda leaf: leaf[index], lambda part: part.value, tree)
+
+
+def some_of(clients: Clients, rows: jax.Array) -> Clients:
+    """Those clients, for `Engine.run`. Their data is not copied."""
+    data, sizes = clients
+    data = data._replace(rows=data.rows[rows]) if isinstance(data, _Spread) else _Spread(data, rows)
+    return Clients(data, jnp.asarray(sizes)[rows])
 
 
 def as_models(params: Params, count: int = 1) -> Params:

@@ -108,6 +108,14 @@ class FederatedSettings(FederationSettings):
         most=1,
     )
     ditto_pull: float = setting(1.0, "Strength λ of the pull on Ditto's personal models.")
+    sites: int = setting(3, "Sites into which --method=sites divides the clients.", positive=True)
+    exchanges: int = setting(10, "Times that the sites' changes are merged.", positive=True)
+    merge: str = setting(
+        "fedavg",
+        "The optimiser that applies the sites' merged change.",
+        choices=("fedavg", "fedadam", "fedyogi", "fedadagrad"),
+    )
+    merge_rate: float = setting(0.0, "Its rate; 0 for 1 under fedavg, or else 10 × --server_rate.")
     faulty: float = setting(0.0, "Share of the simulated clients that misbehave.", most=1)
     fault: str = setting(
         "sign_flip", "What the faulty clients do.", choices=UPDATE_FAULTS + DATA_FAULTS
@@ -156,6 +164,11 @@ class FederatedSettings(FederationSettings):
     @property
     def private(self) -> bool:
         return self.epsilon < math.inf
+
+    @property
+    def site_rounds(self) -> int:
+        """Rounds between the exchanges of sites."""
+        return -(-self.rounds // self.exchanges)
 
     def cohort_of(self, population: int) -> int:
         return min(population, self.cohort or max(1, round(population / 10)))

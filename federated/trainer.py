@@ -74,14 +74,17 @@ class Method(NamedTuple):
             built = self.build(Setup(local, federation, settings, groups))
             return averaged(built, settings.averaging) if settings.averaging else built
 
-        kind = {"sgd": optax.sgd, "adam": optax.adam}[settings.client_optimizer]
-        optimizer = settings.clipped(kind(settings.client_rate))
-        return Federated(algorithm, federation, optimizer, settings.local_steps)
+        return Federated(algorithm, federation, client_optimizer(settings), settings.local_steps)
+
+
+def client_optimizer(settings: FederatedSettings) -> optax.GradientTransformation:
+    kind = {"sgd": optax.sgd, "adam": optax.adam}[settings.client_optimizer]
+    return settings.clipped(kind(settings.client_rate))
 
 
 # Runs with `--method=all` number their checkpoints in this order.
 _ORDER = "profile individual centralized fedavg afl clustered hierarchical fedsgd fedprox fedadam"
-_ORDER += " fedyogi fedadagrad fedasync fednorm fedbuff scaffold ditto"
+_ORDER += " fedyogi fedadagrad fedasync fednorm fedbuff scaffold ditto sites"
 ALGORITHMS = Registry[Method]("method", "meterax.federated.algorithms", _ORDER.split())
 
 

@@ -24,6 +24,7 @@ from meterax.common.training.loop import CheckedMonitor, Monitor, Record, claim
 from meterax.common.training.task import Algorithm
 from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
+from meterax.federated.algorithms.sites import SITES
 from meterax.federated.federation import Federation
 from meterax.federated.privacy import Guarantee
 from meterax.federated.traffic import count_traffic
@@ -35,6 +36,7 @@ from meterax.forecasting.kmeans import Clustering, cluster
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.settings import (
     DEFAULT_METHOD,
+    LIKE_DEFAULT,
     RANDOM,
     ForecasterSettings,
     as_released,
@@ -46,7 +48,7 @@ from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
 # Of the rounds, for a method that ends by learning the validation days too.
 _REFINING_SHARE = 0.3
 _RIDGES = (100.0, 300.0, 1000.0, 3000.0)
-_MOST_TIMES_MEDIAN = 20
+MOST_TIMES_MEDIAN = 20
 
 
 class FittedForecaster(NamedTuple):
@@ -157,13 +159,13 @@ def _fit_openly(
 ) -> FittedForecaster:
     wall, recipe, settings = WallClock.of(readings), ALGORITHMS[method], start.settings
     validates, warm = validation_from < readings.length, start.params is not None
-    refines = validates and (method == DEFAULT_METHOD or settings.refine)
+    refines = validates and (method in LIKE_DEFAULT or settings.refine)
     load, faulty = _load_with_faults(readings, wall, settings)
     covariates = covariate_rows(task.network, readings, wall, settings.country)
     stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
     task = dataclasses.replace(task, validation=(stop, end)) if validates else task
     meters = processes.all_names(readings.meters)
-    cluster_key, init_key, train_key, refine_key = jax.random.split(_key(seed), 4)
+    cluster_key, init_key, train_key, refine_key = jax.random.split(seed_key(seed), 4)
     clustering = (
         _cluster(cluster_key, load, stop, wall, settings, engine) if recipe.clusters else None
     )
@@ -172,7 +174,7 @@ def _fit_openly(
     federation = settings.federation(settings.cohort_of(len(meters)), engine)
     # A home that stood empty in training has a tiny scale, and would decide for everybody.
     served_by = groups if recipe.models == "cluster" else None
-    validation = settings.validation(len(meters), served_by, _MOST_TIMES_MEDIAN)
+    validation = settings.validation(len(meters), served_by, MOST_TIMES_MEDIAN)
     if guarded := warm and validates and recipe.models == "all":
         validation = BesideStart(
             start=start.params, median=validation.median, reported=validation.reported
@@ -182,10 +184,7 @@ def _fit_openly(
     )
     homes = task.homes(load, stop, covariates)
     clients, every = engine.place(homes), settings.validate_every
-    refining = (
-        int(max(settings.rounds * _REFINING_SHARE, settings.refine and settings.rounds > 1))
-        * refines
-    )
+    refining = refining_rounds(method, settings) * refines
     rounds, watch = settings.rounds - refining, monitor.stage("training", 0, settings.rounds)
     params = start.params if warm else task.init(init_key)
     models, history, _ = training.fit(
@@ -227,6 +226,13 @@ def _fit_openly(
     )
 
 
+def refining_rounds(method: str, settings: ForecasterSettings) -> int:
+    """The last rounds, which learn the validation days too. At sites they are whole exchanges."""
+    unit = settings.site_rounds if method == SITES else 1
+    least = settings.refine and settings.rounds > unit
+    return int(max(settings.rounds * _REFINING_SHARE / unit, least)) * unit
+
+
 def _fit_privately(
     task: ForecastTask,
     readings: Readings,
@@ -251,7 +257,7 @@ def _fit_privately(
         biases or task,
         trainer,
         clients,
-        _key(seed),
+        seed_key(seed),
         settings.rounds,
         start=None if biases else start.params,
         every=settings.validate_every,
@@ -301,7 +307,7 @@ def _resumes_release_01(monitor: Monitor | None) -> bool:
     return began_in_release_01(Path(monitor.checkpoint))
 
 
-def _key(seed: int | None) -> jax.Array:
+def seed_key(seed: int | None) -> jax.Array:
     if seed is not None:
         return jax.random.key(seed)
     secret = np.frombuffer(secrets.token_bytes(8), np.uint32)

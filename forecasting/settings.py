@@ -7,12 +7,15 @@ from typing import Any
 
 from meterax.common.data.quantities import QUANTITIES
 from meterax.common.settings import check_preset, setting
+from meterax.federated.algorithms.sites import SITES
 from meterax.federated.settings import FederatedSettings
 from meterax.federated.trainer import ALGORITHMS
 from meterax.forecasting.kmeans import KMeans
 from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 DEFAULT_METHOD = "profile"
+# Sites run the default method between their exchanges, and share its starts and networks.
+LIKE_DEFAULT = (DEFAULT_METHOD, SITES)
 PRETRAINED, RANDOM = "pretrained", "random"
 
 
@@ -67,6 +70,7 @@ _OURS = ForecasterSettings(
 )
 _OUR_CHANGES: dict[str, dict[str, Any]] = {
     DEFAULT_METHOD: {"rounds": 2000, "local_steps": 1, "validate_every": 200},
+    SITES: {"rounds": 2000, "local_steps": 1, "cohort": 18},
     # Every home trains in every round, and its best model comes early.
     "individual": {"rounds": 100, "validate_every": 10},
     "fedsgd": {"rounds": 2000, "local_steps": 1, "validate_every": 200, "server_rate": 0.05},
@@ -135,7 +139,7 @@ def forecaster_settings(
     check_preset(preset)
     settings, own = _OURS, _OUR_CHANGES.get(method, {})
     registered: Mapping[str, Any] = ALGORITHMS[method].defaults if method in ALGORITHMS else {}
-    if preset == "paper" and method != DEFAULT_METHOD:
+    if preset == "paper" and method not in LIKE_DEFAULT:
         fekri = method in _FEKRI_METHODS or changes.get("architecture") == "lstm"
         settings, own = (
             (_FEKRI, _FEKRI_CHANGES.get(method, {}))
@@ -143,10 +147,13 @@ def forecaster_settings(
             else (ForecasterSettings(architecture="fcn"), {})
         )
     elif changes.get("epsilon", math.inf) < math.inf:
-        own = own | _PRIVATE | ({"server_rate": 0.01} if method == DEFAULT_METHOD else {})
+        own = own | _PRIVATE | ({"server_rate": 0.01} if method in LIKE_DEFAULT else {})
     start = _start(method, changes)
     quick = _QUICK if preset == "quick" else {}
-    return dataclasses.replace(settings, **{**own, **start, **registered, **quick, **changes})
+    settings = dataclasses.replace(settings, **{**own, **start, **registered, **quick, **changes})
+    if method == SITES and "validate_every" not in changes:
+        return dataclasses.replace(settings, validate_every=settings.site_rounds)
+    return settings
 
 
 def from_random(method: str, settings: ForecasterSettings) -> ForecasterSettings:
@@ -177,7 +184,7 @@ def _with_preset_replaced(
 
 def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:
     """The default method starts from the pretrained network, unless another is asked for."""
-    is_default, private = method == DEFAULT_METHOD, changes.get("epsilon", math.inf) < math.inf
+    is_default, private = method in LIKE_DEFAULT, changes.get("epsilon", math.inf) < math.inf
     analog = is_default and changes.get("architecture", "analog") == "analog"
     init = changes.get("init", PRETRAINED if analog else RANDOM)
     found: dict[str, Any] = {"init": init}

@@ -25,7 +25,7 @@ from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import HOLIDAY, NETWORKS, ForecastNetwork, forecast_network
 from meterax.forecasting.pretrained import out_of_range, pretrained_params
 from meterax.forecasting.settings import (
-    DEFAULT_METHOD,
+    LIKE_DEFAULT,
     PRETRAINED,
     RANDOM,
     ForecasterSettings,
@@ -88,7 +88,7 @@ def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSett
         network = saved.network.clone(per_day=per_day, horizon=horizon)
         network = network.with_units(settings.units) if settings.units else network
     else:
-        own = "analog" if init == PRETRAINED else method if method == DEFAULT_METHOD else "fcn"
+        own = "analog" if init == PRETRAINED else "profile" if method in LIKE_DEFAULT else "fcn"
         network = forecast_network(settings.architecture or own, per_day, horizon, settings.units)
     if saved and saved.country and not settings.country:
         settings = dataclasses.replace(settings, country=saved.country)

@@ -69,11 +69,18 @@ def restore(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
     return processes.from_leader(tree), processes.gather(notes)[0]
 
 
-def _load(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
+def latest(folder: Path) -> tuple[PyTree, list[np.ndarray]] | None:
+    """The newest notes, and the leaves of their tree."""
     if not (saved := _saved(folder)):
         return None
     notes, arrays = folders.load(saved[-1], _KIND)
-    leaves = [arrays[str(i)] for i in range(len(arrays))]
+    return notes, [arrays[str(i)] for i in range(len(arrays))]
+
+
+def _load(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
+    if not (found := latest(folder)):
+        return None
+    notes, leaves = found
     expected, structure = jax.tree.flatten(like)
     if [leaf.shape for leaf in leaves] != [jax.numpy.shape(leaf) for leaf in expected]:
         raise MeteraxError(

@@ -99,6 +99,15 @@ def load_model(folder: str | Path, *kinds: type[Model]) -> Model:
     return kind(**fields, **{name: _decode(hints[name], arrays[name], {}) for name in arrays})
 
 
+def encode_network(network: nn.Module, networks: Mapping[str, type]) -> dict[str, Any]:
+    """Its name and fields, as a model's description has them."""
+    return _encode(network, networks)
+
+
+def decode_network(description: dict[str, Any], networks: Mapping[str, type]) -> Any:
+    return _decode(None, description, networks)
+
+
 def locate(folder: str | Path) -> Path:
     """The folder itself, or the model in it if it is a run folder."""
     folder = Path(folder).expanduser()

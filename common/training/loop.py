@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.store import checkpoints
-from meterax.common.types import PyTree
+from meterax.common.types import Array, PyTree
 
 Step = Callable[[jax.Array, PyTree, PyTree], tuple[PyTree, PyTree]]
 Validate = Callable[[PyTree, PyTree], tuple[PyTree, jax.Array]]
@@ -80,6 +80,20 @@ def claim(monitor: Monitor | None, arguments: Mapping[str, object]) -> Monitor:
     return CheckedMonitor(Path(monitor.checkpoint), monitor.progress)
 
 
+def repeat(
+    step: Step, key: jax.Array, state: PyTree, data: PyTree, first: Array | int, stop: Array | int
+) -> tuple[PyTree, PyTree]:
+    """The state after those steps, and the sum of their infos."""
+
+    def advance(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        state, info = traced(jax.random.fold_in(key, index), carry[0], data)
+        return state, jax.tree.map(jnp.add, carry[1], info)
+
+    traced = jax.jit(step)  # So that finding the info's shape does not trace the step again.
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, key, state, data)[1])
+    return jax.lax.fori_loop(first, stop, advance, (state, zeros))
+
+
 @functools.lru_cache(maxsize=1)
 def compile_steps(step: Step) -> Callable[..., tuple[PyTree, PyTree]]:
     """`run(key, state, data, first, stop) -> (state, summed info)`, compiled once for any range."""
@@ -88,13 +102,7 @@ def compile_steps(step: Step) -> Callable[..., tuple[PyTree, PyTree]]:
     def run(
         key: jax.Array, state: PyTree, data: PyTree, first: int, stop: int
     ) -> tuple[PyTree, PyTree]:
-        def advance(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            state, info = traced(jax.random.fold_in(key, index), carry[0], data)
-            return state, jax.tree.map(jnp.add, carry[1], info)
-
-        traced = jax.jit(step)  # So that finding the info's shape does not trace the step again.
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, key, state, data)[1])
-        return jax.lax.fori_loop(first, stop, advance, (state, zeros))
+        return repeat(step, key, state, data, first, stop)
 
     return run
 

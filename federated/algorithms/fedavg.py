@@ -9,6 +9,7 @@ of the same names they have no bias correction, and the second moment starts at 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -99,17 +100,13 @@ def proximal(local: LocalTraining, mu: float) -> LocalTraining:
 def fedadam(
     local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
 ) -> Algorithm:
-    server = _adaptive(lambda v, square: v - (1 - _BETA2) * (v - square), rate, tau)
-    return fedavg(local, federation, server)
+    return fedavg(local, federation, _adaptive(_adam, rate, tau))
 
 
 def fedyogi(
     local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
 ) -> Algorithm:
-    server = _adaptive(
-        lambda v, square: v - (1 - _BETA2) * square * jnp.sign(v - square), rate, tau
-    )
-    return fedavg(local, federation, server)
+    return fedavg(local, federation, _adaptive(_yogi, rate, tau))
 
 
 def fedadagrad(
@@ -118,8 +115,16 @@ def fedadagrad(
     return fedavg(local, federation, _adaptive(jnp.add, rate, tau))
 
 
+def _adam(v: jax.Array, square: jax.Array) -> jax.Array:
+    return v - (1 - _BETA2) * (v - square)
+
+
+def _yogi(v: jax.Array, square: jax.Array) -> jax.Array:
+    return v - (1 - _BETA2) * square * jnp.sign(v - square)
+
+
 def _adaptive(
-    second_moment: Callable[[jax.Array, jax.Array], jax.Array], rate: float, tau: float
+    second_moment: Callable[[jax.Array, jax.Array], jax.Array], rate: float, tau: float = 1e-3
 ) -> optax.GradientTransformation:
     def init(params: Params) -> Params:
         return optax.tree.zeros_like(params), optax.tree.full_like(params, tau**2)
@@ -131,6 +136,15 @@ def _adaptive(
         return steps, (first, second)
 
     return optax.GradientTransformation(init, update)
+
+
+# Each is a function of its rate.
+SERVER_OPTIMIZERS: dict[str, Callable[[float], optax.GradientTransformation]] = {
+    "fedavg": optax.sgd,
+    "fedadam": functools.partial(_adaptive, _adam),
+    "fedyogi": functools.partial(_adaptive, _yogi),
+    "fedadagrad": functools.partial(_adaptive, jnp.add),
+}
 
 
 def _register(
