@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+FLOWER ?= build/flower
 BIN := $(VENV)/bin
 FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
 
-.PHONY: install demo test lint types wheel docs benchmark clean
+.PHONY: install demo sites test test-sites lint types wheel docs benchmark clean
 
 install: $(VENV)/installed
 
@@ -18,6 +19,19 @@ demo: install
 
 test: install
 	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+
+# Flower pins older releases of some of our packages, so it has an environment of its own.
+$(FLOWER)/installed: pyproject.toml
+	$(PYTHON) -m venv $(FLOWER)
+	$(FLOWER)/bin/python -m pip install --quiet --editable ".[flower,privacy]" pytest
+	@touch $@
+
+sites: $(FLOWER)/installed
+	$(FLOWER)/bin/python -m meterax.experiments.sites.loopback $(if $(DATA),--data="$(DATA)") \
+		--step=1h --out=runs/sites --overwrite $(FLAGS)
+
+test-sites: $(FLOWER)/installed
+	FLOWER=$(FLOWER) $(FLOWER)/bin/python -m pytest -q -rs tests/sites/check_flower.py
 
 lint: install
 	$(BIN)/ruff check .

@@ -95,7 +95,7 @@ class FederatedForecasting(ForecastExperiment):
 
     @classmethod
     def chosen_by(cls, values: flags.FlagValues) -> type[Experiment]:
-        return cls if values.test else _WithoutTest
+        return cls if values.test else WithoutTest
 
     def prepare(self) -> Readings:
         values, private = self.values, [variant.settings.private for variant in self.variants]
@@ -235,7 +235,7 @@ class FederatedForecasting(ForecastExperiment):
             )
 
 
-class _WithoutTest(FederatedForecasting):
+class WithoutTest(FederatedForecasting):
     """`--notest`: one model, for use, that has learned the newest readings too."""
 
     @property

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 import tomllib
@@ -28,6 +29,12 @@ def test_the_federated_package_knows_nothing_of_load_until_a_moved_name_is_asked
         "assert f.fit_forecaster is sys.modules['meterax.forecasting'].fit_forecaster"
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
+
+
+def test_only_the_flower_app_imports_flower():
+    sources = (path for name in FOLDERS for path in (ROOT / name).rglob("*.py"))
+    importing = re.compile(r"^ *(from|import) .*\b(flwr|flower)\b", re.M)
+    assert [path.name for path in sources if importing.search(path.read_text())] == ["flower.py"]
 
 
 def test_the_list_of_commands_needs_no_heavy_import():

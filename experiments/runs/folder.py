@@ -74,6 +74,10 @@ class RunFolder:
             self._check_the_way()
 
     @property
+    def resumes(self) -> bool:
+        return self._earlier is not None
+
+    @property
     def resumes_release_01(self) -> bool:
         """That release did not record its command."""
         return self._earlier is not None and "command" not in self._earlier
@@ -124,6 +128,16 @@ class RunFolder:
 
     def start(self, readings: Readings) -> None:
         """Records what the run is, or checks that a resumed one has the same readings."""
+        data = {
+            "simulated": not self._values.data,
+            "meters": sum(processes.gather(len(readings.meters))),
+            "step": clock.format_step(readings.step),
+            "checksum": " ".join(processes.gather(readings.checksum())),
+        }
+        self.begin(data)
+
+    def begin(self, data: Mapping[str, Any]) -> None:
+        """`start`, of what is known about the data: at least a `checksum`."""
         values = self._values
         names = sorted(set(values) - set(_NOT_PART_OF_THE_RESULT))
         self.facts: dict[str, Any] = {
@@ -133,12 +147,7 @@ class RunFolder:
                 x: arguments.spelled(values, x) for x in names if values[x].value is not None
             },
             "inputs": self._inputs,
-            "data": {
-                "simulated": not values.data,
-                "meters": sum(processes.gather(len(readings.meters))),
-                "step": clock.format_step(readings.step),
-                "checksum": " ".join(processes.gather(readings.checksum())),
-            },
+            "data": data,
             "versions": {"python": platform.python_version()}
             | {name: importlib.metadata.version(name) for name in _PACKAGES},
             "device": {"kind": jax.devices()[0].device_kind, "count": jax.device_count()},

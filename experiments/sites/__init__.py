@@ -1,0 +1,1 @@
+"""Training at real sites. Only `flower` and `loopback` need Flower."""

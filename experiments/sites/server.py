@@ -1,0 +1,310 @@
+"""The server: it merges the sites' changes, and saves an ordinary model. It reads no meter file."""
+
+import dataclasses
+import itertools
+import json
+import math
+import statistics
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+from absl import flags
+
+from meterax.common.data import clock
+from meterax.common.errors import MeteraxError
+from meterax.common.store import checkpoints
+from meterax.common.store.atomic import atomic
+from meterax.common.store.models import encode_network
+from meterax.common.training.loop import Record, compile_steps
+from meterax.experiments import cli
+from meterax.experiments.runs import arguments, run_flags
+from meterax.experiments.runs.folder import RunFolder, in_run_folder
+from meterax.experiments.sites.protocol import (
+    REFUSALS,
+    SERVER_FLAGS,
+    SHARED_FLAGS,
+    Letter,
+    flatten,
+    new_flags,
+    unflatten,
+)
+from meterax.federated.algorithms.averaging import averaged
+from meterax.federated.algorithms.sites import SITES, exchanging
+from meterax.federated.privacy import Guarantee
+from meterax.federated.traffic import MeteredInfo
+from meterax.federated.trainer import find_method
+from meterax.forecasting.fitting import refining_rounds
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.horizons import common_span
+from meterax.forecasting.networks.analog import AnalogNet
+from meterax.forecasting.networks.base import NETWORKS
+from meterax.forecasting.settings import RANDOM, ForecasterSettings, forecaster_settings
+from meterax.forecasting.starts import Start, find_start, saved_start
+from meterax.forecasting.store import save_forecaster
+
+
+class Post(Protocol):
+    """Sends a letter to all the sites, and returns each one's reply, or why there is none."""
+
+    def __call__(self, letter: Letter, values: flags.FlagValues) -> Mapping[str, Letter | str]: ...
+
+
+def serve(post: Post, argv: list[str]) -> int:
+    """Runs the whole training, and returns an exit status."""
+    main = in_run_folder(lambda values, folder: Server(values, folder, post).run(), SITES)
+    return cli.run(main, new_flags(), argv)
+
+
+def choose_settings(values: flags.FlagValues, **fixed: Any) -> ForecasterSettings:
+    """Of the server's flags, if a deployment can honour them."""
+    if not values.names or len(set(values.names)) < len(values.names):
+        raise MeteraxError("Give --names, with one name for each site.")
+    if others := [
+        x for x in values if values[x].value != values[x].default and x not in SERVER_FLAGS
+    ]:
+        raise MeteraxError(f"--{others[0]} is not for the server. Give it to the sites.")
+
+    def make(method: str, preset: str, **changes: Any) -> ForecasterSettings:
+        if idle := {"sites", "faulty", "validate_every"} & set(changes):
+            raise MeteraxError(f"--{min(idle)} is for the simulator. Leave it out.")
+        changes |= fixed | {"sites": len(values.names)} | ({} if values.test else {"refine": True})
+        return forecaster_settings(method, preset, **changes)
+
+    first, *more = run_flags.variants(values, [SITES], ForecasterSettings, make)
+    if more:
+        raise MeteraxError("Real sites train one model. Give one --method.")
+    if not values.test and (values.holdout or values.test_from):
+        raise MeteraxError("--notest scores nothing. Give no --holdout or --test_from.")
+    find_method(SITES, first.settings)
+    if values.secagg and (first.settings.aggregator != "mean" or len(values.names) < 2):
+        raise MeteraxError("--secagg gives only the mean, of two or more sites. Leave it out.")
+    return first.settings
+
+
+class Server:
+    def __init__(self, values: flags.FlagValues, folder: RunFolder, post: Post) -> None:
+        self.values, self.folder, self.post = values, folder, post
+        self.settings = choose_settings(values)
+        self.facts: dict[str, Any] = {}
+        # Kept with every checkpoint: who missed what, and the privacy that each has spent.
+        self.sites: dict[str, dict[str, Any]] = {name: {"missed": {}} for name in values.names}
+
+    def run(self) -> None:
+        self.folder.begin({"checksum": ""})
+        start, described = self._choose_start()
+        settings, saved, dates = self.settings, start.saved, [one["dates"] for one in described]
+        # Days that a saved start has learned cannot judge it.
+        seen = saved and any(common_span(saved.learned, (x[1], x[2])) for x in dates)
+        model, history, kept_start = flatten(start.params), list[Record](), False
+        boundary = settings.rounds - refining_rounds(SITES, settings)
+        if boundary := 0 if settings.private or seen else boundary:
+            best, history = self._train(model, 0, boundary, validates=True)
+            kept_start = self.facts["warm"] and not settings.refine and np.array_equal(best, model)
+            model = best
+        if boundary < settings.rounds and not kept_start:
+            model, more = self._train(model, boundary, settings.rounds, validates=False)
+            history += more
+
+        stamps = [*itertools.chain(*dates), *((saved and saved.learned) or ())]
+        fields: dict[str, Any] = {
+            "country": settings.country or None,
+            "quantity": settings.quantity,
+            "conformal": saved.conformal if saved else not self.facts["warm"],
+            "ridge": saved and saved.ridge,
+            "learned": (min(stamps), max(stamps)),
+        }
+        zones = {one["timezone"] for one in described}
+        forecaster = Forecaster(
+            start.network,
+            unflatten(start.network, model[None]),
+            timezone=zones.pop() if len(zones) == 1 else None,
+            spent=start.spent_with(self._guarantee()),
+            **fields,
+        )
+        self.folder.save_model(save_forecaster, forecaster)
+        course = {"init": settings.init, "kept_start": kept_start, "history": history}
+        task = {"task": "report", "spent_before": saved.spent if saved else (0, 0)}
+        letter = Letter(task | course | {"forecaster": fields}, model[None])
+        for name, scores in self._ask("The report", letter, _read_report, needed=False).items():
+            self.sites[name] |= scores
+        self._conclude(course)
+
+    def _choose_start(self) -> tuple[Start, list[dict[str, Any]]]:
+        """With the step and horizon of most sites, and the covariates of any; and their words."""
+        if (saved := saved_start(self.settings.init)) and not self.values.step:
+            self.values["step"].value = clock.format_step(saved.step)
+        if saved and clock.parse_step(self.values.step) == saved.step:
+            self.values["horizon"].value = self.values.horizon or saved.horizon
+        if saved and not self.settings.quantity:
+            self.settings = dataclasses.replace(self.settings, quantity=saved.quantity)
+        path = self.folder.checkpoint("sites.json")
+        if not path.exists():
+            found = self._ask("The start", Letter({"task": "describe"}), _read_description)
+            with atomic(path) as draft:
+                draft.write_text(json.dumps(found), "utf-8")
+        described = [*json.loads(path.read_text("utf-8")).values()]
+        per_day, horizon = statistics.mode(tuple(one["shape"]) for one in described)
+        start = find_start(per_day, horizon, SITES, self.settings)
+        if start.settings.init != self.settings.init:
+            start = find_start(per_day, horizon, SITES, choose_settings(self.values, init=RANDOM))
+        self.settings, network, params = start[:3]
+        if isinstance(network, AnalogNet):
+            names = [*network.covariates] * (not self.settings.covariates)
+            names += [name for one in described for name in one["covariates"]]
+            network = network.clone(covariates=tuple(dict.fromkeys(names)))
+        self.facts = {
+            "network": encode_network(network, NETWORKS),
+            "warm": params is not None,
+            "most_homes": max(one["homes"] for one in described),
+        }
+        if params is None:
+            params = jax.jit(network.initial_params)(jax.random.key(self.values.seed))
+        return start._replace(network=network, params=params), described
+
+    def _train(
+        self, start: np.ndarray, first: int, stop: int, validates: bool
+    ) -> tuple[np.ndarray, list[Record]]:
+        """The best model of those rounds, or else their last; and their history.
+
+        Sites validate a model when they are sent the next, so a last letter asks for that alone.
+        """
+        settings, warm = self.settings, self.facts["warm"]
+        folder = self.folder.checkpoint("training" if validates else "refining")
+        algorithm = exchanging(lambda key, params, data, rounds: (data[0], data[1], None), settings)
+        algorithm = averaged(algorithm, settings.averaging) if settings.averaging else algorithm
+        state, best = algorithm.init(start, None), start  # type: ignore[arg-type]
+        lowest, history, done = dict.fromkeys(self.sites, 1.0) if warm else {}, list[Record](), 0
+        if found := checkpoints.restore(folder, (state, best)):
+            (state, best), (lowest, history, done, self.sites) = found
+        edges = [*range(first, stop, settings.site_rounds), stop, *[stop] * validates]
+        for number, (at, end) in [*enumerate(itertools.pairwise(edges))][done:]:
+            model = np.asarray(algorithm.models(state))[0]
+            rows = [state.inner.params if settings.averaging else state.params]
+            rows += [model, *[start] * warm] * (validates and number > 0)
+            task = {"task": "train", "round": at, "rounds": end - at, "all_days": not validates}
+            what = f"Rounds {at + 1} to {end}" if at < end else "Validation"
+            replies = self._ask(what, Letter(task, np.stack(rows)), _read_exchange)
+            if len(rows) > 1:
+                losses = {n: x["validation"] for n, x in replies.items() if "validation" in x}
+                history[-1]["validation"] = self._pooled(losses, replies)
+                both = losses.keys() & lowest.keys()  # Other sites' losses would not compare.
+                pooled = [self._pooled({n: x[n] for n in both}, replies) for x in (losses, lowest)]
+                if pooled[0] < pooled[1] or not (both or warm):
+                    best, lowest = model, losses
+            if at < end:
+                sent = [replies.get(name, {"change": 0 * start, "homes": 0}) for name in self.sites]
+                data = [np.array([x[part] for x in sent], "f") for part in ("change", "homes")]
+                state, _ = compile_steps(algorithm.step)(jax.random.key(at), state, data, at, end)
+                counts = {n: sum(x[n] for x in replies.values()) for n in MeteredInfo._fields}
+                history.append({"step": end} | counts)
+            for name in (name for name in replies if settings.private):
+                self.sites[name]["privacy"] = replies[name]["privacy"]
+            checkpoints.save(folder, (state, best), [lowest, history, number + 1, self.sites])
+        return best if validates else np.asarray(algorithm.models(state))[0], history
+
+    def _pooled(self, losses: Mapping[str, float], replies: Mapping[str, Any]) -> float:
+        """Over homes; but under a robust aggregator, the median site counts."""
+        if not losses:
+            return math.nan
+        if self.settings.aggregator != "mean":
+            return float(np.median([*losses.values()]))
+        return float(np.average([*losses.values()], weights=[replies[n]["homes"] for n in losses]))
+
+    def _ask(
+        self, what: str, letter: Letter, read: Callable[[Letter, Letter], Any], needed: bool = True
+    ) -> dict[str, Any]:
+        """What `read(reply, letter)` makes of each sound reply. The other sites are named."""
+        values, network = self.values, self.facts.get("network", {}).get("settings", {})
+        # The sites have no --init folder: they are sent its weights, and the columns that it reads.
+        columns = filter(None, [self.settings.covariates, *network.get("covariates", ())])
+        settings = dataclasses.replace(self.settings, init=RANDOM, covariates=",".join(columns))
+        given = (name for name in SHARED_FLAGS if values[name].value is not None)
+        shared = {
+            "flags": {name: arguments.spelled(values, name) for name in given},
+            "settings": dataclasses.asdict(settings),
+        }
+        letter, found = letter._replace(facts=letter.facts | self.facts | shared), {}
+        for name, reply in self.post(letter, values).items():
+            try:
+                if isinstance(reply, Letter) and "refusal" not in reply.facts:
+                    found[name] = read(reply, letter)
+                    continue
+                reason = reply if isinstance(reply, str) else REFUSALS[reply.facts["refusal"]]
+            except (LookupError, TypeError, ValueError, ArithmeticError):
+                reason = "sent an answer that cannot be used"
+            self.sites[name]["missed"][what] = reason
+            cli.say(f"warning: {what}: {name} {reason}.")
+        if needed and not found:
+            raise MeteraxError(f"{what}: no site succeeded. Mend that, and give --resume.")
+        cli.say(f"{what}: {len(found)} of {len(self.sites)} sites answered.")
+        return found
+
+    def _guarantee(self) -> Guarantee | None:
+        """The weakest of the sites'."""
+        spent = [Guarantee(**site["privacy"]) for site in self.sites.values() if "privacy" in site]
+        return max(spent)._replace(delta=max(one.delta for one in spent)) if spent else None
+
+    def _conclude(self, course: dict[str, Any]) -> None:
+        weakest = self._guarantee()
+        privacy = weakest and {"epsilon": weakest.epsilon, "delta": weakest.delta}
+        settings = {SITES: dataclasses.asdict(self.settings)}
+        metrics = {"model": SITES, "settings": settings, "privacy": privacy, "sites": self.sites}
+        self.folder.finish(metrics | course)
+        for name, site in self.sites.items():
+            parts = [f"missed {len(site['missed'])} of its turns"] * bool(site["missed"])
+            if site.get("scored"):
+                ratio = site["rmse_ratio_sum"] / site["scored"]
+                parts.append(f"mean RMSE ratio {ratio:.3f} over {site['scored']} homes")
+            if "privacy" in site:
+                parts.append("ε = {epsilon:.3f}, δ = {delta:.3g}".format(**site["privacy"]))
+            cli.say(f"{name}: {'; '.join(parts) or 'no scores'}.")
+        if course["kept_start"]:
+            cli.say(
+                "Training did not clearly beat its start on the validation days, and is undone."
+            )
+        cli.say(f"Saved the model as {self.folder.path / 'model'}.")
+
+
+def _read_description(reply: Letter, letter: Letter) -> dict[str, Any]:
+    facts, (per_day, horizon) = reply.facts, map(_positive, reply.facts["shape"])
+    return {
+        "shape": (per_day, horizon),
+        "homes": _positive(facts["homes"]),
+        "timezone": facts["timezone"] and str(facts["timezone"]),
+        "covariates": [*map(str, facts["covariates"])],
+        "dates": [datetime.fromisoformat(facts["dates"][n]).isoformat() for n in range(3)],
+    }
+
+
+def _read_exchange(reply: Letter, letter: Letter) -> dict[str, Any]:
+    facts = reply.facts
+    found: dict[str, Any] = {"homes": _positive(facts["homes"])}
+    if letter.facts["rounds"]:
+        change = reply.weights.astype(np.float32).reshape(letter.weights.shape[1])
+        if not np.isfinite(change @ change):
+            raise ValueError
+        found |= {"change": change} | {n: float(facts["counts"][n]) for n in MeteredInfo._fields}
+    if math.isfinite(loss := facts.get("validation", math.nan)):
+        found["validation"] = loss
+    return found | (_read_privacy(reply) if letter.facts["settings"]["epsilon"] < math.inf else {})
+
+
+def _read_report(reply: Letter, letter: Letter) -> dict[str, Any]:
+    if "privacy" in reply.facts:
+        return _read_privacy(reply) if reply.facts["privacy"] else {}
+    facts = reply.facts
+    return {"scored": int(facts["scored"]), "rmse_ratio_sum": float(facts["rmse_ratio_sum"])}
+
+
+def _read_privacy(reply: Letter) -> dict[str, Any]:
+    spent = Guarantee(**reply.facts["privacy"])._asdict()
+    return {"privacy": spent | {name: float(spent[name]) for name in ("epsilon", "delta")}}
+
+
+def _positive(number: Any) -> int:
+    if not 0 < int(number) < 2**31:
+        raise ValueError
+    return int(number)

@@ -1,0 +1,276 @@
+"""A site: it reads its own files, and answers one letter. All that leaves it is made here."""
+
+import dataclasses
+import hashlib
+import json
+import math
+import operator
+import traceback
+import zlib
+from typing import Any
+
+import jax
+import optax
+from absl import flags
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import validation_start
+from meterax.common.data.wall_clock import WallClock
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import Clients, Engine, take
+from meterax.common.store import checkpoints
+from meterax.common.store.models import decode_network
+from meterax.common.training.fitting import Validation
+from meterax.common.training.loop import Monitor
+from meterax.common.training.task import Task
+from meterax.common.types import Params
+from meterax.experiments import cli
+from meterax.experiments.federated import FederatedForecasting, WithoutTest
+from meterax.experiments.runs import machines
+from meterax.experiments.runs.folder import RunFolder, opened
+from meterax.experiments.runs.run_flags import Variant
+from meterax.experiments.sites.protocol import (
+    REFUSALS,
+    SERVER_FLAGS,
+    SHARED_FLAGS,
+    Letter,
+    flatten,
+    new_flags,
+    unflatten,
+)
+from meterax.federated.algorithms.sites import SITES, site_cohort, site_training
+from meterax.federated.clients import LocalTraining
+from meterax.federated.privacy import Guarantee, Privacy
+from meterax.federated.traffic import count_traffic
+from meterax.federated.trainer import client_optimizer
+from meterax.forecasting.covariates import covariate_rows
+from meterax.forecasting.fitting import MOST_TIMES_MEDIAN, FittedForecaster, seed_key
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.analog import AnalogNet
+from meterax.forecasting.networks.base import NETWORKS
+from meterax.forecasting.scoring import Backtest
+from meterax.forecasting.settings import ForecasterSettings
+from meterax.forecasting.starts import BesideStart, find_start, with_covariates
+from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
+
+# In a site's folder: the privacy that it has spent, with the last change that it sent.
+ACCOUNT = "privacy"
+
+_OWN_FLAGS = ("out", "plugin", "epsilon", "delta")
+_USUAL_DELTA = 1e-5
+
+
+class _RefusalError(Exception):
+    """Its argument is a key of `REFUSALS`."""
+
+
+def answer(flagfile: str, letter: Letter) -> Letter:
+    """The reply of the site that the flagfile describes. It never raises."""
+    reply = Letter({"refusal": "failed"})
+
+    def main(values: flags.FlagValues) -> None:
+        nonlocal reply
+        machines.use_every_core()
+        values["overwrite"].value = True
+        with opened(values, SITES) as folder:
+            site = (Site if values.test else _UntestedSite)(values, folder, letter)
+            tasks = {"describe": site.describe, "train": site.exchange, "report": site.backtest}
+            reply = tasks[letter.facts["task"]]()
+
+    try:
+        shared = [f"--{n}={x}" for n, x in letter.facts["flags"].items() if n in SHARED_FLAGS]
+        cli.run(main, new_flags(), [*shared, f"--flagfile={flagfile}"])
+    except _RefusalError as refusal:
+        cli.say(f"error: This site {REFUSALS[refusal.args[0]]}.")
+        return Letter({"refusal": refusal.args[0]})
+    except Exception:  # Flower would send its text to the server.
+        traceback.print_exc()
+    return reply
+
+
+class Site(FederatedForecasting):
+    """`meterax federated` on the site's own files, with the server's model in place of a fit."""
+
+    title = "Federated forecasting, at one site"
+
+    def __init__(self, values: flags.FlagValues, folder: RunFolder, letter: Letter) -> None:
+        self.letter, self.asked = letter, ForecasterSettings(**letter.facts["settings"])
+        self.engine, self.account = Engine(values.block), folder.path / ACCOUNT
+        if not values.data:
+            raise MeteraxError("A site needs readings. Put --data=FILE in its flagfile.")
+        theirs = set(SERVER_FLAGS) - {*SHARED_FLAGS, *_OWN_FLAGS}
+        if idle := [f"--{name}" for name in sorted(theirs) if values[name].present]:
+            cli.say(f"warning: Not used: {', '.join(idle)}. The server decides that.")
+        most = math.inf if values.epsilon is None else values.epsilon
+        if self.asked.epsilon > most or (self.account.exists() and not self.asked.private):
+            raise _RefusalError("open")
+        if values.epsilon and self.asked.delta > (values.delta or _USUAL_DELTA):
+            raise _RefusalError("open")
+        if self.asked.private:
+            values["epsilon"].value, values["secret_seed"].value = self.asked.epsilon, True
+        if "network" in letter.facts:
+            self.network = decode_network(letter.facts["network"], NETWORKS)
+            self.models = unflatten(self.network, letter.weights)
+        super().__init__(values, folder)
+
+    def choose_variants(self, **fixed: Any) -> list[Variant]:
+        return [Variant(SITES, SITES, self.asked)]
+
+    def start_backtest(self, test: Backtest) -> None:
+        self.test = test
+        if self.letter.facts["task"] == "report":
+            super().start_backtest(test)
+
+    def with_weather(self, readings: Readings, horizon: int, private: bool) -> Readings:
+        self.shape, self.timezone = (clock.steps_per_day(readings.step), horizon), readings.timezone
+        agreed = "network" in self.letter.facts and (self.network.per_day, self.network.horizon)
+        if agreed and agreed != self.shape:
+            raise _RefusalError("misfit")
+        return super().with_weather(readings, horizon, private)
+
+    def learnable(self) -> tuple[Readings, int]:
+        """All that it may learn, and where its validation days begin."""
+        self.prepare()
+        return self.past, self.test.split.validation_from
+
+    def _members(self) -> tuple[Readings, int]:
+        readings, first = self.learnable()
+        if self.asked.private:  # No home is screened, and no span follows the readings.
+            return readings, readings.length
+        return readings.without(untrainable(readings.between(0, first))), first
+
+    def describe(self) -> Letter:
+        """What the server needs to choose the network, and to record what the model has learned."""
+        readings, first = self._members()
+        network = find_start(*self.shape, SITES, self.asked).network
+        facts = {
+            "shape": self.shape,
+            "homes": len(readings.meters),
+            "timezone": readings.timezone,
+            "covariates": with_covariates(network, readings, self.asked).covariates,
+            "dates": [x.tz_localize(None).isoformat() for x in readings.edges[[0, first, -1]]],
+        }
+        return Letter(facts)
+
+    def exchange(self) -> Letter:
+        """Validates one model, and trains another for some rounds."""
+        facts, (readings, first) = self.letter.facts, self._members()
+        wall, rounds = WallClock.of(readings), max(0, operator.index(facts["rounds"]))
+        stop, end = wall.index(readings.edges[[first, -1]]).tolist()
+        task = ForecastTask(self.network, wall.first_slot, self.asked.batch_size, (stop, end))
+        covariates = covariate_rows(self.network, readings, wall, self.asked.country)
+        homes = task.homes(wall.load(readings), end if facts["all_days"] else stop, covariates)
+        homes, count = self.engine.place(homes), len(readings.meters)
+        cohort = site_cohort(
+            self.asked.cohort_of(count * self.asked.sites), self.asked.sites, count
+        )
+        settings = dataclasses.replace(self.asked, cohort=cohort)
+        if settings.private:
+            return self._exchange_privately(task, homes, settings, rounds)
+
+        reply = Letter({"homes": count})
+        if rounds:
+            key = jax.random.fold_in(seed_key(self.values.seed), facts["round"])
+            key = jax.random.fold_in(key, zlib.crc32(json.dumps(readings.meters).encode()))
+            change, counts = self._train(task, homes, settings, key, take(self.models, 0), rounds)
+            if not counts["updates"]:
+                raise _RefusalError("diverged")
+            reply = Letter(reply.facts | {"counts": counts}, flatten(change)[None])
+        if (rows := len(self.letter.weights)) > 1:
+            warm = rows > 2 and BesideStart(start=take(self.models, 2))
+            validation = warm or Validation(cap=MOST_TIMES_MEDIAN)
+            losses = jax.jit(lambda *given: validation.losses(task, self.engine, *given))
+            reply.facts["validation"] = losses(take(self.models, slice(1, 2)), homes).item()
+        return reply
+
+    def _exchange_privately(
+        self, task: ForecastTask, homes: Clients, settings: ForecasterSettings, rounds: int
+    ) -> Letter:
+        """The account is on disk before the change leaves. A letter that comes again is free."""
+        count, params = len(homes.sizes), take(self.models, 0)
+        terms = [settings.epsilon, settings.delta, settings.clip, settings.rounds]
+        terms += [settings.cohort, count]
+        asked = json.dumps(self.letter.facts, sort_keys=True).encode()
+        asked = asked + self.letter.weights.tobytes()
+        digest, earlier = hashlib.sha256(asked).hexdigest(), checkpoints.latest(self.account)
+        if not earlier:
+            spent = settings.guarantee(count, secret_seed=True)._replace(rounds=0)
+        elif earlier[0]["terms"] != terms:
+            raise _RefusalError("other")
+        elif earlier[0]["letter"] == digest:
+            return Letter(earlier[0]["reply"], earlier[1][0])
+        else:
+            spent = Guarantee(**earlier[0]["reply"]["privacy"])
+        if not spent.rounds < (total := spent.rounds + rounds) <= settings.rounds:
+            raise _RefusalError("spent")
+
+        key, privacy = seed_key(None), spent.privacy
+        if self.letter.facts["warm"] and isinstance(self.network, AnalogNet):
+            biases = BiasTask(task, params)
+            start = biases.init(key)
+            change, counts = self._train(biases, homes, settings, key, start, rounds, privacy)
+            change = BiasTask(task, optax.tree.zeros_like(params)).whole(change)
+        else:
+            change, counts = self._train(task, homes, settings, key, params, rounds, privacy)
+        epsilon = privacy.epsilon(spent.delta, spent.sampling_rate, total)
+        spent = spent._replace(epsilon=epsilon, rounds=total)
+        facts = {"homes": count, "counts": counts, "privacy": spent._asdict()}
+        reply = Letter(facts, flatten(change)[None])
+        notes = {"terms": terms, "letter": digest, "reply": facts}
+        checkpoints.save(self.account, reply.weights, notes)
+        return reply
+
+    def _train(
+        self,
+        task: Task,
+        homes: Clients,
+        settings: ForecasterSettings,
+        key: jax.Array,
+        params: Params,
+        rounds: int,
+        privacy: Privacy | None = None,
+    ) -> tuple[Params, dict[str, float]]:
+        optimizer = client_optimizer(settings)
+        local = LocalTraining(task.loss, task.sample, optimizer, settings.local_steps)
+        federation = settings.federation(settings.cohort, self.engine, privacy)
+        train = jax.jit(site_training(local, federation, settings))
+        change, info = jax.device_get(train(key, params, homes, rounds))
+        return change, {name: count.item() for name, count in info._asdict().items()}
+
+    def backtest(self) -> Letter:
+        """Fills its own run folder. A private site keeps its scores, which have no noise."""
+        self.run()
+        if self.asked.private:
+            return Letter({"privacy": self._spent()})
+        if not self.values.test:
+            return Letter({"scored": 0, "rmse_ratio_sum": 0.0})
+        ratios = self.board[SITES].households.rmse_ratio
+        return Letter({"scored": int(ratios.count()), "rmse_ratio_sum": float(ratios.sum())})
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
+        facts, spent = self.letter.facts, self._spent()
+        settings = dataclasses.replace(self.asked, init=facts["init"])
+        self.variants, fields = [variant._replace(settings=settings)], facts["forecaster"]
+        fields = fields | {"learned": tuple(fields["learned"]), "timezone": self.timezone}
+        if spent and (before := facts["spent_before"]):
+            fields["spent"] = before[0] + spent["epsilon"], before[1] + spent["delta"]
+        return FittedForecaster(
+            Forecaster(self.network, self.models, **fields),
+            facts["history"],
+            count_traffic(facts["history"], None),
+            {},
+            guarantee=Guarantee(**spent) if spent else None,
+            init=facts["init"],
+            kept_start=facts["kept_start"],
+        )
+
+    def _spent(self) -> dict[str, Any] | None:
+        earlier = checkpoints.latest(self.account)
+        return earlier[0]["reply"]["privacy"] if earlier else None
+
+
+class _UntestedSite(Site, WithoutTest):
+    def learnable(self) -> tuple[Readings, int]:
+        readings = self.prepare()
+        return readings, validation_start(readings, self.values.validation_days)
