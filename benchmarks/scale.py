@@ -43,7 +43,8 @@ def whole_command() -> None:
         size = f"--households={homes}", f"--days={COMMAND_DAYS}", "--step=1h"
         subprocess.run([*meterax, "simulate", *size, f"--out={data}"], check=True)
         started = time.perf_counter()
-        subprocess.run([*meterax, "federated", f"--data={data}", f"--out={folder}/run"], check=True)
+        flags = "--architecture=profile", f"--data={data}", f"--out={folder}/run"
+        subprocess.run([*meterax, "federated", *flags], check=True)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
     print(f"The whole command: {time.perf_counter() - started:.0f} s, {peak / 1e9:.2f} GB at most")
 

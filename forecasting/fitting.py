@@ -46,7 +46,7 @@ from meterax.forecasting.starts import BesideStart, Start, find_start, halfway, 
 from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
 
 # Of the rounds, for a method that ends by learning the validation days too.
-_REFINING_SHARE = 0.3
+_REFINING_SHARE, _WARM_UP_ROUNDS = 0.3, 50
 _RIDGES = (100.0, 300.0, 1000.0, 3000.0)
 MOST_TIMES_MEDIAN = 20
 
@@ -81,7 +81,13 @@ class FittedForecaster(NamedTuple):
 
 @register_algorithm(DEFAULT_METHOD, aggregates=True)
 def _profile(setup: Setup) -> Algorithm:
-    return fedavg(setup.local, setup.federation, optax.adam(setup.settings.server_rate, b2=0.99))
+    rate: optax.ScalarOrSchedule = setup.settings.server_rate
+    if getattr(setup.settings, "init", RANDOM) != RANDOM and not setup.settings.private:
+        # Adam's first steps move every weight by the whole rate, which spoils trained ones.
+        rate = optax.linear_schedule(
+            0.05 * setup.settings.server_rate, setup.settings.server_rate, _WARM_UP_ROUNDS
+        )
+    return fedavg(setup.local, setup.federation, optax.adam(rate, b2=0.99))
 
 
 def fit_forecaster(

@@ -87,7 +87,12 @@ _ANALOG: dict[str, Any] = {
     "server_rate": 0.002,
 }
 # Trained weights need few and small steps. Under privacy only their biases move.
-_GOING_ON: dict[str, Any] = {"rounds": 160, "validate_every": 56, "server_rate": 0.0012}
+_GOING_ON: dict[str, Any] = {
+    "rounds": 200,
+    "validate_every": 70,
+    "server_rate": 0.0008,
+    "averaging": 0.35,
+}
 _GOING_ON_PRIVATELY: dict[str, Any] = {
     "units": 0,
     "rounds": 60,

@@ -33,9 +33,9 @@ from meterax.forecasting.settings import (
 )
 from meterax.forecasting.task import Home
 
-# Training must lower the validation error by this many standard errors over homes. Too few homes
+# Training must lower the validation error over homes with 95% confidence. Too few homes
 # have no standard error, and need a plain gain.
-_STANDARD_ERRORS, _FEWEST_HOMES, _PLAIN_GAIN = 2.0, 5, 0.04
+_STANDARD_ERRORS, _FEWEST_HOMES, _PLAIN_GAIN = 1.645, 5, 0.04
 
 
 class Start(NamedTuple):
@@ -123,7 +123,7 @@ class BesideStart(Validation):
     """
 
     start: Params = None
-    most: int = 256
+    most: int = 512
 
     def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
         def of_both(params: Params, home: Home, size: jax.Array) -> jax.Array:

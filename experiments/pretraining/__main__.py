@@ -2,7 +2,7 @@
 
   python -m meterax.experiments.pretraining --data=FOLDER --out=forecasting/networks/analog.npz
 
-`sources.py` names the files that the folder must hold. It takes about 45 minutes on one core.
+`sources.py` names the files that the folder must hold. It takes about 35 minutes on one core.
 """
 
 import functools
