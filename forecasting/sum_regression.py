@@ -14,8 +14,8 @@ from meterax.common.data.weather import TEMPERATURE
 from meterax.forecasting.networks.base import HOLIDAY
 
 _USUAL_DAYS, _DAILY_DECAY = 14, 0.8
-_FITTED_DAYS, _HALF_LIFE_DAYS, _FEWEST_DAYS, _RIDGE = 56, 14, 10, 0.01
-_TEMPERATURE_HOURS, _ERROR_HOURS = (1, 6, 24), (2, 16)
+_FITTED_DAYS, _HALF_LIFE_DAYS, _FEWEST_DAYS, _RIDGE = 56, 14, 10, 0.003
+_TEMPERATURE_HOURS, _ERROR_HOURS = (0.3, 8, 24), (2, 16)
 
 
 def regress(
@@ -82,7 +82,7 @@ def _usual(series: np.ndarray, read: np.ndarray, lag: int, per_day: int) -> np.n
     return total / np.where(weight > 0, weight, np.nan)
 
 
-def _smooth(series: np.ndarray, hours: int, per_day: int) -> np.ndarray:
+def _smooth(series: np.ndarray, hours: float, per_day: int) -> np.ndarray:
     return pd.Series(series).ewm(alpha=1 - np.exp(-24 / per_day / hours)).mean().to_numpy()
 
 

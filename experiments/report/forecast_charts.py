@@ -13,7 +13,8 @@ from meterax.experiments.report.page import Chart, Metrics, counted, figure
 from meterax.experiments.runs.scoreboard import Entry, Scoreboard
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
-from meterax.forecasting.totals import Groups, completed_sum
+from meterax.forecasting.sums import completed_sum
+from meterax.forecasting.totals import Groups
 
 _EXAMPLE_DAYS, _MOST_EXAMPLE_POINTS = 5, 2000
 _RECENT_DAYS, _MOST_SUMS, _MOST_METERS = 3, 4, 3

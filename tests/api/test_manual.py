@@ -55,7 +55,8 @@ def test_a_users_own_model_is_meta_learned():
 
 def test_python_in_the_manual_comes_from_the_examples():
     tested = {line for path in ROOT.glob("examples/*.py") for line in path.read_text().splitlines()}
-    manual = "".join(page.read_text() for page in PAGES)
+    run_elsewhere = ("daily", "research")
+    manual = "".join(page.read_text() for page in PAGES if page.stem not in run_elsewhere)
     shown = "".join(re.findall(r"```python\n(.*?)```", manual, re.S)).splitlines()
     assert shown and [line for line in shown if line not in tested] == []
 

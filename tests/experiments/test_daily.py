@@ -106,11 +106,11 @@ def test_private_updates_add_up():
 @pytest.mark.parametrize(
     ("text", "said"),
     [
-        ("a,b\n1,2\n", "must name the columns meter and group"),
+        ("a,b\n1,2\n", "names the columns meter and group"),
         ("meter,group\n", "no meter in a group"),
         ("meter,group\nnobody,north\n", "No group has any of the meters"),
         ("meter,group\n{0},{1}\n", "names both a meter and a group"),
-        ("Feeder;Meter ID\n007;{0}\n007;{1}\n007;gone\n", "No sum holds gone"),
+        ("Our network\n\nFeeder;Meter ID\n007;{0}\n007;{1}\n007;gone\n", "No sum holds gone"),
     ],
 )
 def test_a_file_of_groups_is_checked(meterax, tmp_path, text, said):

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +25,10 @@ def run(tmp_path_factory):
         "--step=3h --architecture=fcn --units=8 --preset=quick --rounds=80 --cohort=10 --seeds=2"
     )
     flags = "--flagfile=experiments/flags/federated/robust_study.txt", *small.split()
-    files = f"--data={folder / 'homes.csv'}", f"--out={folder / 'run'}"
+    files = f"--data={folder / 'homes.csv'}", f"--out={folder / 'runs/study'}"
     with contextlib.chdir(Path(__file__).parents[2]):
         assert main(["federated", *flags, *files, f"--method={MEDIAN},{MEAN}"]) == 0
-    return folder / "run"
+    return folder / "runs/study"
 
 
 @pytest.fixture(scope="module")
@@ -67,6 +68,13 @@ def test_the_curves_add_up_to_the_bytes_sent(run, metrics):
     assert np.isfinite(curves[["training_loss", "validation_loss"]]).all(axis=None)
     page = (run / "report.html").read_text()
     assert "Error against bytes sent" in page and "Methods in pairs" in page
+
+
+def test_the_guides_code_reads_the_run(run):
+    guide = (Path(__file__).parents[2] / "docs/research.md").read_text(encoding="utf-8")
+    with contextlib.chdir(run.parents[1]):
+        exec(re.search(r"```python\n(.*?)```", guide, re.DOTALL)[1], found := {})
+    assert set(found["by_seed"].index) == {(x, seed) for x in (MEDIAN, MEAN) for seed in (0, 1)}
 
 
 def test_latex_escapes_names(run):
