@@ -86,6 +86,8 @@ class FederatedForecasting(ForecastExperiment):
         variants = run_flags.variants(values, METHODS, self.settings, make, able)
         if released and all(variant.settings.architecture == "profile" for variant in variants):
             values["architecture"].value = "profile"  # So that flags.txt repeats the run.
+        if values.preset == "paper" and any(x.method == DEFAULT_METHOD for x in variants):
+            cli.say(f"warning: {DEFAULT_METHOD} is our own method, and has no published settings.")
         forecast_flags.levels(values)
         for variant in variants:
             find_method(variant.method, variant.settings)

@@ -59,7 +59,8 @@ class Upsampler:
         """The same in pieces of bounded size, in the order of meters and then of time."""
         step = clock.parse_step(to_step or self.to_step)
         self._check(readings.step, step)
-        return fine_chunks(self.estimate, readings, step, keep_energy)
+        load = readings.only_load("Only the load is estimated, and not the net load.")
+        return fine_chunks(self.estimate, load, step, keep_energy)
 
     @property
     def estimate(self) -> Estimate:

@@ -6,7 +6,7 @@ from typing import Any
 import flax.linen as nn
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_choice, check_preset, check_settings, setting
+from meterax.common.settings import check_choice, check_preset, check_settings, setting, warn_unused
 from meterax.forecasting.dayahead.networks import classical
 from meterax.forecasting.dayahead.networks.aligned import AlignedNet
 from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
@@ -131,7 +131,13 @@ def dayahead_settings(
         chosen |= _PAPER | {"units": 128} | _PAPER_SIZES.get(method, {})
     if changes.get("correction", "none") != "none":
         chosen |= {"members": 1, "interleave": False}
-    return DayAheadSettings(**chosen | changes)
+    settings = DayAheadSettings(**chosen | changes)
+    if settings.is_classical or settings.backbone in ("aligned", "informer", "cnn_lstm"):
+        usual = dataclasses.replace(
+            settings, temporal=chosen.get("temporal", DayAheadSettings.temporal)
+        )
+        warn_unused(settings, ["temporal"], f"{method} has no decoder that attends", usual)
+    return settings
 
 
 def build_network(

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, Readings
+from meterax.common.errors import MeteraxWarning
 from meterax.common.layers.attention import attend
 from meterax.forecasting import (
     EncoderDecoder,
@@ -210,3 +211,9 @@ def test_settings_that_do_not_go_together_are_refused():
         dayahead_settings("svr", correction="transfer")
     with pytest.raises(MeteraxError, match="one network's errors"):
         dayahead_settings(correction="arima", members=2)
+
+
+def test_attention_over_time_is_named_where_it_is_not_used():
+    with pytest.warns(MeteraxWarning, match="Not used: temporal"):
+        dayahead_settings("svr", temporal="steps")
+    assert dayahead_settings("pm_lstm", temporal="steps").temporal == "steps"
