@@ -35,8 +35,18 @@ def learning_curves(
         validation.set(xlabel=unit, ylabel="validation loss (scaled, no unit)")
         for axes in (training, validation):
             axes.locator_params("x", nbins=5)
+            crop_diverged(axes)
         training.figure.legend(loc="outside lower center", ncols=4)
     return [chart]
+
+
+def crop_diverged(axes: "Axes") -> None:
+    """A curve a hundred times above the lowest one leaves the chart, or it would flatten all."""
+    curves = [np.asarray(line.get_ydata(), float) for line in axes.lines]
+    curves = [curve[curve > 0] for curve in curves if (curve > 0).any()]
+    limit = 100 * min((curve.max() for curve in curves), default=0)
+    if 0 < len(sane := [curve for curve in curves if curve.max() < limit]) < len(curves):
+        axes.set_ylim(0.95 * min(map(min, sane)), 1.05 * max(map(max, sane)))
 
 
 def draw_forecast(axes: "Axes", title: str, x: Any, actual: np.ndarray, *made: np.ndarray) -> None:

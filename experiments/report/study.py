@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from meterax.experiments.report.charts import crop_diverged
 from meterax.experiments.report.page import Chart, Metrics, Table, interval, number
 
 _MOST_PAIRS = 30
@@ -70,6 +71,7 @@ def bytes_chart(curves: pd.DataFrame, metrics: Metrics) -> list[Chart]:
             during.plot(sent, mean.validation_loss, marker=".", color=f"C{row}", label=label)
             after.plot([sent.iloc[-1]] * 2, [ratio["low"], ratio["high"]], color=f"C{row}")
             after.plot(sent.iloc[-1], ratio["median"], "o", color=f"C{row}")
+        crop_diverged(during)
         after.axhline(1, color="#495057", linewidth=1)
         during.set(xlabel="MB sent", ylabel="validation loss (scaled, no unit)")
         after.set(xlabel="MB sent in all", ylabel="test RMSE ÷ the seven-day mean's")
