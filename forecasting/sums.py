@@ -8,7 +8,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning
 from meterax.common.evaluation.metrics import row_means
-from meterax.forecasting.backtests import Cases, Forecasts, Quantiles, by_level
+from meterax.forecasting.backtests import Cases
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
@@ -18,8 +18,6 @@ from meterax.forecasting.sum_regression import regress
 
 _PROFILE_DAYS, _CALIBRATION_DAYS, _LEAST_SHARE_READ = 28, 28, 0.5
 _WEIGHT_OF_THE_REGRESSION = 0.4
-# A meter is erratic if it has this share of a group's daily changes, and so many times its due.
-_ERRATIC_SHARE, _ERRATIC_TIMES = 0.2, 10
 
 
 def completed_sum(load: np.ndarray, stop: int, per_day: int) -> np.ndarray:
@@ -46,11 +44,7 @@ def completed_sum(load: np.ndarray, stop: int, per_day: int) -> np.ndarray:
 
 
 def forecast_sums(
-    model: Forecaster,
-    readings: Readings,
-    cases: Cases,
-    homes: Forecasts | Quantiles,
-    groups: list[np.ndarray],
+    model: Forecaster, readings: Readings, cases: Cases, groups: list[np.ndarray]
 ) -> np.ndarray:
     """[1 + levels, groups, origins, horizon]. Origins of one day and membership share a history."""
     per_day, origins = model.network.per_day, cases.targets[:, 0]
@@ -68,12 +62,10 @@ def forecast_sums(
         if not (runs := [run for run in runs if present[:, run[0]].any()]):
             continue
         issued = [targets[run[0], 0] - cases.lead for run in runs]
-        load, apart = [], []
-        for run, stop in zip(runs, issued, strict=True):
-            members = rows[present[:, run[0]]]
-            erratic = _erratic(readings.load[members, :stop], per_day)
-            load.append(completed_sum(readings.load[members[~erratic]], stop, per_day))
-            apart.append(members[erratic])
+        load = [
+            completed_sum(readings.load[rows[present[:, run[0]]]], stop, per_day)
+            for run, stop in zip(runs, issued, strict=True)
+        ]
         covariates = {
             name: np.tile(row_means(x[rows].T), (len(runs), 1))
             for name, x in readings.covariates.items()
@@ -84,35 +76,14 @@ def forecast_sums(
         )
         asked = np.stack([np.pad(run, (0, max(map(len, runs)) - len(run)), "edge") for run in runs])
         leads = np.full(len(runs), cases.lead) if cases.lead else None
-        with warnings.catch_warnings(
-            action="ignore", category=MeteraxWarning
-        ):  # The homes gave them.
+        # The homes' own forecasts have given the warnings.
+        with warnings.catch_warnings(action="ignore", category=MeteraxWarning):
             found = model.predict(sums, sums.times, targets[asked], np.zeros(len(runs), int), leads)
             if isinstance(model.network, AnalogNet):
                 gap = _regressed(model, sums, targets[asked], cases.lead) - found[0]
                 found += _WEIGHT_OF_THE_REGRESSION * np.nan_to_num(gap)
-        for run, meters in enumerate(apart):
-            for meter in meters:
-                own = np.stack(
-                    [x[meter, asked[run]] for x in (homes.kw, *by_level(homes).values())]
-                )
-                found[:, run] = _added(found[:, run], own)
         made[:, number, asked] = found
     return made
-
-
-def _erratic(load: np.ndarray, per_day: int) -> np.ndarray:
-    """[homes]. Such a meter would hide the pattern of the rest, so its own forecast is added."""
-    recent = load[:, -_PROFILE_DAYS * per_day :]
-    changes = np.nansum((recent[:, per_day:] - recent[:, :-per_day]) ** 2, 1)
-    return changes > max(_ERRATIC_SHARE, _ERRATIC_TIMES / len(load)) * changes.sum()
-
-
-def _added(one: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Of forecasts [1 + levels, ...] with independent errors, whose squared spreads add up."""
-    spreads = np.stack([one - one[0], other - other[0]])
-    squared = (spreads * np.abs(spreads)).sum(0)
-    return one[0] + other[0] + np.sign(squared) * np.sqrt(np.abs(squared))
 
 
 def _regressed(model: Forecaster, sums: Readings, targets: np.ndarray, lead: int) -> np.ndarray:

@@ -117,9 +117,7 @@ def reconcile(
         country=forecaster.country,
         levels=forecaster.levels,
     )
-    own = forecast_sums(
-        model, readings, cases, made, np.split(members.indices, members.indptr[1:-1])
-    )
+    own = forecast_sums(model, readings, cases, np.split(members.indices, members.indptr[1:-1]))
     kw = np.nan_to_num(made.kw)
     if isinstance(network, AnalogNet):
         doubt = np.nan_to_num(made.q90 - made.q10).mean(2) + TINY_KW * cases.possible

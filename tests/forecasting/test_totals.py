@@ -9,7 +9,7 @@ from meterax.common.data.quantities import with_quantity
 from meterax.forecasting import Forecaster, backtest, forecast_totals
 from meterax.forecasting.networks.baselines import WeeklyMean
 from meterax.forecasting.sum_regression import regress
-from meterax.forecasting.sums import _added, _erratic, completed_sum
+from meterax.forecasting.sums import completed_sum
 from meterax.forecasting.totals import _corrections, membership
 
 START, STEP, NAN = pd.Timestamp("2024-01-01"), pd.Timedelta("6h"), np.nan
@@ -103,14 +103,3 @@ def test_the_regression_finds_a_linear_law_and_reads_nothing_after_its_issue(per
     made = regress(unread, {"price": price}, targets, lead, per_day, 2 * per_day)
     np.testing.assert_allclose(made, load[targets], atol=0.3)
     assert np.isnan(regress(load, {}, steps[None, 5 * per_day : 6 * per_day], 0, per_day, 0)).all()
-
-
-def test_an_erratic_meter_is_forecast_apart_and_still_counts():
-    load = noisy(30, 60)
-    load[0] *= 20
-    meters, totals = forecast_totals(MODEL, homes(load))
-    own = meters[meters.meter == "m0"]
-    assert _erratic(load, 4).tolist() == [True] + [False] * 29
-    np.testing.assert_allclose(totals.kw, load[:, -28:].sum(0).reshape(7, 4).mean(0), rtol=1e-4)
-    np.testing.assert_allclose(totals.q90 - totals.q10, own.q90 - own.q10, rtol=0.15)
-    np.testing.assert_allclose(_added(np.array([10, 7, 13]), np.array([5, 1, 9])), [15, 10, 20])
