@@ -47,6 +47,8 @@ KINDS = {
     ),
     "generator": ("rgan --units=4 --window=6 --steps=50", "generate --households=1 --days=4"),
 }
+# Kinds that are newer than the format, in a folder of their own. They read the files of version 1.
+ADDED = {"analog": ("federated --init=random --units=8 --rounds=10 --notest", FORECAST)}
 UNFINISHED = (
     "federated --preset=quick --data=homes.parquet --method=fedadam --architecture=fcn --units=4"
 )
@@ -65,11 +67,11 @@ def store_readings():
     write_table(latest.to_pandas(), "latest.parquet")
 
 
-def store_model(name, training, applying):
+def store_model(folder, training, applying):
     with tempfile.TemporaryDirectory() as scratch:
         run(f"{training} --preset=quick --data=homes.parquet --out={scratch}")
-        shutil.copytree(f"{scratch}/model", f"{name}/model")
-    run(f"{applying} --model={name} --out={name}/expected.csv")
+        shutil.copytree(f"{scratch}/model", f"{folder}/model")
+    run(f"{applying} --model={folder} --out={folder}/expected.csv")
 
 
 def store_unfinished_run():
@@ -101,3 +103,7 @@ if __name__ == "__main__":
                 store_model(name, *commands)
         if not Path("interrupted").exists():
             store_unfinished_run()
+    with contextlib.chdir(HERE / "v1"):
+        for name, commands in ADDED.items():
+            if not (HERE / "added" / name).exists():
+                store_model(f"../added/{name}", *commands)

@@ -14,8 +14,9 @@ from meterax.common.training import Monitor
 from meterax.forecasting import fit_forecaster
 
 HERE = Path(__file__).parent
-KINDS = runpy.run_path(str(HERE / "store.py"))["KINDS"]
-MODELS = sorted(path.parent for path in HERE.glob("v*/*/model"))
+STORE = runpy.run_path(str(HERE / "store.py"))
+KINDS = STORE["KINDS"] | STORE["ADDED"]
+MODELS = sorted(path.parent for path in HERE.glob("*/*/model"))
 
 
 def assert_same_table(made, expected):
@@ -23,12 +24,14 @@ def assert_same_table(made, expected):
 
 
 def test_the_current_format_has_a_model_of_every_kind():
-    assert {path.name for path in MODELS if path.parent.name == f"v{FORMAT_VERSION}"} == set(KINDS)
+    assert {
+        path.name for path in MODELS if path.parent.name in (f"v{FORMAT_VERSION}", "added")
+    } == set(KINDS)
 
 
 @pytest.mark.parametrize("folder", MODELS, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_a_stored_model_gives_its_stored_output(meterax, folder, tmp_path, monkeypatch):
-    monkeypatch.chdir(folder.parent)
+    monkeypatch.chdir(HERE / folder.parent.name.replace("added", "v1"))
     flags = f"--model={folder}", f"--out={tmp_path / 'made.csv'}"
     assert not meterax(*KINDS[folder.name][1].split(), *flags).status
     assert_same_table(tmp_path / "made.csv", folder / "expected.csv")
