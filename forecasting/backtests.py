@@ -59,7 +59,7 @@ def columns(made: Forecasts | Quantiles) -> dict[str, np.ndarray]:
     return {"kw": made.kw, "q10": made.q10, "q90": made.q90} | quantiles
 
 
-def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead: int = 0) -> Cases:
+def rolling_origins(start: int, stop: int, horizon: int) -> np.ndarray:
     """Origins `horizon` intervals apart from index `start`, whose horizons end by `stop`."""
     origins = np.arange(start, stop - horizon + 1, horizon)
     if not len(origins):
@@ -67,6 +67,11 @@ def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead:
             f"The test span has {stop - start} steps, fewer than the horizon of {horizon}. "
             "Give a shorter --horizon or an earlier --test_from."
         )
+    return origins
+
+
+def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead: int = 0) -> Cases:
+    origins = rolling_origins(start, stop, horizon)
     everywhere = np.broadcast_to((origins - lead).clip(0), (len(readings.meters), len(origins)))
     return Cases(origins[:, None] + np.arange(horizon), has_history(readings, everywhere), lead)
 

@@ -69,7 +69,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(run):
     assert "profile is best" in page
     assert "&lt;script&gt;" in page
     images = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', page)
-    assert len(images) == page.count("src=") == 4
+    assert len(images) == page.count("src=") == 5
     assert "<script" not in page + "".join(base64.b64decode(svg).decode() for svg in images)
 
 

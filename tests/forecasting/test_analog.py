@@ -148,7 +148,7 @@ def test_weights_that_do_not_fit_give_a_random_start(per_day, horizon, changes, 
     with pytest.warns(MeteraxWarning, match=f"{reason}.*starts at random"):
         start = find_start(per_day, horizon, "profile", forecaster_settings(**changes))
     assert start.params is None and start.conformal
-    assert start.settings == forecaster_settings(init="random", **changes)
+    assert start.settings == forecaster_settings(init="random", quantity="load", **changes)
 
 
 def test_only_the_default_method_starts_from_the_package_and_any_from_a_saved_model(tmp_path):
