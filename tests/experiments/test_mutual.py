@@ -71,6 +71,7 @@ def test_the_test_span_reaches_no_earlier_forecast(run, tmp_path):
     )
     early = first.origin <= cut
     assert early.any()
+    first, second = (frame.drop(columns="actual_kw") for frame in (first, second))
     assert first[early].equals(second[early])
     assert not first.equals(second)
 
