@@ -78,7 +78,7 @@ def test_the_guides_code_reads_the_run(run):
 
 
 def test_latex_escapes_names(run):
-    assert r"weekly\_mean" in (run / "table.tex").read_text()
+    assert re.search(r"weekly\\_mean}? &", (run / "table.tex").read_text())
     made = latex(Table("T", ["a%", "b"], [[r"x_&{\~", "1–2"]], best=0))
     assert r"\textbf{x\_\&\{\textbackslash{}\textasciitilde{}} & \textbf{1--2} \\" in made
     assert r"a\% & b" in made

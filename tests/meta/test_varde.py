@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
-from sklearn.metrics import homogeneity_score
+from sklearn.metrics import adjusted_rand_score
 from sklearn.mixture import GaussianMixture
 
 from meterax.common.layers.gru import GRU
@@ -71,12 +71,9 @@ def test_planted_regimes_are_recovered_and_counted():
         return jax.random.choice(key, windows, (32,))
 
     found = routers.fit_varde(jax.random.key(0), varde, draw, windows, windows, settings, Monitor())
-    # With many seeds, BIC splits one regime in two.
-    count = routers.count_pools(found.params)
-    assert list(found.bic)[:3] == [2, 3, 4] and count <= 4
-    chosen = varde.clone(pools=count)
-    pools = jax.vmap(lambda x: chosen.apply({"params": found.params}, x))(windows)
-    assert homogeneity_score(planted, pools) > 0.99
+    assert (list(found.bic), routers.count_pools(found.params)) == ([2, 3, 4], 3)
+    pools = jax.vmap(lambda x: varde.clone(pools=3).apply({"params": found.params}, x))(windows)
+    assert adjusted_rand_score(planted, pools) > 0.99
 
 
 def test_the_windows_of_an_empty_pool_go_to_the_next_best():
