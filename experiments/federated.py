@@ -29,7 +29,7 @@ from meterax.common.parallel import Engine
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, forecast_flags
 from meterax.experiments.report.charts import learning_curves
-from meterax.experiments.report.page import Chart, Metrics, Report, Table
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, budget
 from meterax.experiments.runs import machines, run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.forecasts import ForecastExperiment
@@ -233,7 +233,7 @@ class FederatedForecasting(ForecastExperiment):
     def conclude(self, metrics: dict[str, Any]) -> None:
         super().conclude(metrics)
         if "total_epsilon" in (metrics["privacy"] or ()):
-            spent = "ε = {total_epsilon:.3f}, δ = {total_delta:.3g}".format(**metrics["privacy"])
+            spent = budget(metrics["privacy"], "total_")
             cli.say(f"With its earlier trainings, the model has spent {spent}.")
         if metrics["privacy"] and not self.values.secret_seed:
             cli.say(

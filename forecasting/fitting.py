@@ -130,7 +130,7 @@ def fit_forecaster(
         fitted = _fit_privately(task, readings, method, start, seed, engine, monitor)
     else:
         first = validation_index(readings, validation_from)
-        if skips_validation(method, start, readings.between(first, None)):
+        if _skips_validation(method, start, readings.between(first, None)):
             first = readings.length
         left_out = untrainable(readings.between(0, first))
         members = readings.without(left_out)
@@ -148,7 +148,7 @@ def fit_forecaster(
     return fitted._replace(forecaster=forecaster, init=settings.init)
 
 
-def skips_validation(method: str, start: Start, days: Readings) -> bool:
+def _skips_validation(method: str, start: Start, days: Readings) -> bool:
     """Days that the start has learned cannot judge it. Only a single model can learn them later."""
     return start.has_learned(days) if ALGORITHMS[method].models == "all" else start.settings.refine
 

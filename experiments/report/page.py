@@ -133,3 +133,7 @@ def tested(metrics: Metrics) -> str:
 
 def interval(found: Metrics) -> str:
     return f"{number(found['low'])}–{number(found['high'])}"
+
+
+def budget(privacy: Metrics, prefix: str = "") -> str:
+    return f"ε = {privacy[prefix + 'epsilon']:.3f}, δ = {privacy[prefix + 'delta']:.3g}"

@@ -14,7 +14,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.errors import name_some
 from meterax.common.training.loop import CheckedMonitor, Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.page import Metrics, Report, counted, latex, render
+from meterax.experiments.report.page import Metrics, Report, budget, counted, latex, render
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.run_flags import Variant
@@ -174,14 +174,11 @@ def announce_left_out(what: str, reasons: Mapping[str, str]) -> None:
 def _facts(run: RunFolder, metrics: Mapping[str, Any]) -> dict[str, str]:
     facts = {"saved model": metrics["model"]}
     if privacy := metrics.get("privacy"):
-        facts["its privacy"] = "ε = {epsilon:.3f}, δ = {delta:.3g}, for each household".format(
-            **privacy
-        )
+        facts["its privacy"] = f"{budget(privacy)}, for each household"
         if not privacy["secret_seed"]:
             facts["its privacy"] += "; but without --secret_seed, the noise can be undone"
         if "total_epsilon" in privacy:
-            total = "ε = {total_epsilon:.3f}, δ = {total_delta:.3g}".format(**privacy)
-            facts["with its earlier trainings"] = total
+            facts["with its earlier trainings"] = budget(privacy, "total_")
         facts["not private"] = "this report, the scores and the predictions"
     facts |= {name.replace("_", " "): stamp for name, stamp in metrics.get("split", {}).items()}
     for key in ("not_trained", "not_scored"):
