@@ -113,7 +113,7 @@ _FEKRI = ForecasterSettings(
     validate_every=1,
 )
 _FEKRI_CHANGES: dict[str, dict[str, Any]] = {
-    "fedsgd": {"rounds": 25, "local_steps": 80, "server_rate": 0.3},
+    "fedsgd": {"rounds": 150, "local_steps": 80, "server_rate": 0.3},
     "fedadam": {"server_rate": 0.03},
     "fedyogi": {"server_rate": 0.03},
     "fedadagrad": {"server_rate": 0.1},
@@ -132,6 +132,8 @@ _FEKRI_METHODS = [
     "fedbuff",
 ]
 _QUICK: dict[str, Any] = {"rounds": 40, "cohort": 4, "local_steps": 1, "validate_every": 10}
+# The proximal term is zero in a client's first step.
+_QUICK_CHANGES: dict[str, dict[str, Any]] = {"fedprox": {"local_steps": 2}}
 
 
 def forecaster_settings(
@@ -154,7 +156,7 @@ def forecaster_settings(
     elif changes.get("epsilon", math.inf) < math.inf:
         own = own | _PRIVATE | ({"server_rate": 0.01} if method in LIKE_DEFAULT else {})
     start = _start(method, changes)
-    quick = _QUICK if preset == "quick" else {}
+    quick = _QUICK | _QUICK_CHANGES.get(method, {}) if preset == "quick" else {}
     settings = dataclasses.replace(settings, **{**own, **start, **registered, **quick, **changes})
     if method == SITES and "validate_every" not in changes:
         return dataclasses.replace(settings, validate_every=settings.site_rounds)
