@@ -11,6 +11,7 @@ of the same names they have no bias correction, and the second moment starts at 
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from meterax.common.errors import MeteraxWarning
 from meterax.common.parallel import Clients, as_models
 from meterax.common.training.task import Algorithm
 from meterax.common.types import Params, PyTree
@@ -153,8 +155,15 @@ def _register(
     register_algorithm(name, aggregates=True)(lambda s: build(s.local, s.federation, s.settings))
 
 
+def _fedprox(local: LocalTraining, federation: Federation, s: FederatedSettings) -> Algorithm:
+    if local.steps == 1:
+        message = "With --local_steps=1, fedprox is fedavg: --mu acts from the second step on."
+        warnings.warn(message, MeteraxWarning, 2)
+    return fedprox(local, federation, s.mu)
+
+
 _register("fedavg", lambda local, federation, _: fedavg(local, federation))
-_register("fedprox", lambda local, federation, s: fedprox(local, federation, s.mu))
+_register("fedprox", _fedprox)
 _register("fedadam", lambda local, federation, s: fedadam(local, federation, s.server_rate))
 _register("fedyogi", lambda local, federation, s: fedyogi(local, federation, s.server_rate))
 _register("fedadagrad", lambda local, federation, s: fedadagrad(local, federation, s.server_rate))

@@ -165,7 +165,8 @@ def coldstart_trainer(
     limit = settings.gradient_clip
     clip = optax.clip_by_global_norm(limit) if limit else optax.identity()
     if method == "fedavg":
-        optimizer = optax.chain(clip, optax.sgd(settings.inner_rate))
+        optimizer = optax.sgd(settings.inner_rate)
+        optimizer = optax.chain(clip, optimizer) if settings.clip_inner else optimizer
         return Federated(
             lambda *parts: averaged(fedavg(*parts)), federation, optimizer, _LOCAL_STEPS
         )
@@ -181,6 +182,6 @@ def coldstart_trainer(
         inner_rate=functools.partial(learned_rates, settings.inner_rate),
         inner_steps=settings.inner_steps * (method != "pretrained"),
         first_order=settings.first_order,
-        inner_clip=limit,
+        inner_clip=limit * settings.clip_inner,
     )
     return meta.federated(federation) if method == "federated_tmaml" else meta

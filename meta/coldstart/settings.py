@@ -34,13 +34,14 @@ class ColdStartSettings(FederationSettings):
     learn_rates: bool = setting(True, "Meta-learn a factor on α and ε for each weight.")
     first_order: bool = setting(False, "Leave out the second derivatives.")
     gradient_clip: float = setting(1.0, "Largest norm of a gradient; 0 for no limit.")
+    clip_inner: bool = setting(True, "Apply that limit in the inner loop, and in fedavg, too.")
     transfer_steps: int = setting(5, "Fine-tuning steps W that a new home takes.")
     transfer_rate: float = setting(
         0.0, "Learning rate ε of fine-tuning; 0 to choose it by validation."
     )
 
 
-# The thesis does not clip, but its rates diverge on summed losses.
+# The thesis does not clip, but its rates β and ε diverge on summed losses. Its α does not.
 _PAPER: dict[str, Any] = {
     "lookback": 12,
     "clock": False,
@@ -53,6 +54,7 @@ _PAPER: dict[str, Any] = {
     "inner_rate": 0.001,
     "transfer_rate": 0.1,
     "gradient_clip": 0.2,
+    "clip_inner": False,
 }
 # The baselines take plain steps, with no learned factor to rein them in.
 _BASELINES: dict[str, Any] = {"inner_rate": 0.05}

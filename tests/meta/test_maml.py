@@ -5,8 +5,11 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
+from meterax.common.parallel import Engine
 from meterax.common.training.descent import descend
 from meterax.meta import MAML, Episode
+from meterax.meta.coldstart.fitting import coldstart_trainer
+from meterax.meta.coldstart.settings import coldstart_settings
 
 
 def quadratic(params, batch):
@@ -72,3 +75,12 @@ def test_a_step_that_is_not_finite_changes_nothing():
 def test_the_smooth_clip_by_hand():
     # A gradient of 4 and a limit of 3 give 4 / sqrt(1 + 16 / 9).
     assert_allclose(descend(lambda x: 4 * x, jnp.array(0.0), 1.0, 1, clip=3.0), -2.4, rtol=1e-6)
+
+
+def test_the_published_inner_loop_is_not_clipped():
+    def limit(preset):
+        return coldstart_trainer(
+            "tmaml", coldstart_settings("tmaml", preset), 3, Engine()
+        ).inner_clip
+
+    assert (limit("paper"), limit("default")) == (0, 1)
