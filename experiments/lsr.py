@@ -19,6 +19,7 @@ from absl import flags
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
+from meterax.common.data.splits import hold_out
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import setting
 from meterax.common.training.loop import Monitor
@@ -79,10 +80,12 @@ class SuperResolution(Experiment):
         self.steps = coarse, fine = _steps(values, readings)
         self.variants = _possible(self.variants, readings, self.steps, skip="all" in values.method)
         readings, split = run_flags.cut(values, readings)
-        self.past = readings.between(0, split.test_from)
+        new = hold_out(readings.meters, values.holdout, values.seed)
+        self.past = readings.between(0, split.test_from).without(new)
+        test_on = readings.select(new) if new else readings
         self.validation_from = readings.edges[split.validation_from]
         self.tests = [
-            (UpsamplingTest(readings, split, coarse, step, noise, values.keep_energy), Scoreboard())
+            (UpsamplingTest(test_on, split, coarse, step, noise, values.keep_energy), Scoreboard())
             for step in (fine, *_test_steps(values.test_steps or [], readings, coarse))
         ]
         self.test, self.board = self.tests[0]
@@ -190,6 +193,9 @@ flags.DEFINE_list(
     "test_noise", "0.2,0.3", "Also score with this much noise, in a meter's deviations.", FLAGS
 )
 flags.DEFINE_list("test_steps", None, "Also score the models of any factor at these steps.", FLAGS)
+flags.DEFINE_float(
+    "holdout", 0.0, "Share of the homes to keep out of training, and test alone.", 0, 1, FLAGS
+)
 cli.define_keep_energy(FLAGS)
 
 

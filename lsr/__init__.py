@@ -2,7 +2,7 @@
 
 from meterax.lsr.cells import Cells
 from meterax.lsr.fitting import FittedUpsampler, fit_federated_upsampler, fit_upsampler
-from meterax.lsr.networks.arbitrary import ArbitraryNet
+from meterax.lsr.networks.arbitrary import ArbitraryNet, ContinuousNet
 from meterax.lsr.networks.fusion import FusionNet
 from meterax.lsr.settings import FederatedUpsamplerSettings, UpsamplerSettings, upsampler_settings
 from meterax.lsr.upsampler import Upsampler, load_upsampler, save_upsampler
@@ -10,6 +10,7 @@ from meterax.lsr.upsampler import Upsampler, load_upsampler, save_upsampler
 __all__ = [
     "ArbitraryNet",
     "Cells",
+    "ContinuousNet",
     "FederatedUpsamplerSettings",
     "FittedUpsampler",
     "FusionNet",

@@ -21,7 +21,7 @@ from meterax.common.types import Params
 from meterax.lsr.cells import check_finer
 from meterax.lsr.contrastive import Twin, info_nce
 from meterax.lsr.examples import Homes, LoadPairs, Sampler
-from meterax.lsr.networks.arbitrary import ArbitraryNet
+from meterax.lsr.networks.arbitrary import ArbitraryNet, ContinuousNet
 from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.networks.fusion import FusionNet
 from meterax.lsr.settings import UpsamplerSettings, find_network, is_unsupervised
@@ -201,7 +201,7 @@ def _network(method: str, sampler: Sampler, mean: float, std: float) -> Upsampli
         own = {name: getattr(settings, name) for name in ("blocks", "modules", "window")}
         own["embedding"] = settings.embedding * (method != "generator_only")
     elif kind is ArbitraryNet:
-        finest = settings.cell_widths / sampler.most_factor
+        kind, finest = ContinuousNet, settings.cell_widths / sampler.most_factor
         own = {"local_regression": method != "no_local_regression", "finest": finest}
     shape = sampler.factor, settings.units, settings.depth
     return kind(*shape, mean, std, settings.relative, **own)

@@ -18,11 +18,12 @@ from meterax.common.store.models import load_model, save_model, stored
 from meterax.common.types import Params
 from meterax.lsr.cells import Cells, check_finer
 from meterax.lsr.chunks import Estimate, fine_chunks, join
+from meterax.lsr.networks.arbitrary import ContinuousNet
 from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.settings import METHODS
 
 # These names are stored in saved models.
-_NETWORKS = {network.__name__: network for network in METHODS.values()}
+_NETWORKS = {network.__name__: network for network in (*METHODS.values(), ContinuousNet)}
 
 
 @stored("upsampler", "variables", _NETWORKS)

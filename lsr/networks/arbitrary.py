@@ -43,6 +43,12 @@ class ArbitraryNet(UpsamplingNetwork):
         return encoder_reach(self.depth) + 1
 
     def detail(self, features: jax.Array, cells: Cells | None, margin: int) -> jax.Array:
+        return blend(*self._estimates(features, cells, margin))
+
+    def _estimates(
+        self, features: jax.Array, cells: Cells | None, margin: int
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """What a cell's own interval says about it, what the nearer neighbour says, and offsets."""
         if cells is None:
             raise TypeError("ArbitraryNet needs cells, such as Cells.even(4).")
         load = self.from_load(self.encoder(features))
@@ -50,13 +56,9 @@ class ArbitraryNet(UpsamplingNetwork):
         offsets, widths = (jnp.reshape(x, shape).astype(load.dtype) for x in cells)
         own = self._decode(crop(load, margin)[..., None, :], offsets, widths)
         if not self.local_regression:
-            return own
-        padded = jnp.pad(load, [(0, 0)] * (load.ndim - 2) + [(1, 1), (0, 0)], mode="edge")
-        before, after = (crop(x, margin) for x in (padded[..., :-2, :], padded[..., 2:, :]))
-        early = offsets < 0
-        neighbour = jnp.where(early[..., None], before[..., None, :], after[..., None, :])
-        other = self._decode(neighbour, offsets + jnp.where(early, 2, -2), widths)
-        return blend(own, other, offsets)
+            return own, own, offsets
+        from_neighbour = offsets + jnp.where(offsets < 0, 2, -2)
+        return own, self._decode(_neighbour(load, offsets, margin), from_neighbour, widths), offsets
 
     def _decode(self, load: jax.Array, offsets: jax.Array, widths: jax.Array) -> jax.Array:
         place = offsets[..., None]
@@ -70,6 +72,29 @@ class ArbitraryNet(UpsamplingNetwork):
         for layer in self.decoder:
             rows = nn.relu(layer(rows))
         return self.readout(rows).reshape(x.shape[:-1])
+
+
+class ContinuousNet(ArbitraryNet):
+    """An `ArbitraryNet` that blends in kW, so that its curve has no jump at an interval's edge.
+
+    Under `relative` each interval has its own base and unit. `ArbitraryNet` reads the neighbour's
+    estimate in those of the cell's interval, which its saved models rely on.
+    """
+
+    def __call__(self, coarse: jax.Array, cells: Cells | None = None, margin: int = 0) -> jax.Array:
+        view = self.view(coarse)
+        own, other, offsets = self._estimates(view.features, cells, margin)
+        if not self.local_regression:
+            return view.to_kw(own, margin)
+        frame = _neighbour(jnp.stack([view.base, view.unit], -1), offsets, margin)
+        return blend(view.to_kw(own, margin), frame[..., 0] + frame[..., 1] * other, offsets)
+
+
+def _neighbour(x: jax.Array, offsets: jax.Array, margin: int) -> jax.Array:
+    """From [..., time, channels] to [..., time, cells, channels], of each cell's nearer one."""
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 2) + [(1, 1), (0, 0)], mode="edge")
+    before, after = (crop(y, margin) for y in (padded[..., :-2, :], padded[..., 2:, :]))
+    return jnp.where(offsets[..., None] < 0, before[..., None, :], after[..., None, :])
 
 
 def blend(own: jax.Array, other: jax.Array, offsets: jax.Array) -> jax.Array:

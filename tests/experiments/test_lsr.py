@@ -60,6 +60,16 @@ def test_both_methods_beat_pchip_by_the_scores_of_their_predictions(run):
     assert ratios.filter(regex="unsupervised|arbitrary").max() < ratios["pchip"]
 
 
+def test_a_home_that_is_held_out_is_tested_alone_and_not_learned(tmp_path, monkeypatch):
+    def stop(run, *_):
+        raise LookupError(run.past.meters, run.test.actual.meters)
+
+    monkeypatch.setattr("meterax.experiments.lsr.SuperResolution.fit", stop)
+    with pytest.raises(LookupError) as stopped:
+        run_on(switching_homes(), tmp_path, "--holdout=0.5")
+    assert sorted(stopped.value.args) == [("a",), ("b",)]
+
+
 def test_unsupervised_sees_only_coarse_means_from_before_the_test_span(run, tmp_path):
     homes = switching_homes()
     homes.kw[:] = homes.kw.reshape(2, -1, 3)[..., ::-1].reshape(2, -1, 1)

@@ -11,7 +11,7 @@ from meterax.lsr.cells import coordinates
 from meterax.lsr.chunks import fill_nearest, with_energy_of
 from meterax.lsr.contrastive import Twin, advance_twin, info_nce
 from meterax.lsr.examples import Sampler, _averager
-from meterax.lsr.networks.arbitrary import blend
+from meterax.lsr.networks.arbitrary import ContinuousNet, blend
 from meterax.lsr.networks.fusion import FusionModule
 from meterax.lsr.scoring import count_macs, count_parameters, fine_scores
 from meterax.lsr.task import _network
@@ -27,6 +27,16 @@ def test_the_coordinate_example_of_the_thesis():
 def test_the_nearer_neighbour_weighs_more():
     made = blend(jnp.full(3, 10.0), jnp.full(3, 2.0), jnp.array([0.0, -0.5, 1.0]))
     assert_allclose(made, [10, 8, 6])
+
+
+def test_local_regression_leaves_no_jump_at_an_edge():
+    network, coarse = ContinuousNet(0, 4, 1), jnp.array([0.2, 3.0, 0.5, 0.6, 2.0])
+    edges = Cells(np.array([[-1.0, 1.0]]), np.zeros((1, 2)))
+    shapes = jax.eval_shape(network.initial_variables, jax.random.key(0))
+    weights = jax.tree.map(lambda x: np.random.default_rng(x.size).normal(0, 0.5, x.shape), shapes)
+    starts, ends = jax.jit(network.apply)(weights, coarse, edges).T
+    assert_allclose(starts[1:], ends[:-1], atol=1e-5)
+    assert np.abs(ends[:-1] - (coarse[1:] + coarse[:-1]) / 2).max() > 0.1
 
 
 def test_info_nce_by_hand():

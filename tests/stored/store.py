@@ -48,7 +48,10 @@ KINDS = {
     "generator": ("rgan --units=4 --window=6 --steps=50", "generate --households=1 --days=4"),
 }
 # Kinds that are newer than the format, in a folder of their own. They read the files of version 1.
-ADDED = {"analog": ("federated --init=random --units=8 --rounds=10 --notest", FORECAST)}
+ADDED = {
+    "analog": ("federated --init=random --units=8 --rounds=10 --notest", FORECAST),
+    "continuous": KINDS["arbitrary"],
+}
 UNFINISHED = (
     "federated --preset=quick --data=homes.parquet --method=fedadam --architecture=fcn --units=4"
 )
