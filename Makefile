@@ -8,13 +8,17 @@ FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
 
 install: $(VENV)/installed
 
-$(VENV)/installed: pyproject.toml
+$(VENV)/core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "meterax needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/installed: $(VENV)/core
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	@touch $@
 
-demo: install
+demo: $(if $(findstring epsilon,$(FLAGS))$(findstring flagfile,$(FLAGS)),install,$(VENV)/core)
 	$(BIN)/meterax federated $(if $(DATA),--data="$(DATA)") --step=1h --out=runs/demo --overwrite $(FLAGS)
 
 test: install

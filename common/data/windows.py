@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from meterax.common.errors import MeteraxError
 
 
 class Window(NamedTuple):
@@ -40,7 +42,8 @@ def gather_window(
     Anything outside the series, or at or after `stop`, is masked like a gap. `first_slot` is the
     slot of index 0.
     """
-    chex.assert_rank([series, leads], 1)
+    if np.ndim(series) != 1 or np.ndim(leads) != 1:
+        raise MeteraxError("A window is of one series [time] and its leads [targets]. Use vmap.")
     stop = len(series) if stop is None else jnp.minimum(stop, len(series))
 
     def read(index: jax.Array) -> tuple[jax.Array, jax.Array]:
