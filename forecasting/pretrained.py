@@ -1,17 +1,14 @@
 """The forecaster that comes with the package. docs/model-card.md says what it learned from."""
 
 import functools
-from importlib import resources
-from pathlib import Path
 
 import jax
-import numpy as np
 import pandas as pd
-from flax import traverse_util
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
+from meterax.common.store.weights import read_weights
 from meterax.common.types import Params
 from meterax.forecasting.covariates import choose_covariates
 from meterax.forecasting.forecaster import Forecaster
@@ -61,13 +58,4 @@ def out_of_range(per_day: int, horizon: int) -> str | None:
 
 @functools.cache
 def pretrained_params() -> Params:
-    file = resources.files("meterax.forecasting.networks") / "analog.npz"
-    with file.open("rb") as stream, np.load(stream) as arrays:
-        flat = {name: arrays[name].astype(np.float32) for name in arrays}
-    return traverse_util.unflatten_dict(flat, sep="/")
-
-
-def write_weights(params: Params, path: Path) -> None:
-    """In half precision, which changes no score and halves the file."""
-    flat = traverse_util.flatten_dict(params, sep="/")
-    np.savez_compressed(path, **jax.tree.map(lambda leaf: np.asarray(leaf, np.float16), flat))
+    return read_weights("meterax.forecasting.networks", "analog.npz")

@@ -16,12 +16,12 @@ from meterax.common.training import Monitor
 from meterax.common.training.descent import Pooled, annealed_optimizer
 from meterax.common.training.fitting import Validation, fit
 from meterax.common.training.loop import Record, claim
+from meterax.common.training.muon import muon
 from meterax.common.training.task import Task
 from meterax.common.types import Batch, Params
 from meterax.nilm.augmentation import draw_window
 from meterax.nilm.disaggregator import Disaggregator
 from meterax.nilm.labels import Labelled, appliance_names, label
-from meterax.nilm.muon import muon
 from meterax.nilm.networks import UNIT_KW, DisaggregationNetwork
 from meterax.nilm.settings import DisaggregatorSettings, build_network, disaggregator_settings
 

@@ -18,15 +18,15 @@ from absl import flags
 
 from meterax.common.data.weather import TEMPERATURE
 from meterax.common.settings import check_choice
+from meterax.common.store.weights import write_weights
 from meterax.common.training.loop import train
+from meterax.common.training.muon import muon
 from meterax.common.types import Params, PyTree
 from meterax.experiments import cli
 from meterax.experiments.pretraining import corpus, objective
 from meterax.experiments.pretraining.sources import SOURCES, read_source
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import HOLIDAY
-from meterax.forecasting.pretrained import write_weights
-from meterax.nilm.muon import muon
 
 FLAGS = cli.new_flags()
 flags.DEFINE_string("data", None, "The folder of measured sets.", FLAGS, required=True)

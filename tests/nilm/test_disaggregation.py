@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings
 from meterax.common.layers.attention import attend
+from meterax.common.training.muon import _WEIGHT_DECAY, muon
 from meterax.nilm import Disaggregator, disaggregator_settings
 from meterax.nilm.augmentation import augment, cut_window, draw_cycle
 from meterax.nilm.labels import Levels, label
-from meterax.nilm.muon import _WEIGHT_DECAY, muon
 from meterax.nilm.networks import _attend_few
 from meterax.nilm.scoring import appliance_scores
 from meterax.nilm.settings import METHODS, build_network

@@ -1,6 +1,6 @@
 """Muon (Jordan et al. 2024): a kernel moves along its momentum with the singular values evened out.
 
-Small networks learn to disaggregate sooner with it than with Adam. optax has it only among its
+Small networks learn sooner with it than with Adam. optax has it only among its
 contributions, whose state may change, and a checkpoint stores that state.
 """
 
@@ -18,16 +18,19 @@ _ITERATIONS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
     """Muon for the parameters named `kernel`, [..., inputs, outputs], and Adam for the others."""
+    return optax.chain(scale_by_muon(_WEIGHT_DECAY), optax.scale_by_learning_rate(rate))
+
+
+def scale_by_muon(weight_decay: float = 0.0) -> optax.GradientTransformation:
     kernels = optax.chain(
         optax.trace(_MOMENTUM, nesterov=True),
         optax.stateless(_even_out),
-        optax.add_decayed_weights(_WEIGHT_DECAY),
+        optax.add_decayed_weights(weight_decay),
     )
-    directions = optax.partition(
+    return optax.partition(
         {"muon": kernels, "adam": optax.scale_by_adam(nesterov=True)},
         lambda params: jax.tree.map_with_path(_rule, params),
     )
-    return optax.chain(directions, optax.scale_by_learning_rate(rate))
 
 
 def orthogonalize(x: jax.Array) -> jax.Array:
