@@ -20,7 +20,18 @@ Main = Callable[[flags.FlagValues], None]
 SETTINGS = "Settings of the methods (unless they are given, --preset decides)"
 READING = "Reading files (needed only where `meterax describe` is wrong or in doubt)"
 
-_EVERYDAY = ("data", "model", "out", "step", "to_step", "horizon", "weather", "method", "preset")
+_EVERYDAY = (
+    "data",
+    "model",
+    "out",
+    "step",
+    "to_step",
+    "samples",
+    "horizon",
+    "weather",
+    "method",
+    "preset",
+)
 
 # The locks of the running command.
 _HELD = contextlib.ExitStack()

@@ -4,7 +4,8 @@
   meterax lsr --data=minutes.csv --method=arbitrary --from_step=30min --to_step=1min
 
 unsupervised needs nothing finer than --from_step. arbitrary learns from finer readings, and its
-model then makes any step. Without --data it uses simulated households.
+model then makes any step. So does generative, whose samples have real peaks. Without --data it
+uses simulated households.
 """
 
 import dataclasses
@@ -30,10 +31,15 @@ from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Scoreboard, Trial
+from meterax.lsr.borrowing import BORROWED, Donors
 from meterax.lsr.cells import check_finer
+from meterax.lsr.chunks import Ensemble
 from meterax.lsr.fitting import FittedUpsampler, fit_federated_upsampler, fit_upsampler
 from meterax.lsr.interpolation import INTERPOLATIONS
-from meterax.lsr.scoring import UpsamplingTest
+from meterax.lsr.networks.cascade import MEAN_DRAWS, CascadeNet
+from meterax.lsr.peaks import SAMPLES
+from meterax.lsr.randomness import Draws
+from meterax.lsr.scoring import OF_SAMPLES, UpsamplingTest
 from meterax.lsr.settings import (
     DEFAULT_METHOD,
     METHODS,
@@ -42,8 +48,10 @@ from meterax.lsr.settings import (
     upsampler_settings,
 )
 from meterax.lsr.task import obstacle
-from meterax.lsr.upsampler import save_upsampler
+from meterax.lsr.upsampler import ensemble_at, estimate_at, save_upsampler
 from meterax.synthetic.households import Simulation
+
+_FEWEST_DONORS = 4
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -93,7 +101,19 @@ class SuperResolution(Experiment):
             self.tests, INTERPOLATIONS.items()
         ):
             board.add(name, estimate, test.score(estimate), is_baseline=True)
+        self.samplers: dict[str, Ensemble] = {}
+        for test, board in self.tests:
+            self._borrow(test, board)
         return readings
+
+    def _borrow(self, test: UpsamplingTest, board: Scoreboard) -> None:
+        if self.past.length * self.past.step < _FEWEST_DONORS * test.given.step:
+            return
+        donors = Donors(self.past, test.given.step, test.actual.step)
+        if len(donors.shapes):
+            mean = donors.ensemble(Draws(MEAN_DRAWS, stratified=True)).mean()
+            scores = test.score(mean, donors.ensemble(Draws(SAMPLES)))
+            board.add(BORROWED, mean, scores, is_baseline=True)
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedUpsampler:
         fit: Callable[..., FittedUpsampler] = fit_upsampler
@@ -114,7 +134,12 @@ class SuperResolution(Experiment):
     def score(self, trial: Trial) -> None:
         upsampler = trial.fitted.upsampler
         for test, board in self.tests[: 1 if upsampler.network.factor else None]:
-            board.add_trial(trial, estimate := upsampler.estimate, test.score(estimate))
+            step = test.actual.step
+            estimate, samples = estimate_at(upsampler, step), None
+            if isinstance(upsampler.network, CascadeNet):
+                samples = ensemble_at(upsampler, step, Draws(SAMPLES, trial.seed))
+                self.samplers.setdefault(trial.label, samples)
+            board.add_trial(trial, estimate, test.score(estimate, samples))
 
     def metrics(self) -> dict[str, Any]:
         found, *others = (
@@ -124,13 +149,23 @@ class SuperResolution(Experiment):
         return found | {"split": self.test.split, "test_steps": steps}
 
     def report(self, metrics: Metrics) -> Report:
-        return upsampling_report(self.test, self.board, metrics, self.subject)
+        return upsampling_report(self.test, self.board, metrics, self.subject, self.samplers)
 
 
 def _methods(test: UpsamplingTest, board: Scoreboard) -> Any:
     def medians(scores: pd.DataFrame) -> dict[str, Any]:
         found = scores.groupby("noise").median().to_dict("index")
-        return {"scores": found.pop(0.0), "with_noise": {f"{k:g}": v for k, v in found.items()}}
+        levels = {
+            noise: {name: x for name, x in row.items() if not name.startswith(OF_SAMPLES)}
+            for noise, row in found.items()
+        }
+        drawn = {
+            name.removeprefix(OF_SAMPLES): x
+            for name, x in found[0.0].items()
+            if name.startswith(OF_SAMPLES)
+        }
+        scores = {"scores": levels.pop(0.0)} | ({"samples": drawn} if drawn else {})
+        return scores | {"with_noise": {f"{noise:g}": row for noise, row in levels.items()}}
 
     methods = board.metrics(medians)
     for label, fitted in board.fitted.items():

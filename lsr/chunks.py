@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
+from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.resampling import area_means, edges_within
 from meterax.common.errors import MeteraxError
 from meterax.lsr.cells import Cells, check_finer
+from meterax.lsr.randomness import Place
 
-CELLS_AT_ONCE = 2**15
+CELLS_AT_ONCE, _DRAWS_AT_ONCE = 2**15, 32
 
 
 class Estimate(NamedTuple):
@@ -36,11 +37,37 @@ class Estimate(NamedTuple):
     factor: int = 0
 
 
+class Ensemble(NamedTuple):
+    """A way to draw fine load at random, in equal cells.
+
+    Attributes:
+        values: from kW [meters, reach + time + reach] and their place to kW
+            [draws, meters, time, cells].
+        reach: the context that it needs on each side.
+        factor: the cells that it gives.
+        draws: how many series it gives at once.
+    """
+
+    values: Callable[[np.ndarray, Place], np.ndarray]
+    reach: int
+    factor: int
+    draws: int
+
+    def mean(self) -> "Ensemble":
+        return self._replace(values=lambda *x: self.values(*x).mean(0, keepdims=True), draws=1)
+
+
 def positions(stamps: pd.DatetimeIndex, start: pd.Timestamp, step: pd.Timedelta) -> np.ndarray:
     """In steps from `start`. Whole days follow the local calendar, and count as equally long."""
     if not step % clock.DAY:
         stamps, start = stamps.tz_localize(None), start.tz_localize(None)
     return np.asarray((stamps - start) / step)
+
+
+def wall_days(grid: Readings, steps: np.ndarray) -> np.ndarray:
+    """The wall clock so many steps after the start, in days from Monday 1 January 2001."""
+    stamps = grid.start + pd.to_timedelta(steps * grid.step.total_seconds(), "s")
+    return np.asarray((stamps.tz_localize(None) - pd.Timestamp("2001")) / clock.DAY, np.float32)
 
 
 def fine_grid(coarse: Readings, step: pd.Timedelta) -> tuple[pd.Timestamp, int]:
@@ -57,22 +84,27 @@ def fine_grid(coarse: Readings, step: pd.Timedelta) -> tuple[pd.Timestamp, int]:
 
 
 def fine_chunks(
-    estimate: Estimate,
+    estimate: Estimate | Ensemble,
     coarse: Readings,
     step: pd.Timedelta,
     keep_energy: bool,
     at_once: int = CELLS_AT_ONCE,
 ) -> Iterator[Readings]:
-    """Pieces of the result, in the order of meters and then of time. Empty ones are left out."""
+    """Pieces of the result, in the order of meters and then of time. Empty ones are left out.
+
+    The draws of an ensemble are their channels.
+    """
     check_finer(coarse.step, step)
     start, count = fine_grid(coarse, step)
     edges, reach = positions(coarse.edges, start, step), estimate.reach
     most = estimate.factor or int(np.max(np.ceil(edges[1:]) - np.floor(edges[:-1])))
-    length = min(coarse.length, max(1, at_once // most))
-    rows = 1 if length < coarse.length else max(1, at_once // ((length + 2 * reach) * most))
-    rows = min(rows, len(coarse.meters))
+    intervals = max(1, at_once // most)
+    if isinstance(estimate, Ensemble):  # A cascade splits intervals in pairs.
+        intervals = max(2, intervals // max(1, estimate.draws // _DRAWS_AT_ONCE))
+    rows, length = _chunk_shape(coarse, reach, intervals)
     # One interval more than a chunk holds, for the fine interval that lies across its end.
     edges = np.append(edges, edges[-1] + np.arange(1, length + 1))
+    on_clock = coarse.start.value // coarse.step.value - reach
     for row in range(0, len(coarse.meters), rows):
         meters, kw = coarse.meters[row : row + rows], coarse.load[row : row + rows]
         kw = np.pad(kw, ((0, rows - len(kw)), (reach, reach + length)), constant_values=np.nan)
@@ -83,27 +115,52 @@ def fine_chunks(
             if low == high or not np.isfinite(own[:, :-1]).any():
                 continue
             cuts, cells = _cut(edges[first : first + length + 2], most, estimate.factor)
-            values = estimate.values(filled[:, first : first + length + 1 + 2 * reach], cells)
+            context = filled[:, first : first + length + 1 + 2 * reach]
+            if isinstance(estimate, Ensemble):
+                days = wall_days(coarse, first - reach + 0.5 + np.arange(context.shape[1]))
+                values = estimate.values(context, Place(meters, on_clock + first, days))
+            else:
+                values = estimate.values(context, cells)[None]
             if keep_energy:
                 values = with_energy_of(np.nan_to_num(own), values, cells.widths)
-            values = np.where(np.isfinite(own)[..., None], values, np.nan)[: len(meters)]
+            values = np.where(np.isfinite(own)[..., None], values, np.nan)[:, : len(meters)]
             real = cells.widths > 0
             pieces = np.append(cuts[:, :-1][real], cuts[-1, -1])
-            fine = area_means(values[:, real], pieces, np.arange(low, high + 1.0))
+            series = values[:, :, real].reshape(-1, len(pieces) - 1)
+            fine = area_means(series, pieces, np.arange(low, high + 1.0))
+            fine = np.moveaxis(fine.reshape(len(values), len(meters), -1), 0, -1)
             begins = (
                 start + low * step if step % clock.DAY else clock.grid(start, step, low + 1)[-1]
             )
-            yield Readings(fine[..., None], meters, begins, step)
+            yield Readings(fine, meters, begins, step, _channels(len(values)))
 
 
-def join(chunks: Iterator[Readings], coarse: Readings, step: pd.Timedelta) -> Readings:
+def _chunk_shape(coarse: Readings, reach: int, intervals: int) -> tuple[int, int]:
+    """Meters and intervals, in powers of two, so that few shapes are ever compiled."""
+
+    def up(count: int) -> int:
+        return 1 << (count - 1).bit_length()
+
+    length = min(up(coarse.length), up(intervals + 1) // 2)
+    rows = up(intervals // (length + 2 * reach) + 1) // 2 if length >= coarse.length else 1
+    return max(1, min(rows, up(len(coarse.meters)))), length
+
+
+def _channels(draws: int) -> tuple[str, ...]:
+    return (LOAD,) if draws == 1 else tuple(map(str, range(draws)))
+
+
+def join(
+    chunks: Iterator[Readings], coarse: Readings, step: pd.Timedelta, draws: int = 1
+) -> Readings:
     start, count = fine_grid(coarse, step)
-    kw, rows = np.full((len(coarse.meters), count, 1), np.nan, np.float32), pd.Index(coarse.meters)
+    kw = np.full((len(coarse.meters), count, draws), np.nan, np.float32)
+    rows = pd.Index(coarse.meters)
     for chunk in chunks:
         row = rows.get_loc(chunk.meters[0])
         first = round(positions(chunk.edges[:1], start, step)[0])
         kw[row : row + len(chunk.meters), first : first + chunk.length] = chunk.kw
-    return Readings(kw, coarse.meters, start, step)
+    return Readings(kw, coarse.meters, start, step, _channels(draws))
 
 
 def load_frame(fine: Readings) -> pd.DataFrame:

@@ -17,10 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.data.readings import Readings
 from meterax.common.training.draws import quick_uniform
 from meterax.common.types import Array
 from meterax.lsr.cells import Cells
-from meterax.lsr.chunks import fill_nearest
+from meterax.lsr.chunks import fill_nearest, wall_days
 from meterax.lsr.settings import UpsamplerSettings
 
 _BLOCK = 16
@@ -35,6 +36,7 @@ class Homes(NamedTuple):
         blocks: the numbers of its blocks of 16 readings; first the `sizes` that hold any.
         sizes: see `blocks`.
         std: the deviation of the home's coarse training readings, the unit of noise and of errors.
+        days: the edges of its blocks, in `wall_days`.
     """
 
     kw: Array
@@ -42,6 +44,7 @@ class Homes(NamedTuple):
     blocks: Array
     sizes: Array
     std: Array
+    days: Array
 
 
 class LoadPairs(NamedTuple):
@@ -54,6 +57,7 @@ class LoadPairs(NamedTuple):
         fine: [windows, time, cells], without noise.
         known: [windows, time], intervals that touch no gap.
         std: [windows], the unit of errors.
+        days: [windows, time], the intervals' middles in `wall_days`.
     """
 
     coarse: jax.Array
@@ -62,6 +66,7 @@ class LoadPairs(NamedTuple):
     fine: jax.Array
     known: jax.Array
     std: jax.Array
+    days: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,15 +93,18 @@ class Sampler:
             self.settings.window * self.per_interval * math.exp(self.settings.jitter)
         )
 
-    def homes(self, kw: np.ndarray, std: np.ndarray) -> Homes:
-        """From [homes, time] with NaN in the gaps."""
+    def homes(self, kw: np.ndarray, std: np.ndarray, grid: Readings | None = None) -> Homes:
+        """From [homes, time] with NaN in the gaps, whose start and step are those of `grid`."""
         # Room for a whole window after the last reading, or late ones would be drawn too seldom.
         length = -(-(kw.shape[1] + self._length) // _BLOCK) * _BLOCK
         kw = np.pad(kw, ((0, 0), (0, length - kw.shape[1])), constant_values=np.nan)
         missing = ~np.isfinite(kw)
         empty = missing.reshape(len(kw), -1, _BLOCK).all(2)
         blocks = np.argsort(empty, 1, kind="stable").astype(np.int32)
-        return Homes(fill_nearest(kw), missing, blocks, (~empty).sum(1, np.int32), std)
+        edges = np.arange(0, length + 1, _BLOCK)
+        days = wall_days(grid, edges) if grid else np.zeros(len(edges), np.float32)
+        sizes = (~empty).sum(1, np.int32)
+        return Homes(fill_nearest(kw), missing, blocks, sizes, std, np.tile(days, (len(kw), 1)))
 
     def batch(self, key: jax.Array, homes: Homes, count: int) -> LoadPairs:
         """`count` windows, from homes in proportion to their readings."""
@@ -105,11 +113,11 @@ class Sampler:
         rows = jnp.searchsorted(ends, quick_uniform(row_key, (count,)) * ends[-1], "right")
         shape = count, self.settings.window
         draws = quick_uniform(window_key, (count, 10 + 2 * self.settings.cells + self._length))
-        clean, cells, fine, known, std, level = jax.vmap(self._window, (None, 0, 0))(
+        clean, cells, fine, known, std, level, days = jax.vmap(self._window, (None, 0, 0))(
             homes, jnp.minimum(rows, len(ends) - 1), draws
         )
         noise = (level * std)[None, :, None] * jax.random.normal(noise_key, (2, *shape))
-        return LoadPairs(clean + noise[0], clean + noise[1], cells, fine, known, std)
+        return LoadPairs(clean + noise[0], clean + noise[1], cells, fine, known, std, days)
 
     def _window(self, homes: Homes, row: jax.Array, draws: jax.Array) -> tuple[Any, ...]:
         settings, length = self.settings, self._length
@@ -117,9 +125,9 @@ class Sampler:
         slowing = jnp.exp(settings.jitter * (2 * speed - 1))
         slowing *= self.per_interval**speed if settings.stretch else 1
         size = self.per_interval / slowing
-        kw, missing = self._cut(homes, row, draws[6:8], size)
+        kw, missing, first = self._cut(homes, row, draws[6:8], size)
         if settings.mix:
-            other, _ = self._cut(homes, row, draws[8:10], size)
+            other, *_ = self._cut(homes, row, draws[8:10], size)
             kw += settings.mix * mix**2 * (other - other.min())
         gain = jnp.exp(settings.gain * (2 * gain - 1))
         start = phase if settings.stretch or settings.jitter else 0
@@ -132,19 +140,22 @@ class Sampler:
         least = min(settings.least_noise, settings.noise)
         level = (least + level * (settings.noise - least)) * (clean >= settings.clean_share)
         std = gain * jnp.asarray(homes.std)[row]
-        return mean(edges[:-1], edges[1:]), cells, fine, known, std, level
+        block, part = jnp.divmod((first + edges[:-1] + size / 2) / _BLOCK, 1)
+        early, late = (jnp.asarray(homes.days)[row, block.astype(int) + i] for i in (0, 1))
+        days = early + part * (late - early)
+        return mean(edges[:-1], edges[1:]), cells, fine, known, std, level, days
 
     def _cut(
         self, homes: Homes, row: jax.Array, draws: jax.Array, size: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """Readings from which a window is centred on a random block that holds some."""
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Readings around a random block that holds some, their gaps, and the first one's index."""
         choice = (draws[0] * jnp.asarray(homes.sizes)[row]).astype(int)
         centre = (jnp.asarray(homes.blocks)[row, choice] * _BLOCK) + (draws[1] * _BLOCK).astype(int)
         first = jnp.maximum(centre - (size * self.settings.window / 2).astype(int), 0)
         kw, missing = (
             jax.lax.dynamic_slice(x, (row, first), (1, self._length))[0] for x in homes[:2]
         )
-        return kw, missing
+        return kw, missing, first
 
     def _cells(self, draws: jax.Array) -> Cells:
         if self.factor:

@@ -17,6 +17,7 @@ from meterax.common.parallel import Clients, Engine, one_client, take
 from meterax.common.training.descent import Pooled, annealed
 from meterax.common.training.fitting import Training, Validation, fit
 from meterax.common.training.loop import Monitor, Record, claim
+from meterax.common.training.muon import scale_by_muon
 from meterax.common.training.task import Trainer
 from meterax.common.types import Params
 from meterax.federated.algorithms.averaging import averaged
@@ -32,7 +33,12 @@ from meterax.lsr.settings import (
 from meterax.lsr.task import prepare
 from meterax.lsr.upsampler import Upsampler
 
-_OPTIMIZERS = {"adam": optax.scale_by_adam, "rmsprop": optax.scale_by_rms, "sgd": optax.identity}
+_OPTIMIZERS = {
+    "adam": optax.scale_by_adam,
+    "rmsprop": optax.scale_by_rms,
+    "sgd": optax.identity,
+    "muon": scale_by_muon,
+}
 _WINDOWS_OF_A_JUDGE, _MOST_JUDGES = 32, 64
 
 

@@ -18,13 +18,26 @@ from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
 from meterax.common.types import Params
 from meterax.lsr.cells import Cells
-from meterax.lsr.chunks import Estimate, fine_chunks, fine_grid, join, load_frame, positions
+from meterax.lsr.chunks import (
+    Ensemble,
+    Estimate,
+    fine_chunks,
+    fine_grid,
+    join,
+    load_frame,
+    positions,
+)
 from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
 from meterax.lsr.networks.base import UpsamplingNetwork
+from meterax.lsr.networks.cascade import MEAN_DRAWS, CascadeNet
 from meterax.lsr.networks.fusion import FusionNet
+from meterax.lsr.peaks import PEAK_SCORES, coverage, crps, peak_scores
 from meterax.lsr.task import moments
 from meterax.lsr.upsampler import Upsampler
 
+OF_SAMPLES = "samples_"
+
+_SAMPLE_SCORES = (*PEAK_SCORES, "coverage_80", "crps_ratio")
 _SUDDEN = 0.5
 
 _VALUES_AT_ONCE, _FEWEST_INTERVALS = 2**21, 8
@@ -66,6 +79,10 @@ def count_macs(
 
     In `training` a window has one embedding; in use, each reading has its own.
     """
+
+    if isinstance(network, CascadeNet):  # Each of its layers runs once for a split.
+        weights = sum(x.size for x in jax.tree.leaves(variables) if x.ndim > 1)
+        return weights * length * (factor - 1) * (1 if training else MEAN_DRAWS)
 
     def forward(variables: Params) -> Any:
         coarse = jnp.zeros((1, length))
@@ -115,8 +132,9 @@ class UpsamplingTest:
         actual = area_means(test.load, edges, np.arange(count + 1.0))
         self.actual = Readings(actual[..., None], readings.meters, start, step)
 
-        self._reference = self._scores(INTERPOLATIONS[REFERENCE]).rmse
-        if not (scored := self._reference[0.0].notna()).any():
+        self._per_day = max(2, round(clock.DAY / step))
+        self._reference = self._scores(INTERPOLATIONS[REFERENCE])[["rmse", "mae"]]
+        if not (scored := self._reference.rmse[0.0].notna()).any():
             raise MeteraxError("The test span has no whole coarse interval. Choose other dates.")
         self.not_scored = dict.fromkeys(scored.index[~scored], "no whole interval to test on")
 
@@ -126,7 +144,7 @@ class UpsamplingTest:
         names = "from_step", "to_step", "scored_from_step", "scored_to_step"
         return dict(zip(names, map(clock.format_step, steps), strict=True))
 
-    def estimate(self, estimate: Estimate, noise: float = 0.0) -> np.ndarray:
+    def estimate(self, estimate: Estimate | Ensemble, noise: float = 0.0) -> np.ndarray:
         """[meters, time] beside `actual`. Every method meets the same draws of noise."""
         draws = np.random.default_rng(0).standard_normal(self.given.kw.shape, np.float32)
         kw = self.given.kw + noise * self.std[:, None, None] * draws
@@ -134,15 +152,28 @@ class UpsamplingTest:
         chunks = fine_chunks(estimate, given, step, self.keep_energy and not noise)
         return join(chunks, given, step).load
 
-    def score(self, estimate: Estimate) -> pd.DataFrame:
-        table = self._scores(estimate)
-        table.insert(0, "rmse_ratio", table.rmse / self._reference.where(self._reference > 1e-6))
-        return table
+    def score(self, estimate: Estimate | Ensemble, samples: Ensemble | None = None) -> pd.DataFrame:
+        """The scores of a method's `samples` are further columns, of the rows without noise."""
+        table, reference = self._scores(estimate), self._reference.where(self._reference > 1e-6)
+        table.insert(0, "rmse_ratio", table.rmse / reference.rmse)
+        table["crps_ratio"] = table.mae / reference.mae
+        if samples is None:
+            return table
+        drawn = pd.concat({0.0: self._sample_scores(samples)}, names=table.index.names)
+        drawn["crps_ratio"] = drawn.pop("crps") / reference.mae
+        return table.join(drawn.add_prefix(OF_SAMPLES))
+
+    def samples(self, ensemble: Ensemble, meters: Sequence[str]) -> np.ndarray:
+        """[meters, time, draws] beside `actual`."""
+        given, step = self.given.select(meters), self.actual.step
+        return join(fine_chunks(ensemble, given, step, True), given, step, ensemble.draws).kw
 
     def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
-        return scores.dropna(subset="rmse").reset_index()
+        drawn = [OF_SAMPLES + name for name in _SAMPLE_SCORES]
+        columns = list(dict.fromkeys([*scores, *drawn]))
+        return scores.reindex(columns=columns).dropna(subset="rmse").reset_index()
 
-    def frames(self, estimate: Estimate) -> Iterator[pd.DataFrame]:
+    def frames(self, estimate: Estimate | Ensemble) -> Iterator[pd.DataFrame]:
         """`actual_kw` is empty if the data is not as fine as the estimates."""
         actual, rows = self.actual, pd.Index(self.actual.meters)
         for chunk in fine_chunks(estimate, self.coarse, self.to_step, self.keep_energy):
@@ -164,12 +195,27 @@ class UpsamplingTest:
             "macs_testing": count_macs(network, variables, day, factor),
         }
 
-    def _scores(self, estimate: Estimate) -> pd.DataFrame:
-        per_day, scores = max(2, round(clock.DAY / self.actual.step)), {}
+    def _scores(self, estimate: Estimate | Ensemble) -> pd.DataFrame:
+        per_day, scores = self._per_day, {}
         parts = min(len(self.std), 1 + self.actual.kw.size // _VALUES_AT_ONCE)
         for noise in self.levels:
             arrays = self.actual.load, self.estimate(estimate, noise), self.std
             pieces = zip(*(np.array_split(x, parts) for x in arrays), strict=True)
-            found = [pd.DataFrame(fine_scores(a, b, per_day, std)) for a, b, std in pieces]
+            found = [
+                pd.DataFrame(
+                    fine_scores(a, b, per_day, std) | peak_scores(a, b[..., None], per_day)
+                )
+                for a, b, std in pieces
+            ]
             scores[noise] = pd.concat(found).set_axis(self.actual.meters)
         return pd.concat(scores, names=["noise", "meter"])
+
+    def _sample_scores(self, ensemble: Ensemble) -> pd.DataFrame:
+        found, meters = [], self.actual.meters
+        at_once = max(1, _VALUES_AT_ONCE // (self.actual.length * ensemble.draws))
+        for first in range(0, len(meters), at_once):
+            some = slice(first, first + at_once)
+            actual, made = self.actual.load[some], self.samples(ensemble, meters[some])
+            spread = {"crps": crps(actual, made), "coverage_80": coverage(actual, made)}
+            found.append(pd.DataFrame(peak_scores(actual, made, self._per_day) | spread))
+        return pd.concat(found).set_axis(meters)

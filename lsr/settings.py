@@ -9,11 +9,13 @@ from meterax.federated.settings import FederationSettings
 from meterax.lsr.networks.arbitrary import ArbitraryNet
 from meterax.lsr.networks.base import UpsamplingNetwork
 from meterax.lsr.networks.baselines import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
+from meterax.lsr.networks.cascade import CascadeNet
 from meterax.lsr.networks.fusion import FusionNet
 
 METHODS: dict[str, type[UpsamplingNetwork]] = {
     "unsupervised": FusionNet,
     "arbitrary": ArbitraryNet,
+    "generative": CascadeNet,
     "generator_only": FusionNet,
     "no_local_regression": ArbitraryNet,
     "srpcnn": SRPCNN,
@@ -42,10 +44,10 @@ class UpsamplerSettings:
     steps: int = setting(15_000, "Batches of training.", positive=True)
     batch_size: int = setting(8, "Windows in a batch.", positive=True)
     window: int = setting(64, "Coarse intervals in a window.", positive=True)
-    cells: int = setting(2, "Cells of each interval that arbitrary learns from.", positive=True)
+    cells: int = setting(2, "Cells or splits of each interval to learn from.", positive=True)
     most_factor: float = setting(0.0, "Largest factor that arbitrary learns; 0 for the data's.")
     loss: str = setting("mse", "The training loss.", choices=("mse", "mae"))
-    optimizer: str = setting("adam", "The optimiser.", choices=("adam", "rmsprop", "sgd"))
+    optimizer: str = setting("adam", "The optimiser.", choices=("adam", "rmsprop", "sgd", "muon"))
     rate: float = setting(0.003, "Learning rate.", positive=True)
     anneal: bool = setting(True, "Warm the rate up, lower it along a cosine, and clip gradients.")
     weight_decay: float = setting(0.2, "Decay of the kernels, as in AdamW.")
@@ -73,8 +75,20 @@ class UpsamplerSettings:
 
 _INTERNAL = {"depth": 2, "stretch": True, "sharpen": 0.6, "jitter": 0.0, "gain": 1.0, "mix": 0.0}
 _SUPERVISED = {"units": 48, "steps": 40_000}
+_GENERATIVE = {
+    "units": 96,
+    "depth": 3,
+    "steps": 20_000,
+    "batch_size": 16,
+    "cells": 1,
+    "optimizer": "muon",
+    "rate": 0.006,
+    "weight_decay": 0.03,
+}
+_GENERATIVE |= dict.fromkeys(("noise", "jitter", "mix"), 0.0)
 _DEFAULT: dict[type, dict[str, Any]] = {
     FusionNet: _INTERNAL,
+    CascadeNet: _GENERATIVE,
     BPANN: _SUPERVISED | {"units": 128, "depth": 3},
     SRPCNN: _SUPERVISED | {"depth": 3},
 }
@@ -117,6 +131,7 @@ _PAPER: dict[type, dict[str, Any]] = {
     FusionNet: _CHAPTER_4
     | {"units": 64, "depth": 5, "blocks": 5, "embedding": 256, "window": 90, "noise": 0.3}
     | {"encoder_steps": 2900, "queue": 8192, "momentum": 0.999},
+    CascadeNet: _GENERATIVE,
     SRPCNN: _CHAPTER_4 | {"units": 256, "depth": 5},
     SRPILA: _CHAPTER_4 | {"units": 64, "depth": 15},
     BPANN: _CHAPTER_5 | {"depth": 3},

@@ -23,8 +23,10 @@ from meterax.lsr.contrastive import Twin, info_nce
 from meterax.lsr.examples import Homes, LoadPairs, Sampler
 from meterax.lsr.networks.arbitrary import ArbitraryNet, ContinuousNet
 from meterax.lsr.networks.base import UpsamplingNetwork
+from meterax.lsr.networks.cascade import DAILY, WEEKLY, YEARLY, CascadeNet
 from meterax.lsr.networks.fusion import FusionNet
 from meterax.lsr.settings import UpsamplerSettings, find_network, is_unsupervised
+from meterax.lsr.split_examples import draw_splits, split_loss
 
 _MOST_PER_INTERVAL = 60
 _LEAST_INTERVALS = 8
@@ -124,16 +126,37 @@ class UpsamplingTask(Task):
         return masked_mean(losses.mean(-1), batch.known)
 
 
+class GenerativeTask(UpsamplingTask):
+    """For a cascade, which learns from splits of the same windows."""
+
+    network: CascadeNet
+
+    def loss(self, params: Params, batch: LoadPairs, key: jax.Array) -> jax.Array:
+        count = batch.known.size * self.sampler.settings.cells
+        return split_loss(self.network, params, draw_splits(key, batch, count))
+
+    def error(
+        self, variables: Params, batch: LoadPairs, embeddings: jax.Array | None = None
+    ) -> jax.Array:
+        return self.loss(variables, batch, jax.random.key(0))
+
+
 def obstacle(
     method: str, step: pd.Timedelta, from_step: pd.Timedelta, to_step: pd.Timedelta
 ) -> str | None:
     """Why the method cannot learn these steps from readings `step` apart, if it cannot."""
     have, coarse, fine = map(clock.format_step, (step, from_step, to_step))
-    any_factor = find_network(method) is ArbitraryNet
+    any_factor = find_network(method) in (ArbitraryNet, CascadeNet)
     if from_step % to_step and not any_factor:
         return (
             f"{method} needs a whole factor, and {fine} does not divide {coarse}. "
             "Give another --to_step, or --method=arbitrary."
+        )
+    if find_network(method) is CascadeNet and 2 * step > from_step:
+        half = clock.format_step(from_step / 2)
+        return (
+            f"{method} learns from readings at {half} or finer, and these are {have} apart. "
+            "Give finer data, or use the pretrained model with `meterax upsample`."
         )
     if not is_unsupervised(method) and (step >= from_step if any_factor else step > to_step):
         needed = f"finer than {coarse}" if any_factor else f"at {fine} or finer"
@@ -159,22 +182,26 @@ def prepare(
         raise MeteraxError(reason)
     coarse = resample(readings := readings.only_load(), from_step)
     factor = 0 if find_network(method) is ArbitraryNet else from_step // to_step
+    generative = find_network(method) is CascadeNet
     if is_unsupervised(method):
         series, sampler = coarse, Sampler(settings, factor, factor)
     else:
         merged = min(from_step / _MOST_PER_INTERVAL, to_step) // readings.step
         series = resample(readings, max(1, merged) * readings.step)
+        factor = from_step // series.step if generative else factor
         sampler = Sampler(settings, from_step / series.step, factor)
 
     split = validation_index(coarse, validation_from)
     mean, std, left_out = _screen(coarse.between(0, split), factor * is_unsupervised(method))
     kept = ~np.isin(coarse.meters, list(left_out))
     network = _network(method, sampler, float(np.median(mean[kept])), float(np.median(std[kept])))
-    spans = np.split(series.load[kept], [series.index(coarse.edges[split])], axis=1)
-    training, validation = (sampler.homes(kw, std[kept]) for kw in spans)
-    return Prepared(
-        UpsamplingTask(network, sampler, from_step, to_step), training, validation, left_out
-    )
+    cut = series.index(coarse.edges[split])
+    spans = series.between(0, cut), series.between(cut, None)
+    training, validation = (sampler.homes(span.load[kept], std[kept], span) for span in spans)
+    if generative:
+        network = network.clone(cycles=_cycles(cut * series.step / clock.DAY))
+    task = (GenerativeTask if generative else UpsamplingTask)(network, sampler, from_step, to_step)
+    return Prepared(task, training, validation, left_out)
 
 
 def moments(coarse: Readings) -> tuple[np.ndarray, np.ndarray]:
@@ -194,8 +221,15 @@ def _screen(coarse: Readings, factor: int) -> tuple[np.ndarray, np.ndarray, dict
     return mean, std, left_out
 
 
+def _cycles(days: float) -> tuple[float, ...]:
+    """Those that training sees repeat. Any other would only tell the network the date."""
+    return DAILY * (days >= 14) + WEEKLY * (days >= 56) + YEARLY * (days >= 700)
+
+
 def _network(method: str, sampler: Sampler, mean: float, std: float) -> UpsamplingNetwork:
     settings, kind = sampler.settings, find_network(method)
+    if kind is CascadeNet:
+        return CascadeNet(0, settings.units, settings.depth, mean, std, parts=sampler.factor)
     own: dict[str, Any] = {}
     if kind is FusionNet:
         own = {name: getattr(settings, name) for name in ("blocks", "modules", "window")}

@@ -67,11 +67,15 @@ class Meters(NamedTuple):
     homes: bool
 
 
+def source_file(folder: Path, file: str, other_remedy: str = "") -> Path:
+    if not (folder / file).is_file():
+        raise MeteraxError(f"{folder} has no {file}. Add it{other_remedy}.")
+    return folder / file
+
+
 def read_source(folder: Path, source: Source, per_day: int) -> Meters | None:
     """None if its readings are coarser than the step."""
-    if not (folder / source.file).is_file():
-        raise MeteraxError(f"{folder} has no {source.file}. Add it, or name it in --without.")
-    rows = pd.read_parquet(folder / source.file)
+    rows = pd.read_parquet(source_file(folder, source.file, ", or name it in --without"))
     rows = rows.assign(time=rows.time.dt.tz_localize(None), meter=rows.get("meter", "only"))
     wide = rows[rows.time < source.until].pivot(index="time", columns="meter")
     step, native = pd.Timedelta(days=1) / per_day, wide.index.diff().min()

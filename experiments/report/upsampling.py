@@ -9,7 +9,7 @@ from meterax.experiments.report.charts import learning_curves, neighbour_agreeme
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, number, tested
 from meterax.experiments.runs.scoreboard import Scoreboard
 from meterax.lsr import FittedUpsampler, FusionNet
-from meterax.lsr.chunks import fill_nearest
+from meterax.lsr.chunks import Ensemble, fill_nearest
 from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
 from meterax.lsr.scoring import UpsamplingTest
 
@@ -20,19 +20,34 @@ _COLUMNS = {
     "fce": ("FCE kW", "{:.4g}"),
     "cpe": ("CPE %", "{:.2f}"),
 }
+_PEAK_COLUMNS = {
+    "crps_ratio": ("CRPS ratio", "{:.3f}"),
+    "coverage_80": ("80% coverage", "{:.2f}"),
+    "daily_peak": ("daily peak", "{:.2f}"),
+    "high_energy": ("high energy", "{:.2f}"),
+    "mean_ramp": ("mean ramp", "{:.2f}"),
+    "duration_error": ("duration curve %", "{:.1f}"),
+}
 _EXAMPLE_INTERVALS = 36
 _NOISE_LEVELS, _VARIANTS = (0.1, 0.2, 0.3), 150
 
 
 def upsampling_report(
-    test: UpsamplingTest, board: Scoreboard, metrics: Metrics, subject: str
+    test: UpsamplingTest,
+    board: Scoreboard,
+    metrics: Metrics,
+    subject: str,
+    samplers: dict[str, Ensemble],
 ) -> Report:
     subtitle = f"{subject}, {metrics['from_step']} to {metrics['to_step']}, {tested(metrics)}"
     shown = [_scores(metrics, x) for x in (None, *metrics["methods"][REFERENCE]["with_noise"])]
+    shown.insert(1, _peaks(metrics["methods"]))
     for step, methods in metrics["test_steps"].items():
         shown.append(_scores({"methods": methods}, None)._replace(title=f"At {step}", note=""))
+        shown.append(_peaks(methods)._replace(title=f"Peaks and ramps at {step}", note=""))
     note = "Means over seeds, with the noise of training. Errors are in each meter's deviations."
-    page: list[Table | Chart] = [shown[0], _examples(test, board, metrics["model"]), *shown[1:]]
+    examples = _examples(test, board, metrics["model"], samplers.get(metrics["model"]))
+    page: list[Table | Chart] = [*shown[:2], examples, *shown[2:]]
     page += learning_curves(board.histories, note, "batch, or round of a federation")
     for label, fitted in board.fitted.items():
         if isinstance(network := fitted.upsampler.network, FusionNet) and network.embedding:
@@ -62,6 +77,14 @@ def _verdict(metrics: Metrics) -> str:
             f"{winner} is best: its RMSE is {1 - best:.1%} below that of repeating the reading"
         )
         verdict += "." if best >= drawn else f", and {1 - best / drawn:.1%} below {drawing}'s."
+    model = metrics["methods"][metrics["model"]]
+    if np.isfinite(peak := model["scores"]["daily_peak"]):
+        verdict += f" The estimate of {metrics['model']} has {peak:.0%} of the true daily peak"
+        verdict += (
+            f", and its samples {model['samples']['daily_peak']:.0%}."
+            if "samples" in model
+            else "."
+        )
     if metrics["scored_to_step"] != metrics["to_step"]:
         verdict += (
             f" The data has no {metrics['to_step']} readings to check against, so all scores are "
@@ -82,7 +105,7 @@ def _scores(metrics: Metrics, noise: str | None) -> Table:
     ]
     columns = ["method", *(name for name, _ in _COLUMNS.values())]
     if noise:
-        note = "Gaussian noise is added to the coarse readings, and no method keeps their energy."
+        note = "Gaussian noise is added to the coarse readings, and their energy is not enforced."
         return Table(f"With noise of {noise} standard deviations", columns, rows, note, best=0)
     note = (
         "Medians over meters; ± is the deviation over seeds. The ratio is to repeating the coarse "
@@ -90,6 +113,29 @@ def _scores(metrics: Metrics, noise: str | None) -> Table:
         "sudden changes, in percent of the values, wherever they fall."
     )
     return Table("Test scores", columns, rows, note, best=0)
+
+
+def _peaks(methods: Metrics) -> Table:
+    found = {name: one["scores"] for name, one in methods.items()}
+    found |= {
+        f"{name}, samples": one["samples"] for name, one in methods.items() if "samples" in one
+    }
+    rows = [
+        [
+            name,
+            *(number(found[name].get(k, np.nan), form) for k, (_, form) in _PEAK_COLUMNS.items()),
+        ]
+        for name in sorted(found, key=lambda x: np.nan_to_num(found[x]["crps_ratio"], nan=np.inf))
+    ]
+    note = (
+        "Medians over meters. The CRPS ratio is to repeating the reading; for a single estimate it "
+        "is the ratio of MAEs. The daily peak, the energy above a meter's 95th percentile and the "
+        "mean change between steps are shares of the truth, so 1 is right. The last column is the "
+        "error of the load-duration curve, in percent of the mean load. Samples are plausible, not "
+        "measured."
+    )
+    columns = ["method", *(name for name, _ in _PEAK_COLUMNS.values())]
+    return Table("Peaks and ramps", columns, rows, note, best=0)
 
 
 def _sizes(metrics: Metrics) -> Table:
@@ -107,7 +153,9 @@ def _sizes(metrics: Metrics) -> Table:
     return Table("Cost", columns, rows, note)
 
 
-def _examples(test: UpsamplingTest, board: Scoreboard, label: str) -> Chart:
+def _examples(
+    test: UpsamplingTest, board: Scoreboard, label: str, sampler: Ensemble | None
+) -> Chart:
     chart = Chart(
         f"Estimates of {label}",
         "The stretches at the 50th and the 90th percentile of what repeating the reading misses.",
@@ -129,12 +177,15 @@ def _examples(test: UpsamplingTest, board: Scoreboard, label: str) -> Chart:
             line = {"baseline": None, "edges": hours}
             axes.stairs(measured[row], color="#212529", linewidth=0.9, label="measured", **line)
             axes.stairs(estimated[row], color="#1f77b4", linewidth=1.6, label="estimate", **line)
+            if sampler:
+                drawn = test.samples(sampler, [actual.meters[meter]])[0, number * size :][:size, 0]
+                axes.stairs(drawn, color="#e8590c", linewidth=0.9, label="one sample", **line)
             start = actual.start + number * size * actual.step
             axes.set_title(f"meter {actual.meters[meter]} from {start}", loc="left", fontsize=10)
             axes.set_ylabel("kW")
         panels[-1].set_xlabel("hours")
         legend = panels[0].get_legend_handles_labels()
-        panels[0].figure.legend(*legend, loc="outside upper right", ncols=3)
+        panels[0].figure.legend(*legend, loc="outside upper right", ncols=4)
     return chart
 
 

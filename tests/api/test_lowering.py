@@ -52,6 +52,7 @@ TRAININGS = {
     "offline": (lambda: online("offline"), 1),
     "unsupervised": (lambda: upsampler("unsupervised"), 2),
     "arbitrary": (lambda: upsampler("arbitrary"), 1),
+    "generative": (lambda: upsampler("generative"), 1),
     "federated lsr": (lambda: upsampler("unsupervised", federated.fit_federated_upsampler), 1),
     "nilm": (
         lambda: nilm.fit_disaggregator(HOMES, nilm.disaggregator_settings(preset="quick", patch=2)),

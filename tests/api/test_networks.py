@@ -41,6 +41,7 @@ CASES = [
     lambda: (forecasting.Informer(4, 8), *WEEK),
     lambda: (forecasting.Weighted(CNNLSTM(4)), *WEEK),
     lambda: (lsr.FusionNet(2, 4, 1, embedding=4), noise(16)),
+    lambda: (lsr.CascadeNet(0, 4, 1), noise(16)),
     lambda: (lsr.ArbitraryNet(0, 4, 1), noise(16), lsr.Cells.even(3)),
     *(
         lambda kind=kind: (kind(2, 4, 1), noise(16))

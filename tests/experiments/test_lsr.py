@@ -53,7 +53,7 @@ def test_both_methods_beat_pchip_by_the_scores_of_their_predictions(run):
     made = pd.read_parquet(run / "predictions.parquet").merge(switching_homes().to_pandas())
     errors = ((made.kw - made.load_kw) ** 2).groupby([made.method, made.meter]).mean() ** 0.5
     ratios = (errors.unstack() / errors["repeat"]).median(axis=1)
-    assert len(made) == 6 * (2 * 576 - 3)
+    assert len(made) == 7 * (2 * 576 - 3)
     assert_allclose([methods[name]["scores"]["rmse_ratio"] for name in ratios.index], ratios, 1e-5)
     (other,) = json.loads((run / "metrics.json").read_text())["test_steps"].values()
     assert next(iter(other)).startswith("arbitrary") and "unsupervised" not in str(list(other))

@@ -120,6 +120,13 @@ def test_describe_reads_what_simulate_writes(run):
     assert '"meters": 2' in run(METERAX, "describe", "--data=homes.csv", "--json").stdout
 
 
+def test_the_pretrained_models_need_no_training(run):
+    run(METERAX, "simulate", "--households=1", "--days=3", "--out=usage.csv")
+    assert run(METERAX, "forecast", "--data=usage.csv").stdout.count("\n") == 1 + 48
+    drawn = run(METERAX, "upsample", "--data=usage.csv", "--samples=2").stdout
+    assert drawn.count("\n") == 1 + 2 * 3 * 288
+
+
 def test_a_missing_extra_names_its_install_command(run):
     refused = run(METERAX, "federated", "--preset=quick", "--epsilon=8", status=1).stderr
     assert "pip install 'meterax[privacy]'" in refused and ": training" not in refused

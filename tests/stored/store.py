@@ -50,6 +50,10 @@ KINDS = {
 # Kinds that are newer than the format, in a folder of their own. They read the files of version 1.
 ADDED = {
     "analog": ("federated --init=random --units=8 --rounds=10 --notest", FORECAST),
+    "cascade": (
+        "lsr --method=generative --from_step=12h --to_step=3h --units=4 --steps=50",
+        f"{UPSAMPLE} --step=12h --samples=2",
+    ),
     "continuous": KINDS["arbitrary"],
 }
 UNFINISHED = (
