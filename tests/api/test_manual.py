@@ -55,7 +55,7 @@ def test_a_users_own_model_is_meta_learned():
 
 def test_python_in_the_manual_comes_from_the_examples():
     tested = {line for path in ROOT.glob("examples/*.py") for line in path.read_text().splitlines()}
-    run_elsewhere = ("daily", "research")
+    run_elsewhere = ("daily", "research", "tutorial")
     manual = "".join(page.read_text() for page in PAGES if page.stem not in run_elsewhere)
     shown = "".join(re.findall(r"```python\n(.*?)```", manual, re.S)).splitlines()
     assert shown and [line for line in shown if line not in tested] == []
@@ -66,6 +66,19 @@ def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     links += [ROOT / f for f in re.findall(r"experiments/flags/[\w/]+\.txt", page.read_text())]
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_to_a_section_find_its_heading(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)", page.read_text()):
+        headings = re.findall(r"^#+ (.*)", (page.parent / (file or page)).read_text(), re.M)
+        assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+
+
+def test_every_guide_is_short_and_in_the_index():
+    guides = {page.name: page.read_text() for page in ROOT.glob("docs/*.md")}
+    assert [name for name, text in guides.items() if len(text.split()) >= 1500] == []
+    assert [name for name in guides if f"({name})" not in guides["README.md"]] == ["README.md"]
 
 
 def shown_commands():
