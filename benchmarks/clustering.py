@@ -1,6 +1,9 @@
-"""Federated K-means beside scikit-learn's, and its sensitivity (He, 3.5.2; figures 3-14 to 3-16).
+"""Federated K-means beside two baselines, and its sensitivity (He, 3.5.2; figures 3-14 to 3-16).
 
 python benchmarks/clustering.py sgsc.parquet 2013-07-04 2013-07-25
+
+In gradient sharing (Wang et al. 2022), homes send the gradient of their squared distances to the
+centroids, and keep their outliers. That is the first pass of He's algorithm.
 """
 
 import sys
@@ -13,7 +16,7 @@ from meterax.common import read, resample
 from meterax.common.data.wall_clock import WallClock
 from meterax.federated import Clients, Federation
 from meterax.forecasting.clusters import weekday_profiles
-from meterax.forecasting.kmeans import KMeans, cluster
+from meterax.forecasting.kmeans import KMeans, cluster, find_centroids
 
 TRIALS = 20
 SWEEP = [
@@ -40,6 +43,15 @@ def main(path: str, first: str, until: str) -> None:
     days = profiles.values[profiles.used]
     pooled = [PooledKMeans(3, n_init=1, random_state=i).fit(days).inertia_ for i in range(TRIALS)]
     print(f"scikit-learn on all {len(days)} days in one place: {np.mean(pooled) / len(days):.4f}")
+    start = days[np.random.default_rng(0).choice(len(days), 5, replace=False)]
+    shared = find_centroids(jax.random.key(0), start, clients, KMeans(5), federation).centroids
+    screened = find_centroids(jax.random.key(0), shared, clients, KMeans(5), federation, shared)
+    central = PooledKMeans(5, init=start, max_iter=50, tol=0).fit(days).cluster_centers_
+    print("K = 5, from one start: WCSS on all days, and RMS distance to scikit-learn's centroids")
+    ways = {"scikit-learn": central, "gradient sharing": shared, "He": screened.centroids}
+    for name, centroids in jax.device_get(ways).items():
+        wcss = ((days[:, None] - centroids) ** 2).sum(2).min(1).mean()
+        print(f"{name:>18}{wcss:>8.4f}{np.sqrt(np.mean((centroids - central) ** 2)):>8.4f}")
 
 
 if __name__ == "__main__":

@@ -42,6 +42,7 @@ from meterax.meta.coldstart.settings import (
     METHODS,
     ColdStartSettings,
     coldstart_settings,
+    idle_settings,
 )
 from meterax.synthetic.households import Simulation
 
@@ -53,6 +54,7 @@ _CURVES_NOTE = "Means over seeds. Validation plays new homes, on homes that were
 class ColdStart(ForecastExperiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = ColdStartSettings, staticmethod(coldstart_settings)
+    idle = staticmethod(idle_settings)
 
     def prepare(self) -> Readings:
         values, days = self.values, self.values.history_days

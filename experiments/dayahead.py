@@ -35,6 +35,7 @@ from meterax.forecasting.dayahead.settings import (
     METHODS,
     DayAheadSettings,
     dayahead_settings,
+    idle_settings,
 )
 from meterax.forecasting.dayahead.spans import usual_validation_days
 from meterax.forecasting.networks.baselines import REFERENCE
@@ -53,6 +54,7 @@ _CURVES_NOTE = "Of each method's first member, before any correction. Means over
 class DayAhead(ForecastExperiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = DayAheadSettings, staticmethod(dayahead_settings)
+    idle = staticmethod(idle_settings)
     title = "Day-ahead forecasts"
 
     def prepare(self) -> Readings:

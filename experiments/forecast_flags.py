@@ -35,7 +35,7 @@ from meterax.forecasting.totals import TOTAL, Groups
 _WEATHER_AHEAD = 15 * clock.DAY
 
 
-def define(values: flags.FlagValues) -> None:
+def define_weather(values: flags.FlagValues) -> None:
     meaning = "Weather files, with one series for all meters or a column that names the meter."
     flags.DEFINE_list("weather", None, meaning, values)
     meaning = "IANA zone of the weather's stamps, if they carry none and differ from the readings'."
@@ -44,6 +44,10 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_enum(
         "temperature_unit", None, TEMPERATURE_UNITS, meaning, values, case_sensitive=False
     )
+
+
+def define(values: flags.FlagValues) -> None:
+    define_weather(values)
     meaning = "Levels such as 0.05,0.5,0.95, which add the columns q5, q50 and q95."
     flags.DEFINE_list("quantiles", None, meaning, values)
     flags.DEFINE_bool("total", False, "Also forecast the sum of all meters, as `total`.", values)

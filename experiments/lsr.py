@@ -45,6 +45,7 @@ from meterax.lsr.settings import (
     METHODS,
     FederatedUpsamplerSettings,
     UpsamplerSettings,
+    idle_settings,
     upsampler_settings,
 )
 from meterax.lsr.task import obstacle
@@ -78,6 +79,7 @@ class SuperResolution(Experiment):
 
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = _Flags, staticmethod(_settings)
+    idle = staticmethod(idle_settings)
     save = staticmethod(save_upsampler)
     test: UpsamplingTest
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from absl import flags
 
+from meterax.common.data.clock import steps_per_day
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError, name_some
@@ -32,6 +33,7 @@ from meterax.forecasting.appliances.fitting import (
     FittedAppliances,
     appliance_settings,
     fit_on_spans,
+    idle_settings,
     untrainable_homes,
 )
 from meterax.forecasting.appliances.scoring import ApplianceBacktest
@@ -47,6 +49,7 @@ _MOST_EXAMPLES, _EXAMPLE_STEPS = 6, 180
 class MutualLearning(Experiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = ApplianceSettings, staticmethod(appliance_settings)
+    idle = staticmethod(idle_settings)
     save = staticmethod(save_forecaster)
     test: ApplianceBacktest
 
@@ -63,6 +66,9 @@ class MutualLearning(Experiment):
             )
         readings = select_appliances(readings, list(dict.fromkeys(values.appliances or ())))
         spans = split_each_home(readings, *run_flags.dates(values), values.validation_days)
+        if values.train_days:
+            first = spans.validation_from - values.train_days * steps_per_day(readings.step)
+            spans = spans._replace(train_from=np.maximum(first, spans.train_from))
         self.not_trained = untrainable_homes(readings, spans, values.horizon)
         self.start_backtest(ApplianceBacktest(readings, spans, values.horizon))
         return readings
@@ -184,6 +190,9 @@ def _examples(run: MutualLearning, label: str) -> Chart:
 FLAGS, main = MutualLearning.command("mutual")
 flags.DEFINE_integer("horizon", 6, "Steps to forecast.", 1, None, FLAGS)
 flags.DEFINE_list("appliances", None, "Appliances to forecast; by default all.", FLAGS)
+flags.DEFINE_integer(
+    "train_days", None, "Train on only so many days before each home's validation.", 1, None, FLAGS
+)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation.metrics import row_means
 from meterax.common.training.loop import CheckedMonitor, Monitor, Record
-from meterax.experiments import cli, data_flags
+from meterax.experiments import cli, data_flags, forecast_flags
 from meterax.experiments.report.charts import label_forecasts, shorten_dates
 from meterax.experiments.report.page import Chart, Metrics, Table, number
 from meterax.experiments.runs import run_flags
@@ -42,6 +42,7 @@ from meterax.forecasting.online.settings import (
     DEFAULT_METHOD,
     METHODS,
     OnlineSettings,
+    idle_settings,
     online_settings,
 )
 from meterax.forecasting.scoring import Backtest
@@ -68,6 +69,7 @@ class Online(ForecastExperiment):
 
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = OnlineSettings, staticmethod(online_settings)
+    idle = staticmethod(idle_settings)
     title = "Online learning"
 
     @classmethod
@@ -78,6 +80,7 @@ class Online(ForecastExperiment):
         values = self.values
         size = (2, 30) if values.preset == "quick" else (6, 365)
         readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h", drift=1))
+        readings = forecast_flags.add_weather(values, readings, ["all"])
         readings, split = run_flags.cut(values, data_flags.choose_covariates(values, readings))
         factors = np.where(
             np.arange(readings.length) < split.test_from, 1, np.float32(values.shift)
@@ -175,7 +178,8 @@ class Continued(Online):
 
     def run(self) -> None:
         saved, label = self.saved, self.variants[0].label
-        readings = saved.recall(data_flags.load(self.values)).between(0, self.values.test_until)
+        given = forecast_flags.add_weather(self.values, data_flags.load(self.values), ["all"])
+        readings = saved.recall(given).between(0, self.values.test_until)
         self.folder.start(readings)
         cases = None
         if (first := saved.first_new(readings)) < readings.length:
@@ -285,6 +289,7 @@ flags.DEFINE_float(
     "shift", 1, "Multiply the test span's load by this, to plant a drift.", 0, None, FLAGS
 )
 data_flags.define_covariates(FLAGS, "all")
+forecast_flags.define_weather(FLAGS)
 
 
 if __name__ == "__main__":

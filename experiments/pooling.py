@@ -18,7 +18,7 @@ from absl import flags
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import hold_out, shuffled
 from meterax.common.evaluation.metrics import row_means
-from meterax.common.parallel import take
+from meterax.common.parallel import Engine, take
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
 from meterax.experiments.report.charts import (
@@ -34,9 +34,21 @@ from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.forecasting.scoring import Backtest
-from meterax.meta.pooling.fitting import FittedPools, fit_pooling, pools_over_time, unpoolable
+from meterax.meta.pooling.fitting import (
+    FittedPools,
+    fit_with_newcomers,
+    pools_over_time,
+    unpoolable,
+)
 from meterax.meta.pooling.networks import Routed
-from meterax.meta.pooling.settings import DEFAULT_METHOD, METHODS, PoolingSettings, pooling_settings
+from meterax.meta.pooling.settings import (
+    DEFAULT_METHOD,
+    METHODS,
+    PERSONAL,
+    PoolingSettings,
+    idle_settings,
+    pooling_settings,
+)
 from meterax.meta.pooling.varde import VaRDE
 from meterax.synthetic.households import Simulation
 
@@ -49,7 +61,19 @@ _CURVES_NOTE = "Means over pools and seeds. Batches are those of all pools and o
 class Pooling(ForecastExperiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = PoolingSettings, staticmethod(pooling_settings)
+    idle = staticmethod(idle_settings)
     title = "Temporal data pooling"
+
+    def choose_variants(self) -> list[Variant]:
+        variants = super().choose_variants()
+        shared = [v for v in variants if METHODS[v.method].pooling not in PERSONAL]
+        told = [v.label for v in shared if v.settings.identified]
+        if 0 < len(told) < len(shared):
+            cli.say(
+                f"warning: Only {', '.join(told)} can tell the homes apart. "
+                "To compare the pooling alone, give all the same --identified."
+            )
+        return variants
 
     def prepare(self) -> Readings:
         values = self.values
@@ -72,18 +96,17 @@ class Pooling(ForecastExperiment):
         return readings
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedPools:
-        return fit_pooling(
-            self.past,
-            self.test.horizon,
-            variant.method,
-            variant.settings,
-            validation_from=self.validation_from,
-            seed=seed,
-            monitor=monitor,
-        )
+        test, past, new = self.test, self.past, list[str]()
+        if self.values.train_unseen and METHODS[variant.method].pooling == "home":
+            past = test.readings.between(0, test.split.test_from)
+            new = np.array(test.meters)[test.new].tolist()
+        how = variant.method, variant.settings, self.validation_from, seed, Engine(), monitor
+        return fit_with_newcomers(past, new, test.horizon, *how)
 
     def score(self, trial: Trial, **facts: object) -> None:
-        super().score(trial, pool_sizes=trial.fitted.sizes, bic=trial.fitted.bic, **facts)
+        fitted = trial.fitted
+        facts |= {"batches": fitted.history[-1]["step"]}
+        super().score(trial, pool_sizes=fitted.sizes, bic=fitted.bic, **facts)
 
     def metrics(self) -> dict[str, Any]:
         """With Yang and Youn's tables II and III."""
@@ -127,15 +150,24 @@ def _drifting(run: Pooling, seen: np.ndarray) -> np.ndarray:
 def _scores(run: Pooling, rows: np.ndarray) -> dict[str, dict[str, float]]:
     """Of the methods that have a model for these homes."""
     unseen, fitted = run.test.new[rows].any(), run.board.fitted
-    labels = [label for label in fitted if not (unseen and fitted[label].forecaster.meters)]
+    absent = set(np.array(run.test.meters)[run.test.new])
+    labels = [
+        label
+        for label, each in fitted.items()
+        if not (unseen and each.forecaster.meters) or absent & set(each.forecaster.meters)
+    ]
     scores = {label: run.board[label].households.iloc[rows] for label in labels}
     persistence = run.board["persistence"].households.rmse.iloc[rows]
-    lowest = pd.DataFrame({label: found.rmse for label, found in scores.items()}).min(axis=1)
+    errors = pd.DataFrame({label: found.rmse for label, found in scores.items()})
+    lowest = errors.min(axis=1)
+    # The paper normalises a home's RMSE over the methods, and does not say how.
+    normalised = errors.sub(lowest, axis=0).div(errors.max(axis=1) - lowest, axis=0).mean()
     return {
         label: {
             "rmse_over_persistence": (found.rmse / persistence.where(persistence > 0)).median(),
             "maape_percent": 100 * found.maape.mean(),
             "best_in": int((found.rmse == lowest).sum()),
+            "normalised_rmse": normalised[label],
         }
         for label, found in scores.items()
     }
@@ -145,13 +177,14 @@ def _table(fitted: Mapping[str, FittedPools], found: Mapping[str, Any]) -> Table
     def cells(scores: Mapping[str, float] | None) -> list[str]:
         if scores is None:
             return ["–", "–"]
-        ratio, maape, best = scores.values()
+        ratio, maape, best, _ = scores.values()
         return [f"{number(ratio)} ({best})", number(maape, "{:.1f}")]
 
     rows = [
         [
             label,
             str(len(each.sizes)),
+            f"{each.history[-1]['step']:,}",
             *(c for group in found.values() for c in cells(group.get(label))),
         ]
         for label, each in fitted.items()
@@ -163,7 +196,7 @@ def _table(fitted: Mapping[str, FittedPools], found: Mapping[str, Any]) -> Table
         "whose level changes most from training to test. A method with a dash has no model for an "
         "unseen home; in the other tables the seven-day mean stands in."
     )
-    return Table("Ways to pool", ["method", "models", *columns], rows, note)
+    return Table("Ways to pool", ["method", "models", "batches", *columns], rows, note)
 
 
 def _router_charts(label: str, fitted: FittedPools) -> list[Chart]:
@@ -234,6 +267,9 @@ flags.DEFINE_float(
 )
 flags.DEFINE_integer(
     "households", None, "Use only this many homes, drawn at random.", 1, None, FLAGS
+)
+flags.DEFINE_bool(
+    "train_unseen", False, "Let held-out homes train their own local or local_meta model.", FLAGS
 )
 
 

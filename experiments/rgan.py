@@ -9,6 +9,7 @@ Without --data it uses simulated households.
 
 import sys
 from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,7 @@ from meterax.synthetic.rgan.settings import (
     GeneratorSettings,
     generator_settings,
 )
+from meterax.synthetic.rgan.trivial import Trivial
 
 _TRAINING_SHARE = 0.7
 _EXAMPLE_POINTS, _EXAMPLE_METERS = 500, 2
@@ -66,6 +68,12 @@ class Generation(Experiment):
     def score(self, trial: Trial) -> None:
         made, scores, likeness = self.test.run(trial.label, trial.fitted.generator, trial.seed)
         self.board.add_trial(trial, made, scores, **likeness)
+
+    def train(self) -> None:
+        super().train()
+        if self.values.trivial:
+            fitted = SimpleNamespace(generator=Trivial(self.test.training), history=[])
+            self.score(Trial("trivial", self.values.seed, fitted, 0, 0))
 
     def metrics(self) -> dict[str, Any]:
         test, split = self.test, self.test.split.stamps(self.test.readings)
@@ -206,6 +214,7 @@ def _shapes(run: Generation) -> Chart:
 FLAGS, main = Generation.command("rgan")
 del FLAGS.validation_days  # Blocks all through the training span validate.
 data_flags.define_covariates(FLAGS, "none")
+flags.DEFINE_bool("trivial", False, "Also check an AR(1) generator, for comparison.", FLAGS)
 
 
 if __name__ == "__main__":

@@ -166,3 +166,16 @@ class FederatedUpsamplerSettings(FederationSettings):
     cohort: int = setting(4, "Homes that train at once.", positive=True)
     local_steps: int = setting(20, "Batches that a home trains on in a round.", positive=True)
     rounds: int = setting(0, "Rounds of training; 0 for --steps batches in all homes together.")
+
+
+def idle_settings(method: str, s: UpsamplerSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    network = find_network(method)
+    return {
+        "blocks modules": network is not FusionNet,
+        "embedding encoder_steps contrast queue momentum temperature": method != "unsupervised",
+        "cell_widths most_factor": network is not ArbitraryNet,
+        "cells": network not in (ArbitraryNet, CascadeNet),
+        "relative loss noise least_noise clean_share": network is CascadeNet,
+        "least_noise clean_share": not s.noise,
+    }

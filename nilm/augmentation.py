@@ -91,7 +91,8 @@ def augment(
         draw_cycle, length=length, reach=reach, sigma=settings.sigma, warp=settings.warp
     )
     cycles = jax.vmap(one)(jax.random.split(draw, channels), data.channels, data.pool, data.cycles)
-    chosen = jax.random.bernoulli(choose, settings.augment, (channels,)) & (data.cycles > 0)
+    chances = settings.augment if data.chances is None else data.chances
+    chosen = jax.random.bernoulli(choose, chances, (channels,)) & (data.cycles > 0)
     # An appliance that is not metered may still be in the mains, so it can get no label.
     known = jnp.isfinite(window.appliances).all(1)
     replaced = (chosen[:appliances] & known)[:, None]

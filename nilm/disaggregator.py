@@ -18,11 +18,17 @@ from meterax.common.data.resampling import resample
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.store.models import load_model, save_model, stored
 from meterax.common.types import Params
+from meterax.nilm.baselines import BASELINES
 from meterax.nilm.labels import Levels
-from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm
+from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm, WideMATNilm
 from meterax.nilm.stretches import runs
 
-_NETWORKS: dict[str, type[DisaggregationNetwork]] = {"matnilm": MATNilm, "sgn": SGN}
+_NETWORKS: dict[str, type[DisaggregationNetwork]] = {
+    "matnilm": MATNilm,
+    "sgn": SGN,
+    "wide_matnilm": WideMATNilm,
+    **BASELINES,
+}
 
 # Windows that estimate each reading, whose results are averaged.
 _OVERLAP, _WINDOWS_AT_ONCE, _CHUNK = 4, 32, 2**16

@@ -12,7 +12,7 @@ _SGN_LAYERS = ((30, 10), (30, 8), (40, 6), (50, 5), (50, 5), (50, 5))
 
 
 class Encoder(nn.Module):
-    """What the three share.
+    """What all share.
 
     Attributes:
         units: of the result.
@@ -34,11 +34,24 @@ class ConvEncoder(Encoder):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         for filters, size in _SGN_LAYERS:
-            taps = tuple(range(-(size // 2), size - size // 2))
-            conv = Conv(max(filters * self.units // 32, 1), taps, nn.initializers.he_normal())
-            x = nn.relu(conv(x))
+            x = _convolve(x, filters * self.units // 32, size)
         x = nn.Dense(self.units)(x)
         return self.middle(x) + nn.Dense(len(self.middle(x)))(x.T).T
+
+
+class LocalEncoder(Encoder):
+    """MAT-Conv's: those convolutions alone, so that only attention sees beyond 34 tokens."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for filters, size in _SGN_LAYERS[:-1]:
+            x = _convolve(x, filters * self.units // 64, size)
+        return self.middle(_convolve(x, self.units, _SGN_LAYERS[-1][1]))
+
+
+def _convolve(x: jax.Array, filters: int, size: int) -> jax.Array:
+    taps = tuple(range(-(size // 2), size - size // 2))
+    return nn.relu(Conv(max(filters, 1), taps, nn.initializers.he_normal())(x))
 
 
 class LSTMEncoder(Encoder):
@@ -64,4 +77,9 @@ class DilatedEncoder(Encoder):
         return nn.Dense(self.units)(self.middle(x))
 
 
-ENCODERS = {"dilated": DilatedEncoder, "conv": ConvEncoder, "lstm": LSTMEncoder}
+ENCODERS = {
+    "dilated": DilatedEncoder,
+    "conv": ConvEncoder,
+    "lstm": LSTMEncoder,
+    "local": LocalEncoder,
+}

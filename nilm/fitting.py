@@ -20,6 +20,7 @@ from meterax.common.training.muon import muon
 from meterax.common.training.task import Task
 from meterax.common.types import Batch, Params
 from meterax.nilm.augmentation import draw_window
+from meterax.nilm.copies import with_copies
 from meterax.nilm.disaggregator import Disaggregator
 from meterax.nilm.labels import Labelled, appliance_names, label
 from meterax.nilm.networks import UNIT_KW, DisaggregationNetwork
@@ -55,6 +56,14 @@ def fit_disaggregator(
     settings, names = settings or disaggregator_settings(), appliance_names(readings, appliances)
     monitor = claim(monitor, locals())
     data = label(readings, names, settings.on_watts, settings.labelled_days, validation_days)
+    if own := settings.own_chances:
+        appliance_names(readings, list(own))
+        channels = dict.fromkeys(names + appliance_names(readings))
+        data = data._replace(
+            chances=np.array([own.get(x, settings.augment) for x in channels], np.float32)
+        )
+    if settings.copies != "none":
+        data = with_copies(data, len(names), settings.copies, seed)
     network = build_network(settings, len(names), readings.step)
     fitted = fit(
         DisaggregationTask(network, settings),

@@ -46,6 +46,7 @@ class Labelled(NamedTuple):
         validation: and those that stop the training.
         pool: [channels, most cycles], the operating cycles outside the validation readings.
         cycles: [channels], how many each has.
+        chances: [channels], that a cycle replaces each; by default the settings' `augment`.
     """
 
     mains: Array
@@ -55,6 +56,7 @@ class Labelled(NamedTuple):
     validation: Stretches
     pool: Stretches
     cycles: Array
+    chances: Array | None = None
 
 
 def appliance_names(readings: Readings, wanted: Sequence[str] | None = None) -> tuple[str, ...]:

@@ -33,7 +33,7 @@ class DisaggregationNetwork(nn.Module):
 
     Attributes:
         appliances: how many.
-        encoder: `dilated`, `conv` or `lstm`.
+        encoder: `dilated`, `conv`, `local` or `lstm`.
         units: the width.
         layers: of an LSTM encoder.
         patch: readings in a token.
@@ -88,6 +88,11 @@ class MATNilm(DisaggregationNetwork):
     across: bool = True
     shortcut: bool = True
 
+    @property
+    def hidden_units(self) -> int:
+        """Of the feed-forward layers."""
+        return 2 * self.units
+
     @nn.compact
     def __call__(self, mains: jax.Array) -> Activations:
         features = self.features(mains)
@@ -107,7 +112,7 @@ class MATNilm(DisaggregationNetwork):
                     x + Attention(_HEADS, _attend_few)(x.swapaxes(0, 1)).swapaxes(0, 1)
                 )
             if block + 1 < self.blocks:
-                x = jnp.stack([_FeedForward()(own) for own in x])
+                x = jnp.stack([_FeedForward(self.hidden_units)(own) for own in x])
         details = jnp.ones((self.window, self.patch, 0))
         if self.patch > 1:
             features = features[self.margin :][: self.steps]
@@ -115,13 +120,23 @@ class MATNilm(DisaggregationNetwork):
             details = details.reshape(self.window, self.patch, -1)
         outputs = self.patch + details.shape[-1]
         heads = [
-            _Head(outputs, activation, self.shortcut)(own)
+            _Head(outputs, self.hidden_units, activation, self.shortcut)(own)
             for activation in (nn.relu, nn.sigmoid)
             for own in x
         ]
         # A token gives a level for each of its readings, and weighs their details to place edges.
         levels, weights = jnp.split(jnp.stack(heads, -1), [self.patch], 1)
         return Activations(*jnp.split((levels + details @ weights).reshape(self.steps, -1), 2, 1))
+
+
+class WideMATNilm(MATNilm):
+    """With `feed_forward` hidden units in its feed-forward layers."""
+
+    feed_forward: int = 1024
+
+    @property
+    def hidden_units(self) -> int:
+        return self.feed_forward
 
 
 class SGN(DisaggregationNetwork):
@@ -158,21 +173,24 @@ class _Subnetwork(nn.Module):
 class _FeedForward(nn.Module):
     """Equations 5.9 and 5.10."""
 
+    hidden: int
+
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        return nn.LayerNorm()(x + nn.Dense(x.shape[-1])(nn.relu(nn.Dense(2 * x.shape[-1])(x))))
+        return nn.LayerNorm()(x + nn.Dense(x.shape[-1])(nn.relu(nn.Dense(self.hidden)(x))))
 
 
 class _Head(nn.Module):
     """Equations 5.10 to 5.12, before the sigmoid."""
 
     outputs: int
+    hidden: int
     activation: Callable[[jax.Array], jax.Array]
     shortcut: bool
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        x = _FeedForward()(x)
+        x = _FeedForward(self.hidden)(x)
         hidden = self.activation(nn.Dense(x.shape[-1])(x))
         small = nn.initializers.variance_scaling(0.1, "fan_in", "normal")
         return nn.Dense(self.outputs, kernel_init=small)(

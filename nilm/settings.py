@@ -7,8 +7,9 @@ import pandas as pd
 
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_choice, check_preset, check_settings, setting
+from meterax.nilm.baselines import BASELINES
 from meterax.nilm.encoders import ENCODERS
-from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm
+from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm, WideMATNilm
 
 DEFAULT_METHOD = "matnilm"
 
@@ -20,10 +21,12 @@ class DisaggregatorSettings:
     """A window's sizes are in tokens, so that they span about the same time at any step."""
 
     shared: bool = setting(True, "One network for all appliances, or else SGN's two for each.")
+    baseline: str = setting("none", "A network in place of those.", choices=("none", *BASELINES))
     encoder: str = setting("dilated", "The encoder of the mains.", choices=tuple(ENCODERS))
     temporal: bool = setting(True, "Attention over time.")
     across: bool = setting(True, "Attention over the appliances.")
     units: int = setting(32, "Hidden units of each layer; an even number.", positive=True)
+    feed_forward: int = setting(0, "Hidden units of the feed-forward layers; 0 for twice --units.")
     layers: int = setting(2, "Layers of the LSTM encoder.", positive=True)
     blocks: int = setting(1, "Attention blocks of the decoder.", positive=True)
     patch: int = setting(0, "Readings in a token; 0 for as many as make 48 seconds.")
@@ -34,6 +37,12 @@ class DisaggregatorSettings:
     on_watts: float = setting(0.0, "An appliance is on above this; 0 for 4% of its high power.")
     labelled_days: float = setting(0.0, "Learn windows of so many days of one home; 0 for all.")
     augment: float = setting(0.7, "Chance that a pooled cycle replaces an appliance.", most=1)
+    chances: str = setting("", "That chance for single appliances, as in fridge=0.6,kettle=0.1.")
+    copies: str = setting(
+        "none",
+        "Add fixed synthetic copies of the training days.",
+        choices=("none", "kong", "rafiq"),
+    )
     sigma: float = setting(0.4, "Deviation of the factors that scale a cycle.")
     warp: float = setting(0.7, "How unevenly the stages of a cycle are scaled; 0 for evenly.")
     mix: float = setting(0.5, "Chance of each of three other distractors.", most=1)
@@ -53,6 +62,15 @@ class DisaggregatorSettings:
         check_settings(self)
         if self.units % 2:
             raise MeteraxError(f"--units must be even, for two heads, not {self.units}.")
+        _ = self.own_chances  # It checks them.
+
+    @property
+    def own_chances(self) -> dict[str, float]:
+        pairs = [pair.partition("=") for pair in self.chances.split(",") if pair]
+        found = {name.strip(): float(pd.to_numeric(x, errors="coerce")) for name, _, x in pairs}
+        if not all(0 <= chance <= 1 for chance in found.values()):
+            raise MeteraxError(f"--chances takes NAME=CHANCE from 0 to 1, not {self.chances}.")
+        return found
 
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -61,6 +79,8 @@ METHODS: dict[str, dict[str, Any]] = {
     "mat_lstm": {"encoder": "lstm"},
     "sgn_conv": {"encoder": "conv", "shared": False, "units": 12},
     "sgn_lstm": {"encoder": "lstm", "shared": False, "units": 12, "layers": 1},
+    "ldwa": {"baseline": "ldwa", "units": 12},
+    "vma": {"baseline": "vma"},
 }
 _PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -68,8 +88,23 @@ _PRESETS: dict[str, dict[str, Any]] = {
     # 864 readings in and 64 out. A day at 3 s has 450 such windows, some 15 batches.
     "paper": {"layers": 5, "blocks": 3, "patch": 1, "context": 400, "units": 32, "on_watts": 15.0}
     | {"edges": False, "shortcut": False, "mix": 0.0, "prior": 0.0, "loss": "mse", "anneal": False}
-    | {"warp": 0.0, "optimizer": "adam", "rate": 0.001, "batch_size": 32}
+    | {
+        "warp": 0.0,
+        "optimizer": "adam",
+        "rate": 0.001,
+        "batch_size": 32,
+        "sigma": 0.2,
+        "augment": 0.3,
+    }
     | {"steps": 100_000, "validate_every": 100, "patience": 30},
+}
+# As in the authors' code, which is wider than the thesis says, and attends over all 864 readings.
+_PAPER_MAT_CONV: dict[str, Any] = {
+    "encoder": "local",
+    "units": 64,
+    "feed_forward": 1024,
+    "window": 864,
+    "context": 0,
 }
 
 
@@ -79,7 +114,8 @@ def disaggregator_settings(
     """A method's settings under a preset, with `changes`."""
     check_preset(preset)
     check_choice("method", method, METHODS)
-    return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | changes)
+    own = _PAPER_MAT_CONV if (method, preset) == ("mat_conv", "paper") else {}
+    return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | own | changes)
 
 
 def build_network(
@@ -88,6 +124,8 @@ def build_network(
     names = "encoder", "units", "layers", "window", "context", "edges"
     sizes: dict[str, Any] = {name: getattr(settings, name) for name in names}
     sizes["patch"] = settings.patch or min(max(round(_TOKEN / step), 1), 64)
+    if settings.baseline in BASELINES:
+        return BASELINES[settings.baseline](appliances, **sizes)
     if not settings.shared:
         return SGN(appliances, **sizes)
     decoder: dict[str, Any] = {
@@ -96,4 +134,16 @@ def build_network(
         "across": settings.across,
         "shortcut": settings.shortcut,
     }
+    if settings.feed_forward:
+        return WideMATNilm(appliances, **sizes | decoder, feed_forward=settings.feed_forward)
     return MATNilm(appliances, **sizes | decoder)
+
+
+def idle_settings(method: str, s: DisaggregatorSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    return {
+        "temporal across blocks shortcut feed_forward": s.baseline != "none" or not s.shared,
+        "shared encoder": s.baseline != "none",
+        "layers": s.baseline != "none" or s.encoder != "lstm",
+        "chances sigma warp mix prior": not s.augment,
+    }

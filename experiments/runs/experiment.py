@@ -30,6 +30,7 @@ class Experiment:
         methods: the names that `--method` takes. The `default_method` is one of them.
         settings: a dataclass whose fields become flags.
         presets: `presets(method, preset, **changes)` makes such settings.
+        idle: `idle(method, settings)`, as in `run_flags.variants`.
         save: `save(model, folder, overwrite=)`.
         test: what the methods are scored on; `prepare` sets it.
         not_trained: the reason for each meter that the methods do not learn from.
@@ -39,6 +40,7 @@ class Experiment:
     default_method: ClassVar[str]
     settings: ClassVar[type]
     presets: ClassVar[staticmethod]
+    idle: ClassVar[staticmethod] = staticmethod(lambda method, settings: {})
     save: ClassVar[staticmethod]
     test: TestSpan
 
@@ -59,7 +61,9 @@ class Experiment:
         return self.test.not_scored
 
     def choose_variants(self) -> list[Variant]:
-        return run_flags.variants(self.values, self.methods, self.settings, self.presets)
+        return run_flags.variants(
+            self.values, self.methods, self.settings, self.presets, idle=self.idle
+        )
 
     def prepare(self) -> Readings:
         """Reads, splits and checks the data, and returns what a resumed run must find again."""

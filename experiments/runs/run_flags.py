@@ -1,7 +1,7 @@
 """The flags that every training command has, and what they lead to."""
 
 import dataclasses
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from absl import flags
@@ -83,11 +83,14 @@ def variants(
     settings: Any,
     make: Callable[..., Any],
     every: Collection[str] = (),
+    idle: Callable[[str, Any], Mapping[str, object]] = lambda method, settings: {},
 ) -> list[Variant]:
     """The entries of `--method`, each with `make(method, preset, **changes)`.
 
     The changes are the flags of the dataclass `settings`, and then the entry's own.
     `all` stands for the entries in `every`, or else for each of the methods.
+    `idle(method, settings)` says of groups of names whether they have no effect. A warning names an
+    entry's own setting that has none, and a flag that has none on any entry.
     """
     parsers = {field.name: values[field.name].parser for field in dataclasses.fields(settings)}
     given = {name: values[name].value for name in parsers if values[name].value is not None}
@@ -98,7 +101,7 @@ def variants(
     ]
     if not labels:
         raise MeteraxError(f"--method is empty. Choose from {', '.join(methods)}.")
-    found = []
+    found, used = [], set[str]()
     for label in dict.fromkeys(labels):
         method, *pairs = label.split(":")
         check_choice("method", method, methods)
@@ -110,6 +113,13 @@ def variants(
                 f"{', '.join(parsers)}."
             ) from None
         found.append(Variant(label, method, make(method, values.preset, **given | own)))
+        groups = idle(method, found[-1].settings)
+        unused = {name for names, is_idle in groups.items() if is_idle for name in names.split()}
+        used |= given.keys() - unused
+        if names := [name for name in own if name in unused]:
+            cli.say(f"warning: Not used: {', '.join(names)}. That has no effect on {label}.")
+    if names := [f"--{name}" for name in given if name not in used]:
+        cli.say(f"warning: Not used: {', '.join(names)}. That has no effect on this --method.")
     return found
 
 

@@ -198,3 +198,8 @@ def _trainer(
     }
     steps = settings.local_steps or max(1, round(passes))
     return Federated(algorithms[method], federation, optax.adam(settings.client_rate), steps)
+
+
+def idle_settings(method: str, s: ApplianceSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    return {"target": method != "mutual"}

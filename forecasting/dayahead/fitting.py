@@ -15,7 +15,7 @@ from meterax.common.evaluation.metrics import row_means
 from meterax.common.parallel import one_client, over_windows, take
 from meterax.common.settings import check_horizon
 from meterax.common.training import Monitor
-from meterax.common.training.descent import Pooled, annealed
+from meterax.common.training.descent import Pooled, annealed, annealed_adam
 from meterax.common.training.fitting import Training, Validation
 from meterax.common.training.loop import Record, claim
 from meterax.common.types import Params
@@ -23,11 +23,12 @@ from meterax.forecasting.dayahead.correction import fit_correction, transfer_ste
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
 from meterax.forecasting.dayahead.importance import fixed_weights
 from meterax.forecasting.dayahead.inputs import Inputs
+from meterax.forecasting.dayahead.networks import layerwise
 from meterax.forecasting.dayahead.networks.aligned import lined_up
-from meterax.forecasting.dayahead.networks.classical import fit_classical
+from meterax.forecasting.dayahead.networks.classical import fit_classical, fit_flat_svr, flattened
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
 from meterax.forecasting.dayahead.spans import History, require_windows, usual_validation_days
-from meterax.forecasting.dayahead.task import DayAheadTask, Fold, Places
+from meterax.forecasting.dayahead.task import DayAheadTask, Fold, LayerTask, Places
 
 _PATIENCE, _DECAY_PASSES = 30, 30
 _FEWEST_STEPS = 100
@@ -173,18 +174,30 @@ def _fit_members(
             continue
         key = jax.random.fold_in(jax.random.key(seed), number)
         watch = monitor.stage(f"member{number}", number * steps, total)
+        start = _pretrain(task, data, key, steps) if settings.backbone in layerwise.KINDS else None
         fitted = training.fit(
-            one_client(data), key, steps, every=every, patience=patience, monitor=watch
+            one_client(data), key, steps, start=start, every=every, patience=patience, monitor=watch
         )
         members.append(fitted.params)
         histories.append(fitted.history)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *members), (histories or [[]])[0]
 
 
+def _pretrain(task: DayAheadTask, data: Fold, key: jax.Array, steps: int) -> Params:
+    """Each layer in turn, for a quarter of the `steps` that will follow."""
+    settings, params, steps = task.settings, None, -(-steps // 4)
+    trainer = Pooled(annealed_adam(settings.rate / 4, steps), settings.batch_size)
+    for layer in range(layerwise.LAYERS):
+        training = Training(LayerTask(settings, task.inputs, layer=layer), trainer, rates="--rate")
+        key = jax.random.split(key)[0]
+        params = training.fit(one_client(data), key, steps, start=params).params
+    return params
+
+
 def _fit_classical(task: DayAheadTask, spans: History, data: Fold, seed: int) -> Params:
     """On the aligned windows first, and a quarter as many others for forecasts at other times."""
     settings, inputs, rng = task.settings, task.inputs, np.random.default_rng(seed)
-    aligned = spans.aligned(data.windows)
+    aligned, flat = spans.aligned(data.windows), settings.backbone == "flat_svr"
     order = np.argsort(rng.random(len(aligned)) - aligned)
     count = min(max(int(1.25 * aligned.sum()), 128), -(-settings.rows // inputs.horizon))
 
@@ -192,11 +205,14 @@ def _fit_classical(task: DayAheadTask, spans: History, data: Fold, seed: int) ->
         example = task.window(data.series, ~data.held_out, meter, origin)
         targets = (example.actual - example.offset) / example.unit
         usable = example.scored & (jnp.abs(targets) < 50)
-        return lined_up(*example[:3], inputs.per_day), targets, usable
+        rows = flattened(*example[:3]) if flat else lined_up(*example[:3], inputs.per_day)
+        return rows, targets, usable
 
     rows, targets, usable = map(
         np.asarray, over_windows(of_window, data.windows.where(order[:count]))
     )
+    if flat:
+        return fit_flat_svr(settings.kernel, rows, targets, usable)
     return fit_classical(settings.backbone, rows[usable], targets[usable], settings.trees, seed)
 
 

@@ -7,7 +7,7 @@ import flax.linen as nn
 
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_choice, check_preset, check_settings, setting, warn_unused
-from meterax.forecasting.dayahead.networks import classical
+from meterax.forecasting.dayahead.networks import classical, layerwise
 from meterax.forecasting.dayahead.networks.aligned import AlignedNet
 from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
 from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
@@ -16,7 +16,15 @@ from meterax.forecasting.dayahead.networks.weighting import Weighted
 
 DEFAULT_METHOD = "ensemble"
 
-_BACKBONES = ("aligned", "bidirectional", "forward", "informer", "cnn_lstm", *classical.KINDS)
+_BACKBONES = (
+    "aligned",
+    "bidirectional",
+    "forward",
+    "informer",
+    "cnn_lstm",
+    *layerwise.KINDS,
+    *classical.KINDS,
+)
 _WEIGHTINGS = ("none", "learned", "encoder", "mutual_information", "forest")
 
 
@@ -58,6 +66,7 @@ class DayAheadSettings:
     )
     trees: int = setting(1000, "Trees of the forest and of gradient boosting.", positive=True)
     rows: int = setting(40_000, "Training targets of svr, forest and boosting.", positive=True)
+    kernel: str = setting("linear", "The kernel of flat_svr.", choices=tuple(classical.KERNELS))
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -67,6 +76,10 @@ class DayAheadSettings:
             raise MeteraxError(
                 f"{self.backbone} is no network, so it takes no --weighting and no "
                 "--correction=transfer. Give those to one method, as in informer:weighting=learned."
+            )
+        if self.backbone in layerwise.KINDS and self.weighting != "none":
+            raise MeteraxError(
+                f"{self.backbone} first learns without targets, so it takes no --weighting."
             )
         if self.correction != "none" and (self.interleave or self.members > 1):
             raise MeteraxError(
@@ -96,6 +109,9 @@ METHODS: dict[str, dict[str, Any]] = {
     "edlstm": _PLAIN | {"backbone": "forward"},
     "informer": _PLAIN | {"backbone": "informer", "rate": 0.002},
     "cnn_lstm": _PLAIN | {"backbone": "cnn_lstm"},
+    "dbn": _PLAIN | {"backbone": "dbn", "units": 64, "rate": 0.002},
+    "rae": _PLAIN | {"backbone": "rae", "units": 64, "rate": 0.002},
+    "flat_svr": _PLAIN | {"backbone": "flat_svr"},
     "svr": _CLASSICAL | {"backbone": "svr", "rows": 20_000},
     "forest": _CLASSICAL | {"backbone": "forest", "trees": 150},
     "boosting": _CLASSICAL | {"backbone": "boosting"},
@@ -114,6 +130,8 @@ _PAPER_SIZES: dict[str, dict[str, Any]] = {
     "edlstm": {"units": 1024, "batch_size": 64, "epochs": 5},
     "informer": {"units": 64, "batch_size": 64},
     "cnn_lstm": {"units": 512, "batch_size": 64},
+    "dbn": {"units": 256, "batch_size": 64},
+    "rae": {"units": 256},
     **dict.fromkeys(classical.KINDS, _PAPER_CLASSICAL),
 }
 
@@ -132,7 +150,7 @@ def dayahead_settings(
     if changes.get("correction", "none") != "none":
         chosen |= {"members": 1, "interleave": False}
     settings = DayAheadSettings(**chosen | changes)
-    if settings.is_classical or settings.backbone in ("aligned", "informer", "cnn_lstm"):
+    if settings.backbone not in ("bidirectional", "forward"):
         usual = dataclasses.replace(
             settings, temporal=chosen.get("temporal", DayAheadSettings.temporal)
         )
@@ -146,7 +164,11 @@ def build_network(
     """`fixed` holds the feature weights that are not learned."""
     weighted = settings.weighting not in ("none", "encoder")
     backbone: nn.Module
-    if settings.is_classical:
+    if settings.backbone == "flat_svr":
+        backbone = classical.FlatSVR(settings.kernel)
+    elif settings.backbone in layerwise.KINDS:
+        backbone = layerwise.Layerwise(settings.backbone, settings.units)
+    elif settings.is_classical:
         backbone = classical.Classical(per_day)
     elif settings.backbone == "aligned":
         backbone = AlignedNet(per_day, settings.units, settings.cell)
@@ -165,3 +187,15 @@ def build_network(
             weighted=weighted,
         )
     return Weighted(backbone, min(settings.units, 32), fixed) if weighted else backbone
+
+
+def idle_settings(method: str, s: DayAheadSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    return {
+        "units loss steps epochs batch_size rate weight_decay anneal": s.is_classical,
+        "cell": s.backbone not in ("aligned", "bidirectional", "forward"),
+        "sparsity": s.weighting != "learned",
+        "trees": s.backbone not in ("forest", "boosting"),
+        "rows": not s.is_classical,
+        "kernel": s.backbone != "flat_svr",
+    }

@@ -124,3 +124,13 @@ class DayAheadTask(Task):
         # The absolute error leads for the smooth load of a region, and the square for a home.
         share = jnp.minimum(deviation / (jnp.abs(mean) + 1e-9), 1) ** 2
         return window.scored * ((1 - share) * jnp.abs(errors) + share * errors**2), attention
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LayerTask(DayAheadTask):
+    """The unsupervised loss of one `layer` of a `Layerwise` network."""
+
+    layer: int = 0
+
+    def loss(self, params: Params, window: DayAheadWindow, key: jax.Array) -> jax.Array:
+        return jnp.asarray(self.network.apply({"params": params}, *window[:3], self.layer, key))

@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from meterax.common.parallel import Engine
+from meterax.common.parallel import Engine, take
 from meterax.common.training import Monitor, train
 from meterax.common.training.descent import StepInfo, TrainState, annealed_adam, apply_gradient
 from meterax.common.types import PyTree
@@ -25,11 +26,15 @@ def fit_offline(
 ) -> tuple[PyTree, Bounds]:
     """Each meter's variables and bounds, from rows [meters, time, columns] before a test span.
 
-    Training stops at index `validation_from`, and the rest chooses each meter's best weights.
+    Training stops at index `validation_from`, and the rest chooses each meter's best weights,
+    and its best of the `offline_rates`, which lie a factor of three apart.
     """
+    meters, tried = len(rows), stream.settings.offline_rates
+    rates = _RATE * 3 ** (np.arange(tried, dtype=np.float32) - tried // 2).repeat(meters)
+    rows = np.tile(rows, (tried, 1, 1))
     windows, recurrent = stream.windows, Recurrent(stream.windows, stream.settings)
     rounds = -(-stream.settings.steps // _STEPS_AT_ONCE)
-    optimizer = annealed_adam(_RATE, rounds * _STEPS_AT_ONCE)
+    adam = annealed_adam(_RATE, rounds * _STEPS_AT_ONCE)
     seen, engine = rows[:, :validation_from], Engine.local(len(rows))
     low, high = np.nan_to_num(np.fmin.reduce(seen, 1)), np.fmax.reduce(seen, 1)
     # Without a range to learn from, a load is taken in kW, and a covariate is ignored.
@@ -47,7 +52,13 @@ def fit_offline(
         return jax.vmap(windows.scale, (0, None))(samples, bounds)
 
     def of_meter(key: jax.Array, state: PyTree, meter: PyTree) -> tuple[PyTree, StepInfo]:
-        rows, bounds, counts = meter
+        rows, bounds, counts, rate = meter
+
+        def update(grads: PyTree, moments: PyTree, params: PyTree = None) -> tuple[PyTree, PyTree]:
+            change, moments = adam.update(grads, moments)
+            return optax.tree.scale(rate / _RATE, change), moments
+
+        optimizer = adam._replace(update=update)
 
         def one(state: PyTree, key: jax.Array) -> tuple[PyTree, StepInfo]:
             weights, statistics, count = state
@@ -74,12 +85,13 @@ def fit_offline(
         params = state[0].params
         statistics = state[1]
         loss = recurrent.loss(params, statistics, batch, batch.scored / batch.scored.sum())
-        return {"params": params, "batch_stats": statistics}, loss
+        kept = {"params": params, "batch_stats": statistics}
+        return (kept, loss) if tried > 1 else kept, loss
 
     start, key = jax.random.split(jax.random.key(seed))
     variables = jax.jit(recurrent.init)(start)
-    state = TrainState(variables["params"], optimizer.init(variables["params"]))
-    data = engine.spread((padded, bounds, counts))
+    state = TrainState(variables["params"], adam.init(variables["params"]))
+    data = engine.spread((padded, bounds, counts, rates))
     trained = train(
         step,
         jax.tree.map(
@@ -92,4 +104,9 @@ def fit_offline(
         lambda state, data: engine.map(check, None, state, data),
         monitor,
     )
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(rows)], trained.best), bounds
+    best, chosen = jax.device_get(trained.best), np.arange(meters)
+    if tried > 1:
+        best, losses = best
+        losses = np.nan_to_num(losses[: len(rows)], nan=np.inf).reshape(tried, meters)
+        chosen += meters * losses.argmin(0)
+    return take((best, bounds), chosen)

@@ -40,6 +40,9 @@ class OnlineSettings:
     least_rate: float = setting(0.0015, "Lowest learning rate that tuning tries.", positive=True)
     most_rate: float = setting(0.004, "Highest learning rate that tuning tries.", positive=True)
     steps: int = setting(1500, "Training steps of the offline LSTM.", positive=True)
+    offline_rates: int = setting(
+        1, "Learning rates around 0.005 from which each meter's offline LSTM chooses.", True
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -80,3 +83,16 @@ def online_settings(
     check_preset(preset)
     check_choice("method", method, METHODS)
     return OnlineSettings(**_PRESETS[preset] | changes)
+
+
+def idle_settings(method: str, s: OnlineSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    fixed = method != "adaptive"
+    return {
+        "units": method not in ("adaptive", "offline"),
+        "steps offline_rates": method != "offline",
+        "epochs lag least_gain rate weight_decay ema_step buffer_size trials": fixed,
+        "buffer_threshold spread": fixed,
+        "lifespan": fixed or not s.buffer_size,
+        "tuning_threshold tuning_step least_rate most_rate": fixed or not s.trials,
+    }

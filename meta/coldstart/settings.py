@@ -69,3 +69,13 @@ def coldstart_settings(
     check_choice("method", method, METHODS)
     own = {} if method.endswith("tmaml") else _BASELINES
     return ColdStartSettings(**own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)
+
+
+def idle_settings(method: str, s: ColdStartSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    inner = method.endswith("tmaml")
+    return {
+        "inner_steps learn_rates first_order": not inner,
+        "clip_inner": method == "pretrained" or not s.gradient_clip,
+        "optimizer rate rehearse transfer_steps transfer_rate": method == "fedavg",
+    }

@@ -1,6 +1,7 @@
 """Puts windows into pools, in one of the ways of table II, and trains a forecaster for each."""
 
 import functools
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax
@@ -36,6 +37,7 @@ from meterax.meta.pooling.pools import (
 )
 from meterax.meta.pooling.settings import (
     DEFAULT_METHOD,
+    PERSONAL,
     PoolingMethod,
     PoolingSettings,
     pooling_method,
@@ -45,7 +47,6 @@ from meterax.meta.pooling.varde import VaRDE
 
 _USUAL_POOLS, _PATCHES_IN_A_DAY = 8, 8
 _SAMPLE, _ROUTED_AT_ONCE = 4096, 512
-_PERSONAL = ("home", "random")
 
 
 class FittedPools(NamedTuple):
@@ -83,19 +84,34 @@ def fit_pooling(
 
     The arguments are those of `meterax.forecasting.fit_forecaster`.
     """
-    recipe, settings = pooling_method(method), settings or pooling_settings(method)
+    settings = settings or pooling_settings(method)
     monitor = claim(monitor, locals())
-    engine, first = engine or Engine(), validation_index(readings, validation_from)
+    how = validation_from, seed, engine or Engine(), monitor
+    return fit_with_newcomers(readings, (), horizon, method, settings, *how)
+
+
+def fit_with_newcomers(
+    readings: Readings,
+    newcomers: Collection[str],
+    horizon: int,
+    method: str,
+    settings: PoolingSettings,
+    validation_from: clock.Stamp | None,
+    seed: int,
+    engine: Engine,
+    monitor: Monitor,
+) -> FittedPools:
+    """Under `local` and `local_meta`, `newcomers` train their own models but no start (table V)."""
+    recipe, first = pooling_method(method), validation_index(readings, validation_from)
     left_out = unpoolable(readings.between(0, first), settings)
     readings = readings.without(left_out)
     wall = WallClock.of(readings)
     load, stop = wall.load(readings), int(wall.index(readings.edges[[first]])[0])
     model = _network(settings, method, wall.per_day, horizon)
-    # Random pools tell their homes apart as published, and a pool of one home has no need to.
     identifies = type(model) is StackedLSTM
     known = (
         readings.meters
-        if identifies and settings.identified and recipe.pooling not in _PERSONAL
+        if identifies and settings.identified and recipe.pooling not in PERSONAL
         else ()
     )
     model = model.clone(homes=len(known) + 1) if known else model
@@ -126,7 +142,15 @@ def fit_pooling(
     learned, judged = (Pools.of(*span, count) for span in zip(spans, labels, strict=True))
     task = PoolTask(model, settings.batch_size, 1 - settings.identified if known else 0)
     data = PoolData(windows, learned, judged, identifiers)
-    params, history = fit_pools(train_key, task, data, settings, recipe.meta, engine, monitor)
+    early = np.flatnonzero(~np.isin(readings.meters, list(newcomers)))
+    sources = (
+        data._replace(training=learned.only(early), validation=judged.only(early))
+        if newcomers
+        else data
+    )
+    params, history = fit_pools(
+        train_key, task, data, sources, settings, recipe.meta, engine, monitor
+    )
 
     own: dict[str, Any] = {}
     if router:
@@ -136,7 +160,7 @@ def fit_pooling(
             "clusters": clusters,
             "members": dict(zip(readings.meters, groups.tolist(), strict=True)),
         }
-    elif recipe.pooling in _PERSONAL:
+    elif recipe.pooling in PERSONAL:
         own, params = {"meters": readings.meters, "scales": windows.scale}, take(params, groups)
     if recipe.pooling == "random" and identifies:  # Each home keeps its own identifier alone.
         pooled, table = model.clone(homes=1), params["params"]["homes"]

@@ -7,6 +7,7 @@ can begin from a warm start: ordinary training on all windows, which learns more
 
 import dataclasses
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 import optax
 
 from meterax.common.data.windows import masked_mean
+from meterax.common.errors import MeteraxWarning
 from meterax.common.parallel import Clients, Engine, Shared
 from meterax.common.training.descent import annealed_adam
 from meterax.common.training.draws import quick_uniform
@@ -125,23 +127,32 @@ def fit_pools(
     key: jax.Array,
     task: PoolTask,
     data: PoolData,
+    sources: PoolData,
     settings: PoolingSettings,
     meta: bool,
     engine: Engine,
     monitor: Monitor,
 ) -> tuple[Params, list[Record]]:
-    """Each pool's parameters at its lowest validation loss, and the history of that stage."""
+    """Each pool's parameters at its lowest validation loss, and the history of that stage.
+
+    The `sources` are the pools that teach the start, and share the budget of batches.
+    """
     init_key, warm_key, meta_key, train_key = jax.random.split(key, 4)
-    pools, start, rate = len(data.training.sizes), task.init(init_key), settings.rate
+    pools, start, rate = len(sources.training.sizes), task.init(init_key), settings.rate
     tasks = min(settings.tasks or pools, pools)
     warm_steps = int(meta * settings.warm_share * settings.steps)
     # A step of meta-training reads two batches of each of its tasks.
     meta_steps = math.ceil(meta * settings.meta_share * settings.steps / (2 * tasks))
     before = warm_steps + 2 * tasks * meta_steps
     steps = max((settings.steps - before) // pools, settings.least_steps)
-    total = before + pools * steps
+    if (spent := before + pools * steps) > settings.steps + 2 * tasks:
+        message = f"--least_steps raises the batches from {settings.steps:,} to {spent:,}."
+        warnings.warn(f"{message} Lower it to compare methods on one budget.", MeteraxWarning, 2)
+    total = before + len(data.training.sizes) * steps
     if warm_steps:
-        whole = data._replace(training=data.training.merged(), validation=data.validation.merged())
+        whole = data._replace(
+            training=sources.training.merged(), validation=sources.validation.merged()
+        )
         watch = monitor.stage("warm", 0, total)
         start = _each_pool(warm_key, task, whole, start, warm_steps, rate, engine, watch).params
         rate *= settings.tuning
@@ -159,7 +170,7 @@ def fit_pools(
         watch = monitor.stage("meta", warm_steps, total, 2 * tasks)
         training = Training(task, trainer, rates="--rate or --inner_rate")
         start = training.fit(
-            data.clients, meta_key, meta_steps, start=start, every=every, monitor=watch
+            sources.clients, meta_key, meta_steps, start=start, every=every, monitor=watch
         ).params
     models, history, _ = _each_pool(
         train_key, task, data, start, steps, rate, engine, monitor.stage("pools", before, total)

@@ -109,6 +109,13 @@ class Pools(NamedTuple):
     def merged(self) -> "Pools":
         return Pools(self.numbers, self.starts[:1], self.sizes.sum(keepdims=True))
 
+    def only(self, pools: np.ndarray) -> "Pools":
+        labels = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        kept = np.isin(labels, pools)
+        return Pools.of(
+            np.asarray(self.numbers[:-1])[kept], np.searchsorted(pools, labels[kept]), len(pools)
+        )
+
     def draw(
         self, key: jax.Array, pool: Array, count: int, part: tuple[float, float] = (0, 1)
     ) -> jax.Array:

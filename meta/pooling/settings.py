@@ -30,6 +30,8 @@ METHODS = {
     "cdp_kmeans": PoolingMethod("kmeans"),
 }
 DEFAULT_METHOD = "tdp"
+# Random pools tell their homes apart as published, and a pool of one home has no need to.
+PERSONAL = ("home", "random")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,9 +50,9 @@ class PoolingSettings:
 
     steps: int = setting(120_000, "Batches that all forecasters share.", positive=True)
     least_steps: int = setting(
-        500, "Fewest batches that each forecaster learns from.", positive=True
+        500, "Fewest batches of each forecaster, even if that exceeds --steps.", positive=True
     )
-    batch_size: int = setting(64, "WindowTable in a batch.", positive=True)
+    batch_size: int = setting(64, "Windows in a batch.", positive=True)
     rate: float = setting(0.005, "Learning rate of Adam.", positive=True)
     warm_share: float = setting(0.6, "Share of the batches in a warm start on all pools.", most=1)
     meta_share: float = setting(
@@ -119,3 +121,18 @@ def pooling_settings(
 def pooling_method(method: str) -> PoolingMethod:
     check_choice("method", method, METHODS)
     return METHODS[method]
+
+
+def idle_settings(method: str, s: PoolingSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect."""
+    pooling, meta = pooling_method(method)
+    return {
+        "router_units latent encoder_steps elbo_steps elbo_rate reconstruction": pooling != "varde",
+        "most_pools": pooling != "varde" or s.pools,
+        "pools": pooling in ("all", "home"),
+        "identified": pooling in PERSONAL,
+        "warm_share meta_share": not meta,
+        "tuning": not (meta and s.warm_share),
+        "tasks inner_rate": not (meta and s.meta_share),
+        "samples": not s.mc_dropout,
+    }

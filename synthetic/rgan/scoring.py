@@ -15,6 +15,7 @@ from meterax.synthetic.rgan import likeness
 from meterax.synthetic.rgan.fitting import whole_windows, window_starts
 from meterax.synthetic.rgan.generator import Generator
 from meterax.synthetic.rgan.settings import GeneratorSettings
+from meterax.synthetic.rgan.trivial import Trivial
 from meterax.synthetic.rgan.usefulness import Probe
 
 TESTS = ("TRTR", "TSTR", "TRTS", "TSTS")
@@ -56,7 +57,7 @@ class SampleTest:
         self._real_params: dict[int, Any] = {}
 
     def run(
-        self, label: str, generator: Generator, seed: int
+        self, label: str, generator: Generator | Trivial, seed: int
     ) -> tuple[np.ndarray, pd.DataFrame, dict[str, float]]:
         """TSTR's forecasts, the scores of the four `TESTS`, and the samples' likeness."""
         learned, tested = (generator.generate(seed=(2 * seed + part) % 2**31) for part in (0, 1))

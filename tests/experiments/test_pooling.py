@@ -25,10 +25,10 @@ def zigzag_homes():
     return Readings(kw[..., None], tuple("abcdef"), "2024-01-01", "1h")
 
 
-def run_on(readings, folder, methods):
+def run_on(readings, folder, methods, *flags):
     write_table(readings.to_pandas(), folder / "homes.csv")
     paths = f"--data={folder / 'homes.csv'}", f"--out={folder / 'run'}"
-    assert main(["pooling", *paths, *FLAGS, f"--method={methods}"]) == 0
+    assert main(["pooling", *paths, *FLAGS, f"--method={methods}", *flags]) == 0
     return folder / "run"
 
 
@@ -71,3 +71,21 @@ def test_no_test_day_or_unseen_home_reaches_router_or_forecasters(run, tmp_path)
     homes.kw[np.isin(homes.meters, scores.meter[scores.new])] **= 2
     other = run_on(homes, tmp_path, "tdp")
     jax.tree.map(assert_array_equal, load_forecaster(run).params, load_forecaster(other).params)
+
+
+def test_an_unseen_home_can_train_its_own_model_but_teaches_no_start(tmp_path, monkeypatch):
+    def stop(key, task, data, sources, *_):
+        homes = data.windows.home(sources.training.numbers[:-1])
+        raise LookupError(len(data.training.sizes), len(sources.training.sizes), len(set(homes)))
+
+    monkeypatch.setattr("meterax.meta.pooling.fitting.fit_pools", stop)
+    with pytest.raises(LookupError, match="6, 5, 5"):
+        run_on(zigzag_homes(), tmp_path, "local_meta", "--train_unseen")
+
+
+def test_a_setting_that_has_no_effect_is_named(meterax, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flags = "--data=missing.csv", "--latent=3", "--pools=3", "--method=global:tasks=1,cdp_ahc"
+    named = [line.split(". ")[0] for line in meterax("pooling", *flags).err.splitlines()[:-1]]
+    assert named == ["warning: Not used: tasks", "warning: Not used: --latent"]
+    assert "Only tdp can tell" in meterax("pooling", flags[0], "--method=tdp,global,local").err

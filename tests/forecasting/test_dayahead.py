@@ -23,7 +23,7 @@ from meterax.forecasting.dayahead.calendar import holidays_on
 from meterax.forecasting.dayahead.correction import fit_arima
 from meterax.forecasting.dayahead.fitting import prepare
 from meterax.forecasting.dayahead.inputs import Inputs
-from meterax.forecasting.dayahead.networks import classical
+from meterax.forecasting.dayahead.networks import classical, layerwise
 from meterax.forecasting.dayahead.networks.informer import sparse_attend
 from meterax.forecasting.dayahead.networks.recurrence import similar_day_weights
 from meterax.forecasting.dayahead.settings import METHODS, build_network
@@ -111,7 +111,7 @@ def test_sparse_attention_is_full_attention_for_its_active_queries_and_a_mean_fo
     assert_allclose(causal[0][:30], causal[1][:30], atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", classical.KINDS)
+@pytest.mark.parametrize("kind", ["svr", "forest", "boosting"])
 def test_classical_models_as_arrays_agree_with_scikit_learn(kind, monkeypatch):
     from sklearn import ensemble, svm
 
@@ -217,3 +217,29 @@ def test_attention_over_time_is_named_where_it_is_not_used():
     with pytest.warns(MeteraxWarning, match="Not used: temporal"):
         dayahead_settings("svr", temporal="steps")
     assert dayahead_settings("pm_lstm", temporal="steps").temporal == "steps"
+
+
+@pytest.mark.parametrize("kernel", classical.KERNELS)
+def test_the_flat_svr_agrees_with_scikit_learn(kernel):
+    from sklearn.svm import SVR
+
+    rows = np.random.default_rng(0).normal(size=(40, 5)).astype(np.float32)
+    targets = np.c_[rows[:, 0] * rows[:, 1], rows[:, 2]]
+    params = classical.fit_flat_svr(kernel, rows[1:], targets[1:], np.ones((39, 2), bool))
+    ours = classical.FlatSVR(kernel).apply({"params": params}, *np.split(rows[0], [2, 4]))
+    svr = SVR(kernel=kernel, C=classical.KERNELS[kernel], degree=2)
+    assert_allclose(
+        ours, [svr.fit(rows[1:], y).predict(rows[:1])[0] for y in targets[1:].T], atol=5e-3
+    )
+
+
+def test_the_layers_that_learn_without_targets_by_hand():
+    x, key = jnp.array([1.0, 2.0]), jax.random.key(0)
+    # The hidden unit is surely on, so the reconstruction is its weights, and then too it is on.
+    machine = {"kernel": jnp.array([[3.0], [-1]]), "bias": jnp.array([50.0]), "visible": 0 * x}
+    apply = layerwise._Boltzmann(2, 1, True).apply
+    grads = jax.grad(lambda p: apply({"params": p}, x, key, method="unsupervised"))(machine)
+    assert_allclose([grads["kernel"][:, 0], grads["visible"]], [[2, -3], [2, -3]], atol=1e-5)
+    bounds = {"kernel": jnp.zeros((2, 2)), "bias": jnp.log(jnp.array([1.0, 3]))}
+    rough = {"bounds": bounds, "shares": jnp.array([[1.0], [0.1]]), "visible": 0 * x}
+    assert_allclose(layerwise._Rough(2, 1, True).apply({"params": rough}, x), [0.75 + 0.05])

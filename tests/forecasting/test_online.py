@@ -206,7 +206,10 @@ def test_the_other_baselines_learn(method):
     readings = homes().select(["b"])
     cases = rolling_cases(readings, 1200, LENGTH, 1)
     start = start_online(
-        readings.between(0, 1200), 1, method, dataclasses.replace(SETTINGS, steps=300)
+        readings.between(0, 1200),
+        1,
+        method,
+        dataclasses.replace(SETTINGS, steps=300, offline_rates=2),
     )
     learned = start.test_then_learn(readings, cases)
     assert np.sqrt(np.mean((learned.forecasts.kw - cases.actual(readings)) ** 2)) < 0.33

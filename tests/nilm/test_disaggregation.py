@@ -12,6 +12,7 @@ from meterax.common.layers.attention import attend
 from meterax.common.training.muon import _WEIGHT_DECAY, muon
 from meterax.nilm import Disaggregator, disaggregator_settings
 from meterax.nilm.augmentation import augment, cut_window, draw_cycle
+from meterax.nilm.copies import with_copies
 from meterax.nilm.labels import Levels, label
 from meterax.nilm.networks import _attend_few
 from meterax.nilm.scoring import appliance_scores
@@ -74,6 +75,44 @@ def test_augmentation_leaves_the_unlabelled_load_as_it_was_but_for_distractors()
     assert_array_equal(np.isnan(after.appliances), np.isnan(before.appliances))
     assert 0.55 < (after.appliances != before.appliances)[:, 0].any(1).mean() < 0.8
     assert 0.55 < distractors.any(1).mean() < 0.8
+
+
+def test_each_appliance_can_have_its_own_chance():
+    settings = disaggregator_settings(chances="fridge=0, oven=1")
+    assert settings.own_chances == {"fridge": 0, "oven": 1}
+    with pytest.raises(MeteraxError, match="NAME=CHANCE"):
+        disaggregator_settings(chances="fridge")
+    data = jax.device_put(label(homes(), ["fridge", "kettle"])._replace(chances=np.r_[0.0, 0, 1]))
+    before = cut_window(data, 2, 64, *draw_reading(KEYS[0], data.training))[0]
+    after, oven = jax.jit(jax.vmap(lambda key: augment(key, data, before, 4, settings)))(KEYS[:9])
+    assert_array_equal(after.appliances, np.stack([before.appliances] * 9))
+    assert np.asarray(oven).any(1).all()
+
+
+@pytest.mark.parametrize("method, copies", [("kong", 20), ("rafiq", 6)])
+def test_copies_move_the_appliances_and_keep_the_unlabelled_load(method, copies):
+    data = label(homes().select(["a"]), ["fridge", "kettle"], labelled_days=0.125)
+    more = with_copies(data, 2, method, 0)
+    index = np.concatenate([np.arange(*ends) for ends in zip(*more.training[:2], strict=True)])
+    rest = (more.mains - more.channels[:2].sum(0))[index].reshape(1 + copies, 180)
+    assert_allclose(rest, np.stack([rest[0]] * len(rest)), atol=1e-5)
+    fridge = more.channels[0, index].reshape(rest.shape)
+    assert (fridge != fridge[0]).any(1).sum() == (20 if method == "kong" else 3)
+    # Rafiq's pauses are the real ones, so the fridge keeps its period.
+    assert np.allclose(fridge[1:, 80:130], fridge[1:, 130:]) == (method == "rafiq")
+
+
+def test_without_attention_mat_conv_sees_only_nearby_readings():
+    def reach(**changes):
+        settings = disaggregator_settings(
+            preset="quick", encoder="local", edges=False, window=48, **changes
+        )
+        network, mains = build_network(settings, 1, pd.Timedelta("1min")), np.ones((2, 56), "f4")
+        mains[1, -8:] = 3
+        both = jax.vmap(lambda x: network.init_with_output(KEYS[0], x)[0].logit[0, 0])
+        return np.ptp(jax.jit(both)(mains))
+
+    assert reach(temporal=False) == 0 < reach(feed_forward=3)
 
 
 def test_a_cycle_is_scaled_in_four_modes():

@@ -55,6 +55,21 @@ ADDED = {
         f"{UPSAMPLE} --step=12h --samples=2",
     ),
     "continuous": KINDS["arbitrary"],
+    **{
+        method: (f"dayahead --method={method} --covariates=none {small}", FORECAST)
+        for method, small in {
+            "dbn": "--units=2",
+            "rae": "--units=2",
+            "flat_svr": "--rows=40",
+        }.items()
+    },
+    **{
+        method.split(":")[0]: (
+            f"nilm --method={method} --units=2 --steps=20 --appliances=fridge",
+            KINDS["disaggregator"][1],
+        )
+        for method in ("mat_conv:encoder=local:feed_forward=6", "ldwa", "vma")
+    },
 }
 UNFINISHED = (
     "federated --preset=quick --data=homes.parquet --method=fedadam --architecture=fcn --units=4"

@@ -5,12 +5,14 @@ import pytest
 from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
+from meterax.common import Readings
 from meterax.synthetic.rgan import likeness
 from meterax.synthetic.rgan.features import Scaling, fourier_fit, with_features
 from meterax.synthetic.rgan.fitting import whole_windows, window_starts
 from meterax.synthetic.rgan.game import energy_score
 from meterax.synthetic.rgan.metropolis import calibrate, last_of_chain
 from meterax.synthetic.rgan.networks import NOISE, draw_noise
+from meterax.synthetic.rgan.trivial import Trivial
 
 KEY = jax.random.key(0)
 
@@ -102,3 +104,14 @@ def test_autocorrelation_and_rank_tests():
     same, shifted = (likeness.rank_tests(first, second + shift, 5) for shift in (0, 0.5))
     assert min(same["kruskal_p"], same["whitney_p"]) > 0.05
     assert max(shifted["kruskal_p"], shifted["whitney_p"]) < 0.001
+
+
+def test_the_trivial_generator_keeps_the_distribution_and_the_first_correlation():
+    walk = np.convolve(np.random.default_rng(0).normal(size=20_001), [1, 1], "valid")
+    made = Trivial(Readings(np.exp(walk)[None, :, None], ("a",), "2024-01-01", "1h")).generate()
+    logs = np.log(made.load[0])
+    assert_allclose(np.quantile(logs, [0.1, 0.9]), np.quantile(walk, [0.1, 0.9]), atol=0.08)
+    # The readings have no correlation at lag 2, and an AR(1) has the square of that at lag 1.
+    assert_allclose(
+        [np.corrcoef(logs[k:], logs[:-k])[0, 1] for k in (1, 2)], [0.5, 0.25], atol=0.03
+    )

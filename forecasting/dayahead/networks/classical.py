@@ -1,8 +1,8 @@
 """Support vector regression, random forests and gradient boosting.
 
 scikit-learn fits them, and they are kept as arrays, so they are saved and applied like a network.
-Xiong flattens a window into some 10,000 inputs. Here one model serves all targets, from the rows of
-`lined_up`, which is quicker.
+Xiong flattens a window into some 10,000 inputs, and so does `flat_svr`. For the others, one model
+serves all targets, from the rows of `lined_up`, which is quicker.
 """
 
 from typing import Any
@@ -14,7 +14,9 @@ import numpy as np
 
 from meterax.forecasting.dayahead.networks.aligned import lined_up
 
-KINDS = ("svr", "forest", "boosting")
+KINDS = ("svr", "forest", "boosting", "flat_svr")
+# Each kernel with its C, from Xiong's 3.2.2 and table 4.3.
+KERNELS = {"linear": 0.1, "poly": 10.0, "rbf": 10.0}
 
 
 class Classical(nn.Module):
@@ -30,6 +32,38 @@ class Classical(nn.Module):
         params = jax.tree.map(jnp.asarray, dict(self.variables["params"]))
         predict = _kernel_sum if "vectors" in params else _tree_sum
         return params["bias"] + predict(params, lined_up(load, past, future, self.per_day))
+
+
+class FlatSVR(nn.Module):
+    """Applies the parameters of `fit_flat_svr`."""
+
+    kernel: str
+
+    def __call__(self, load: jax.Array, past: jax.Array, future: jax.Array) -> jax.Array:
+        params = jax.tree.map(jnp.asarray, dict(self.variables["params"]))
+        row = flattened(load, past, future)[None]
+        return _gram(self.kernel, params, row)[0] @ params["weights"] + params["bias"]
+
+
+def flattened(load: jax.Array, past: jax.Array, future: jax.Array) -> jax.Array:
+    return jnp.concatenate([load, past.ravel(), future.ravel()])
+
+
+def fit_flat_svr(
+    kernel: str, rows: np.ndarray, targets: np.ndarray, usable: np.ndarray
+) -> dict[str, np.ndarray]:
+    """A machine for each column of `targets` [windows, horizon]. They share one kernel matrix."""
+    from sklearn.svm import SVR
+
+    found = {"vectors": rows, "gamma": np.array(1 / (rows.shape[1] * rows.var()), np.float32)}
+    gram = np.asarray(_gram(kernel, jax.device_put(found), jnp.asarray(rows)), float)
+    weights, bias = np.zeros(targets.shape, np.float32), np.zeros(targets.shape[1], np.float32)
+    for lead in np.flatnonzero(usable.any(0)):
+        at = np.flatnonzero(usable[:, lead])
+        svr = SVR(kernel="precomputed", C=KERNELS[kernel])
+        svr.fit(gram[np.ix_(at, at)], targets[at, lead])
+        weights[at[svr.support_], lead], bias[lead] = svr.dual_coef_[0], svr.intercept_[0]
+    return found | {"weights": weights, "bias": bias}
 
 
 def fit_classical(
@@ -88,6 +122,13 @@ def _tree_sum(params: dict[str, jax.Array], rows: jax.Array) -> jax.Array:
 
 
 def _kernel_sum(params: dict[str, jax.Array], rows: jax.Array) -> jax.Array:
+    return _gram("rbf", params, rows) @ params["weights"]
+
+
+def _gram(kernel: str, params: dict[str, jax.Array], rows: jax.Array) -> jax.Array:
     vectors = params["vectors"]
-    squares = (rows**2).sum(1)[:, None] - 2 * rows @ vectors.T + (vectors**2).sum(1)[None]
-    return jnp.exp(-params["gamma"] * squares) @ params["weights"]
+    products = rows @ vectors.T
+    if kernel != "rbf":
+        return products if kernel == "linear" else (params["gamma"] * products) ** 2
+    squares = (rows**2).sum(1)[:, None] - 2 * products + (vectors**2).sum(1)[None]
+    return jnp.exp(-params["gamma"] * squares)
