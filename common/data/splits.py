@@ -118,7 +118,7 @@ def hold_out(meters: Sequence[str], share: float, seed: int = 0) -> tuple[str, .
             f"Cannot hold out {share:g} of {len(meters)} meters. "
             "Give a share from 0 to below 1 that leaves some to train on."
         )
-    return tuple(sorted(shuffled(meters, seed)[:count]))
+    return tuple(sorted(shuffled(meters, seed)[:count])) if count else ()
 
 
 def shuffled(meters: Sequence[str], seed: int) -> tuple[str, ...]:

@@ -44,20 +44,22 @@ def in_celsius(values: np.ndarray, name: str, unit: str | None = None) -> np.nda
     if unit is not None and unit not in TEMPERATURE_UNITS:
         raise MeteraxError(f"--temperature_unit is '{unit}'. Give C, F or K.")
     unit = unit or named_unit(name)
-    plausible = values[np.abs(values) < 400]
-    if unit is None and len(plausible):
+    if unit is None and len(plausible := values[np.abs(values) < 400]):
         middle, high = np.quantile(plausible, [0.5, 0.98])
         unit = "K" if middle > 200 else "F" if middle > 36 or high > 48 else "C"
         taken = "kelvin" if unit == "K" else f"°{unit}"
         message = f"'{name}' names no unit, and is taken as {taken}; --temperature_unit overrules."
         warnings.warn(message, MeteraxWarning, 2)
     celsius = (values - 32) / 1.8 if unit == "F" else values - 273.15 if unit == "K" else values
-    if (impossible := (celsius < _COLDEST) | (celsius > _HOTTEST)).any():
+    lowest, highest = (x.reduce(celsius, None, initial=0) for x in (np.fmin, np.fmax))
+    if lowest < _COLDEST or highest > _HOTTEST:
+        impossible = (celsius < _COLDEST) | (celsius > _HOTTEST)
         found = f"'{name}' holds {values[impossible][0]:g}, which in °{unit or 'C'} is no weather"
         if impossible.sum() > np.isfinite(celsius).sum() / 2:
             raise MeteraxError(f"{found}. Give degrees, and check --temperature_unit.")
         warnings.warn(f"{found}. Such values are taken as gaps.", MeteraxWarning, 2)
-    return np.where(impossible, np.nan, celsius).astype(np.float32)
+        celsius = np.where(impossible, np.nan, celsius)
+    return celsius.astype(np.float32, copy=False)
 
 
 def with_temperature(readings: Readings, unit: str | None = None) -> Readings:

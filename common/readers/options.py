@@ -65,7 +65,10 @@ class ReadOptions:
     )
     read_from: str | None = _option("Leave out rows stamped before this date.")
     read_until: str | None = _option("Leave out rows stamped at or after this date.")
-    max_cells: int = _option("Limit on meters × intervals × quantities.", 1_000_000_000)
+    max_cells: int = _option(
+        "Limit on meters × intervals × quantities. The default gives way to files that fill half.",
+        1_000_000_000,
+    )
     max_sparsity: float = _option("Limit on intervals for each row, past 10 million.", 1000.0)
     max_silent_years: float = _option("Limit on a stretch in which no meter has a reading.", 8.0)
     max_expansion: float = _option("Limit on unpacked size over packed size, past 64 MB.", 200.0)

@@ -42,9 +42,12 @@ def read_with_notes(
     """Like `read`, but returns an account of each file, and issues no warnings."""
     options = options or ReadOptions()
     recordings: list[Recording] = []
-    passed_over = []
+    passed_over, packed = [], 0
     try:
         for name, asked_for, read_one in _jobs(paths, options):
+            for one in recordings[packed:]:
+                one.pack()
+            packed = len(recordings)
             try:
                 recordings += read_one()
             except NoReadingsError as error:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.readers.notes import Notes
+from meterax.common.readers.packing import Packable
 
 SECOND = 1_000_000
 MINUTE = 60 * SECOND
@@ -48,7 +49,7 @@ class Quantity:
 
 
 @dataclasses.dataclass(frozen=True)
-class Samples:
+class Samples(Packable):
     """Rows that share their quantities.
 
     Attributes:
@@ -64,9 +65,6 @@ class Samples:
     quantities: tuple[Quantity, ...] = ()
     span: np.ndarray | None = None
     day: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.time)
 
     def take(self, rows: Rows) -> "Samples":
         return Samples(
@@ -126,6 +124,10 @@ class Recording:
     offsets: set[tuple[int, int]] = dataclasses.field(default_factory=set)
     ends: bool | None = False
     owners: list[str] = dataclasses.field(default_factory=list)
+
+    def pack(self) -> None:
+        for part in self.samples:
+            part.pack()
 
 
 def take_lines(lines: Lines, rows: Rows) -> Lines:

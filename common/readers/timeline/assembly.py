@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from meterax.common.data import clock
 from meterax.common.data.readings import LOAD, Readings
@@ -27,6 +28,8 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     some_end = not options.isolate_meters and any(one.ends for one in recordings)
     for one in recordings:
         _settle_clock(one, zone, some_end, options)
+        if len(recordings) > 1:
+            one.pack()
     recordings = [one for one in recordings if one.samples]
     naming.name_meters(recordings, options)
     registers.join_files(recordings)
@@ -57,6 +60,7 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     canvas = Canvas(grid, list(meters), layers, options.duplicates, screened)
     for one, parts in files:
         canvas.paint(parts, meters.get_indexer(one.meters), one.notes)
+        pa.default_memory_pool().release_unused()
     for channel in channels if screened else ():
         canvas.screen(layers[False, channel], np.arange(len(meters)), 0)
     _warn_of_impossible(canvas, [one for one, _ in files])
@@ -67,13 +71,18 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     if not len(used):
         raise first.error("every value is missing. Check the export, or give --load_columns.")
     span = slice(used[0], used[-1] + 1)
+    del canvas  # So that each array is freed as soon as it is cut.
+    layers = {key: layers[key] for key in layers if key[0]}
+    kw = np.ascontiguousarray(kw[:, span])
     readings = Readings(
-        kw=np.ascontiguousarray(kw[:, span]),
+        kw=kw,
         meters=tuple(meters),
         start=stamp(grid.edges[used[0]], zone),
         step=pd.Timedelta(microseconds=grid.step),
         channels=tuple(channels),
-        covariates={name: np.ascontiguousarray(layers[True, name][:, span]) for name in covariates},
+        covariates={
+            name: np.ascontiguousarray(layers.pop((True, name))[:, span]) for name in covariates
+        },
     )
     if (False, LOAD) not in keys and not others:
         first.warn("there is only export, so the load is missing; --load_columns overrules")
@@ -133,7 +142,7 @@ def _intervals(
         i, samples = queue.pop()
         one = recordings[i]
         one.samples = []
-        parts = duplicates.ordered_parts(samples)
+        parts, done = duplicates.ordered_parts(dataclasses.replace(samples)), len(results[i])
         for part in _isolated(parts, options) if options.isolate_meters else parts:
             if options.mended:
                 part = totals.without_totals(part, bool(one.ends), one.notes)
@@ -147,6 +156,8 @@ def _intervals(
             )
             if results[i] and not options.isolate_meters:
                 step = step or min(results[i][0].steps)
+        for made in results[i][done:] if queue else ():
+            made.pack()
     return list(zip(recordings, results, strict=True))
 
 

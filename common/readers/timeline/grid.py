@@ -104,8 +104,11 @@ def choose_grid(
             )
     origin = _origin(parts, first, step, zone)
     length = (last - origin) // step + 2
-    rows = sum(len(part.start) for _, own in files for part in own)
-    too_large = length * series > options.max_cells
+    rows = sum(len(part) for _, own in files for part in own)
+    values = sum(len(part) * len(part.quantities) for _, own in files for part in own)
+    # The default guards against emptiness. What has been read is in memory already.
+    most = options.max_cells
+    too_large = length * series > (max(most, 2 * values) if most == ReadOptions.max_cells else most)
     if too_large or length > max(_NEVER_TOO_SPARSE, options.max_sparsity * rows):
         raise MeteraxError(
             f"The readings run from {stamp(first, zone)} to {stamp(last, zone)} in steps of "
@@ -129,7 +132,8 @@ def _most_meters_step(parts: list[Intervals]) -> tuple[int, list[Intervals]]:
 
 
 def _extent(part: Intervals) -> tuple[int, int]:
-    return int(part.start.min()), int((part.start + part.span).max())
+    start = part.start
+    return int(start.min()), int((start + part.span).max())
 
 
 def _origin(parts: list[Intervals], first: int, step: int, zone: zones.Zone | None) -> int:
@@ -140,7 +144,7 @@ def _origin(parts: list[Intervals], first: int, step: int, zone: zones.Zone | No
     )
     fitting = [part for part in parts if part.regular and step in part.steps]
     if fitting:
-        part = max(fitting, key=lambda part: len(part.start))
+        part = max(fitting, key=len)
         starts = part.start[np.broadcast_to(part.span == step, len(part.start))]
         phase = int(starts[len(starts) // 2]) if len(starts) else phase
     if zone is None or step % DAY:

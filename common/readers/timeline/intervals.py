@@ -7,6 +7,7 @@ import numpy as np
 
 from meterax.common.readers.notes import Notes, counted
 from meterax.common.readers.options import ReadOptions
+from meterax.common.readers.packing import Packable
 from meterax.common.readers.samples import (
     DAY,
     HOUR,
@@ -27,7 +28,7 @@ _LONGEST_STEP = 7 * DAY
 
 
 @dataclasses.dataclass(frozen=True)
-class Intervals:
+class Intervals(Packable):
     """Mean values over intervals that are sorted by meter and time, and do not overlap.
 
     Attributes:
