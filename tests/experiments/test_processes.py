@@ -9,6 +9,8 @@ import time
 import pandas as pd
 import pytest
 
+from meterax.common import MeteraxError
+from meterax.experiments.runs.machines import _addresses
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
@@ -43,6 +45,7 @@ def start(tmp_path):
         cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
         for number, file in enumerate(files):
             own = f"--data={file}", f"--process_id={number}", f"--coordinator={address}"
+            own += ("--bind_address=127.0.0.1",) * number
             command = [sys.executable, "-c", COMMAND, "federated", "--processes=2", *own, *flags]
             env = os.environ | cache | {"JAX_NUM_CPU_DEVICES": "1", "JAX_PLATFORMS": "cpu"}
             env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -82,3 +85,23 @@ def test_two_processes_survive_a_death_and_give_the_one_process_result(meterax, 
     assert meterax("federated", f"--data={files[2]}", f"--out={alone}", *FLAGS).status == 0
     for name, read in (("predictions.parquet", pd.read_parquet), ("households.csv", pd.read_csv)):
         pd.testing.assert_frame_equal(read(out / name), read(alone / name), atol=1e-4, rtol=1e-3)
+
+
+def test_a_process_listens_where_it_is_told_or_on_its_way_to_the_coordinator(monkeypatch, capsys):
+    resolve = socket.getaddrinfo
+
+    def as_debian(host, *more, **options):
+        if host == "nowhere":
+            raise socket.gaierror(-2, "Name or service not known")
+        return resolve({"north": "127.0.1.1"}.get(host, host), *more, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", as_debian)
+    assert _addresses("127.0.0.1", "7000", None, True) == ("127.0.0.1:7000", "127.0.0.1")
+    assert _addresses("north", "7000", "127.0.0.1:80", True) == ("127.0.0.1:80", "127.0.0.1")
+    assert not capsys.readouterr().err
+    assert _addresses("north", "7000", None, True)[0] == "127.0.1.1:7000"
+    assert "north is 127.0.1.1 here, which no other machine can reach" in capsys.readouterr().err
+    with pytest.raises(MeteraxError, match="Cannot reach nowhere"):
+        _addresses("nowhere", "7000", None, False)
+    with pytest.raises(MeteraxError, match="Cannot listen at nowhere"):
+        _addresses("127.0.0.1", "7000", "nowhere", True)
