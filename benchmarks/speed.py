@@ -1,12 +1,17 @@
 """Updates a second: meterax beside other tools and a matrix product, in turns in one run.
 
   make benchmark
+  python benchmarks/speed.py --alone
 
 Each contender is a process that stays warm and takes turns of a second, so a noisy machine
 slows all alike. A peer runs in each of its usual configurations, and its fastest counts.
+
+--alone leaves out the other tools, and needs nothing but meterax. It runs on whatever JAX finds.
+An accelerator serves one process at a time, so there each contender takes all its turns at once.
 """
 
 import argparse
+import functools
 import json
 import os
 import subprocess
@@ -65,6 +70,10 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
             "pfl": [Contender(torch, "with_pfl.py", n) for n in counts],
             "FedJAX": [Contender(fedjax, "with_fedjax.py", n) for n in counts],
         },
+        "one_step": {
+            "meterax": ours("fedavg", "fcn", 0, 1),
+            "client by client": ours("fedavg", "fcn", 0, 1, "apart"),
+        },
         "lstm": {
             "meterax": ours("fedavg", "lstm"),
             "PyTorch loop": [Contender(torch, "with_torch.py", n, "lstm") for n in counts],
@@ -118,7 +127,18 @@ def command_rate() -> float:
     return metrics["methods"]["fedavg"]["seeds"][0]["updates_per_second"]
 
 
+@functools.cache
+def device() -> str:
+    """Asked of another process, so that this one does not hold it."""
+    ask = "import jax; print(jax.devices()[0].device_kind)"
+    return subprocess.check_output([sys.executable, "-c", ask], text=True).strip()
+
+
 def take_turns(everyone: list[Contender], turns: int) -> None:
+    if device() != "cpu" and len(everyone) > 1:
+        for contender in everyone:
+            take_turns([contender], turns)
+        return
     for contender in everyone:
         contender.start()
     for _ in range(turns):
@@ -140,8 +160,11 @@ def compare(job: str, rows: dict[str, list[Contender]], turns: int) -> None:
             f"{name:<22}{np.median(best.rates):>10.0f}{ratio:>14.2f}{spread:>16}{best.compile_seconds:>11.1f}"
         )
     if job == "fcn":
-        rate = command_rate()
-        print(f"{'the whole command':<22}{rate:>10.0f}{np.median(ours) / rate:>14.2f}")
+        rate, product = command_rate(), Contender(sys.executable, "matrix_product.py")
+        take_turns([product], 3)
+        share = rate / np.median(product.rates)
+        print(f"{'the whole command':<22}{rate:>10.0f}{np.median(ours) / rate:>14.2f}", end="")
+        print(f"   {share:.2f} of the matrix product, timed straight after it")
 
 
 if __name__ == "__main__":
@@ -152,7 +175,10 @@ if __name__ == "__main__":
     parser.add_argument("--fedjax", default="build/fedjax/bin/python", help="has fedjax")
     parser.add_argument("--jobs", help="some of them, with commas; by default all")
     parser.add_argument("--turns", type=int, default=7)
+    parser.add_argument("--alone", action="store_true", help="without the other tools")
     options = parser.parse_args()
+    print("On", device())
     jobs = lineup(options.torch, options.fedjax)
     for name in options.jobs.split(",") if options.jobs else jobs:
-        compare(name, jobs[name], options.turns)
+        ours = {row: x for row, x in jobs[name].items() if x[0].command[0] == sys.executable}
+        compare(name, ours if options.alone else jobs[name], options.turns)

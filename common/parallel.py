@@ -1,20 +1,22 @@
 """The one parallel layout: how a function of one client runs over many.
 
 There are three levels: `vmap` inside a block, a compiled loop over blocks with a running sum, and
-`shard_map` across devices. Memory follows the block, not the cohort.
+`shard_map` across devices. Memory follows the block, not the cohort. Large data, and
+what the clients keep, are divided among a host's devices.
 """
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from meterax.common import processes
+from meterax.common import blocks, hardware, processes
 from meterax.common.errors import MeteraxError
 from meterax.common.types import Array, Params, PyTree
 
@@ -22,9 +24,11 @@ ABSENT = -1
 
 ClientFunction = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 
-_AXES = ("hosts", "devices")
-_EVERYWHERE, _BY_HOST, _BY_DEVICE = PartitionSpec(), PartitionSpec("hosts"), PartitionSpec(_AXES)
-_ACCELERATOR_BLOCK = 256
+_EVERYWHERE, _BY_DEVICE = PartitionSpec(), PartitionSpec(blocks.AXES)
+_ACCELERATOR_BLOCK, _MORE_WINDOWS = 256, 4
+# Less than this is copied to every device, which spares each round an exchange.
+_LEAST_DIVIDED_BYTES = 2**24
+_FETCHED_AT_ONCE = 32
 _ALIGNMENT = 64
 
 
@@ -70,6 +74,8 @@ class Engine:
     block: int | None = None
     devices: Sequence[jax.Device] | None = None
 
+    _divides: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if self.block is not None and self.block < 1:
             raise MeteraxError(f"A block holds at least one client, not {self.block}.")
@@ -83,27 +89,37 @@ class Engine:
 
     @classmethod
     def dividing(cls, count: int) -> "Engine":
-        """On as many of this process's devices as can share `count` things equally."""
-        return cls.local(max(n for n in range(1, jax.local_device_count() + 1) if count % n == 0))
+        """On as many of this process's devices as can share `count` things equally.
+
+        Each holds all the data, since any of them may draw any client.
+        """
+        return _Undivided.local(
+            max(n for n in range(1, jax.local_device_count() + 1) if count % n == 0)
+        )
 
     @property
     def mesh(self) -> Mesh:
         devices = sorted(self.devices or jax.devices(), key=lambda device: device.process_index)
         hosts = len({device.process_index for device in devices})
-        return Mesh(np.array(devices).reshape(hosts, -1), _AXES)
+        return Mesh(np.array(devices).reshape(hosts, -1), blocks.AXES)
 
     def place(self, clients: Clients) -> Clients:
         """Copies the clients to the devices once, instead of at every call.
 
         With several processes, each passes its own clients and keeps their data to itself. They
-        are numbered in the order of the processes.
+        are numbered in the order of the processes. From 16 MB, a host's devices divide its data.
         """
         if getattr(clients.sizes, "sharding", None) == NamedSharding(self.mesh, _EVERYWHERE):
             return clients
         mesh, sizes = self.mesh, np.asarray(clients.sizes)
         parts = processes.gather_arrays(sizes) if mesh.shape["hosts"] > 1 else [sizes]
         held = max(map(len, parts))
-        own = functools.partial(_on_own_devices, mesh, held)
+        large = self._is_large(_map_parts(lambda leaf: _bytes(leaf, held), _nothing, clients.data))
+
+        def own(leaf: Array) -> jax.Array:
+            shape = held, *np.shape(leaf)[1:]
+            return _on_own_devices(mesh, _layout(self._axis(shape, large)), shape, leaf)
+
         data = _map_parts(own, self.replicate, clients.data)
         if len(parts) > 1:
             rows = [host * held + np.arange(len(part)) for host, part in enumerate(parts)]
@@ -113,6 +129,23 @@ class Engine:
     def replicate(self, tree: PyTree) -> PyTree:
         """A copy of `tree` on every device."""
         return jax.device_put(tree, NamedSharding(self.mesh, _EVERYWHERE))
+
+    def shardings(self, tree: PyTree, population: int) -> PyTree:
+        """Where a state belongs. Its arrays [clients, ...] are divided, on one host, if large."""
+        mesh = self.mesh
+
+        def of_clients(leaf: Array) -> bool:
+            return np.shape(leaf)[:1] == (population,) and population > 1
+
+        sizes = [_bytes(leaf, population) for leaf in jax.tree.leaves(tree) if of_clients(leaf)]
+        large = mesh.shape["hosts"] == 1 and self._is_large(sizes)
+
+        def sharding(leaf: Array) -> NamedSharding:
+            axis = self._axis(np.shape(leaf), large and of_clients(leaf))
+            spec = _EVERYWHERE if axis is None else PartitionSpec(*[None] * axis, "devices")
+            return NamedSharding(mesh, spec)
+
+        return jax.tree.map(sharding, tree)
 
     def run(
         self,
@@ -134,15 +167,53 @@ class Engine:
         Returns:
             The sum of the summands, and the outputs as arrays [slots, ...], zero where absent.
         """
+        server = blocks.OneByOne(jax.jit(_fresh(work)), self._width(len(cohort)))
+        return self._serve(server, shared, data, cohort, inputs)
+
+    def run_together(
+        self,
+        work: Callable[..., tuple[PyTree, PyTree, jax.Array]],
+        width: int,
+        shared: PyTree,
+        data: PyTree,
+        cohort: jax.Array,
+        inputs: PyTree,
+    ) -> tuple[PyTree, PyTree]:
+        """As `run`, with `work` as in `blocks.Together`. On a CPU it suits blocks of `width`."""
+        width = self._width(len(cohort), width)
+        return self._serve(
+            blocks.Together(jax.jit(_fresh(work)), width), shared, data, cohort, inputs
+        )
+
+    def each(
+        self, work: Callable[[PyTree, PyTree], PyTree], data: PyTree, inputs: PyTree
+    ) -> PyTree:
+        """`work(a client's data, its input)` for every client, as arrays [clients, ...].
+
+        On one host, a device takes a stretch of the clients, and keeps their results.
+        """
+        count = len(jax.tree.leaves(inputs)[0])
         if isinstance(data, _Spread):
-            data, cohort = data.arrays, jnp.where(cohort == ABSENT, ABSENT, data.rows[cohort])
-        mesh = self.mesh
-        default = 1 if mesh.devices.flat[0].platform == "cpu" else _ACCELERATOR_BLOCK
-        width = min(self.block or default, -(-len(cohort) // mesh.size))
-        held = _map_parts(lambda _: _BY_HOST, lambda _: _EVERYWHERE, data)
-        on_device = functools.partial(_run_on_device, work, width)
-        layout = _EVERYWHERE, held, _EVERYWHERE, _EVERYWHERE
-        return self._sharded(on_device, layout, _EVERYWHERE)(shared, data, cohort, inputs)
+            everyone = jnp.arange(count)
+            return self.run(lambda _, *own: (None, work(*own)), None, data, everyone, inputs)[1]
+        width = self._width(count)
+
+        def filled(leaf: jax.Array) -> jax.Array:
+            more = -count % self.mesh.size
+            return jnp.concatenate(
+                [leaf, leaf[:more] if more < count else leaf[:1].repeat(more, 0)]
+            )
+
+        def on_device(given: PyTree) -> PyTree:
+            rows = jnp.arange(len(jax.tree.leaves(given[1])[0]))
+            return jax.lax.map(
+                lambda row: work(*take(given, row)), rows, batch_size=width if width > 1 else None
+            )
+
+        given = _map_parts(filled, lambda part: part, (data, inputs))
+        layout = _map_parts(lambda _: _BY_DEVICE, lambda _: _EVERYWHERE, given)
+        found = self._sharded(on_device, (layout,), _BY_DEVICE)(given)
+        return jax.tree.map(lambda leaf: leaf[:count], found)
 
     def spread(self, tree: PyTree) -> PyTree:
         """Arrays [clients, ...] divided among the devices. The last repeats to fill them evenly."""
@@ -167,22 +238,102 @@ class Engine:
         """The mean of `function(shared, some of the rows)` over devices that divide the rows."""
 
         def on_device(shared: PyTree, rows: PyTree) -> PyTree:
-            return jax.lax.pmean(function(shared, rows), _AXES)
+            return jax.lax.pmean(function(shared, rows), blocks.AXES)
 
         return self._sharded(on_device, (_EVERYWHERE, _BY_DEVICE), _EVERYWHERE)(shared, rows)
+
+    def split(self, batch: PyTree, rows: int) -> PyTree:
+        """Inside `jit`, has the devices share the work on the batch's arrays [rows, ...]."""
+        sharding = NamedSharding(self.mesh, _BY_DEVICE)
+
+        def divided(leaf: jax.Array) -> jax.Array:
+            is_batch = self.mesh.size > 1 and jnp.shape(leaf)[:1] == (rows,)
+            return jax.lax.with_sharding_constraint(leaf, sharding) if is_batch else leaf
+
+        return jax.tree.map(divided, batch)
+
+    def _width(self, slots: int, on_cpu: int = 1) -> int:
+        """Of blocks that share a device's slots about equally."""
+        widest = self.block or (on_cpu if hardware.on_cpu() else _ACCELERATOR_BLOCK)
+        own = -(-slots // self.mesh.size)
+        return -(-own // -(-own // widest))
+
+    def _is_large(self, sizes: PyTree) -> bool:
+        several = self._divides and self.mesh.shape["devices"] > 1
+        return several and sum(jax.tree.leaves(sizes)) >= _LEAST_DIVIDED_BYTES
+
+    def _axis(self, shape: tuple[int, ...], large: bool) -> int | None:
+        """The first that the devices can divide evenly, so that no array needs padding."""
+        if not large or len(shape) < 2:
+            return None
+        devices = self.mesh.shape["devices"]
+        return next((at for at, size in enumerate(shape) if size and size % devices == 0), None)
+
+    def _serve(
+        self,
+        server: blocks.OneByOne | blocks.Together,
+        shared: PyTree,
+        data: PyTree,
+        cohort: jax.Array,
+        inputs: PyTree,
+    ) -> tuple[PyTree, PyTree]:
+        if isinstance(data, _Spread):
+            data, cohort = data.arrays, jnp.where(cohort == ABSENT, ABSENT, data.rows[cohort])
+        lengths = jax.tree.leaves(_map_parts(len, _nothing, data))
+        held = max(lengths) // self.mesh.shape["hosts"] if lengths else 1
+        large = self._is_large(_map_parts(lambda leaf: _bytes(leaf, held), _nothing, data))
+        places = -(-len(cohort) // self.mesh.shape["devices"])
+        places = min(places, _FETCHED_AT_ONCE) if large else places
+        places += -places % server.width
+
+        def axis(leaf: Array) -> int | None:
+            return self._axis((held, *leaf.shape[1:]), large)
+
+        def on_device(shared: PyTree, parts: PyTree, cohort: jax.Array, inputs: PyTree) -> PyTree:
+            rows = cohort - jax.lax.axis_index("hosts") * held
+
+            def open_turn(slots: jax.Array) -> Callable[[jax.Array], tuple[PyTree, PyTree]]:
+                slots = jnp.minimum(slots, len(cohort) - 1)
+                own, asked = slots[jax.lax.axis_index("devices")], rows[slots].clip(0, held - 1)
+                if not large:
+                    return lambda at: (take(parts, rows[own[at]]), take(inputs, own[at]))
+                fetched = _map_parts(
+                    lambda leaf, part: blocks.fetch(part, axis(leaf), asked),
+                    lambda _, part: part,
+                    data,
+                    parts,
+                )
+                return lambda at: (take(fetched, at), take(inputs, own[at]))
+
+            on_host = (cohort != ABSENT) & (rows >= 0) & (rows < held)
+            return blocks.serve_cohort(server, shared, on_host, places, open_turn)
+
+        placed = _map_parts(lambda leaf: _layout(axis(leaf)), lambda _: _EVERYWHERE, data)
+        layout = _EVERYWHERE, placed, _EVERYWHERE, _EVERYWHERE
+        return self._sharded(on_device, layout, _EVERYWHERE)(shared, data, cohort, inputs)
 
     def _sharded(
         self, function: Callable[..., PyTree], inputs: PyTree, outputs: PyTree
     ) -> Callable[..., PyTree]:
         # With the check on, JAX would sum the gradients of shared parameters over devices.
-        return jax.shard_map(
+        sharded = jax.shard_map(
             function, mesh=self.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
         )
+        return jax.jit(sharded)  # Called by itself, it would compile each operation.
+
+
+class _Undivided(Engine):
+    _divides = False
 
 
 def take(tree: PyTree, index: PyTree) -> PyTree:
     """Indexes the first axis of every leaf."""
     return _map_parts(lambda leaf: leaf[index], lambda part: part.value, tree)
+
+
+def first_client(data: PyTree) -> PyTree:
+    """Its part of the data, wherever that is placed, for its shapes."""
+    return take(data.arrays if isinstance(data, _Spread) else data, 0)
 
 
 def some_of(clients: Clients, rows: jax.Array) -> Clients:
@@ -198,20 +349,13 @@ def as_models(params: Params, count: int = 1) -> Params:
 
 
 def over_windows(function: Callable[..., PyTree], columns: PyTree, at_once: int = 64) -> PyTree:
-    """`function(*row)` of each row of the `columns`, in equal batches of at most `at_once`."""
-    count = len(columns[0])
+    """`function(*row)` of each row of the `columns`, in equal batches, on a CPU of `at_once`."""
+    count, at_once = len(columns[0]), at_once * (1 if hardware.on_cpu() else _MORE_WINDOWS)
     batches = -(-count // at_once)
     rows = np.arange(batches * -(-count // batches)).clip(max=count - 1).reshape(batches, -1)
     parts = jax.tree.map(lambda column: jnp.asarray(column)[rows], tuple(columns))
     found = jax.lax.map(lambda batch: jax.vmap(function)(*batch), parts)
     return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], found)
-
-
-def sum_where(mask: jax.Array, tree: PyTree) -> PyTree:
-    """Sums every leaf over the rows of its first axis where `mask` holds."""
-    return jax.tree.map(
-        lambda leaf: leaf.sum(0, leaf.dtype, where=mask.reshape(-1, *(1,) * (leaf.ndim - 1))), tree
-    )
 
 
 def weighted_sum(weights: jax.Array, tree: PyTree) -> PyTree:
@@ -220,66 +364,54 @@ def weighted_sum(weights: jax.Array, tree: PyTree) -> PyTree:
 
 
 def _map_parts(
-    of_leaf: Callable[[Array], PyTree], of_shared: Callable[[Shared], PyTree], data: PyTree
+    of_leaf: Callable[..., PyTree], of_shared: Callable[..., PyTree], data: PyTree, *more: PyTree
 ) -> PyTree:
     return jax.tree.map(
-        lambda part: of_shared(part) if isinstance(part, Shared) else of_leaf(part),
+        lambda part, *rest: (of_shared if isinstance(part, Shared) else of_leaf)(part, *rest),
         data,
+        *more,
         is_leaf=lambda part: isinstance(part, Shared),
     )
 
 
-def _on_own_devices(mesh: Mesh, held: int, leaf: PyTree) -> jax.Array:
-    """This process's rows, padded to `held`. CPU devices share aligned memory without a copy."""
-    leaf = np.asarray(leaf)
-    dtype, shape = jax.dtypes.canonicalize_dtype(leaf.dtype), (held, *leaf.shape[1:])
-    memory = np.zeros(np.prod(shape) * dtype.itemsize + _ALIGNMENT, np.uint8)
-    aligned = np.ndarray(shape, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
-    aligned[: len(leaf)] = leaf
-    return jax.make_array_from_single_device_arrays(
-        (mesh.shape["hosts"] * held, *shape[1:]),
-        NamedSharding(mesh, _BY_HOST),
-        [jax.device_put(aligned, device, may_alias=True) for device in mesh.local_devices],
-    )
+def _nothing(_: Shared) -> None:
+    return None
 
 
-def _run_on_device(
-    work: ClientFunction,
-    width: int,
-    shared: PyTree,
-    data: PyTree,
-    cohort: jax.Array,
-    inputs: PyTree,
-) -> tuple[PyTree, PyTree]:
-    slots, held = len(cohort), max(jax.tree.leaves(_map_parts(len, lambda _: 1, data)))
-    rows = cohort - jax.lax.axis_index("hosts") * held
-    on_host = (cohort != ABSENT) & (rows >= 0) & (rows < held)
-    mine = on_host & (
-        (jnp.cumsum(on_host) - 1) % jax.lax.axis_size("devices") == jax.lax.axis_index("devices")
-    )
-    (queue,) = jnp.nonzero(mine, size=-(-slots // width) * width, fill_value=slots)
+def _fresh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """For a `jit` that spares a second tracing, but remembers none from an earlier call."""
+    return lambda *arguments: function(*arguments)
 
-    def serve(slot: jax.Array) -> tuple[PyTree, PyTree]:
-        return work(shared, take(data, rows[slot]), take(inputs, slot))
 
-    def serve_block(block: jax.Array, results: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        total, outputs = results
-        if width == 1:  # Without a batch axis, a CPU gets plain matrix products.
-            slot = queue[block]
-            summand, output = serve(slot)
-        else:
-            slot = jax.lax.dynamic_slice_in_dim(queue, block * width, width)
-            summands, output = jax.vmap(serve)(jnp.minimum(slot, slots - 1))
-            summand = sum_where(slot < slots, summands)
-        outputs = jax.tree.map(
-            lambda all_, new: all_.at[slot].set(new, mode="drop"), outputs, output
-        )
-        return jax.tree.map(jnp.add, total, summand), outputs
+def _bytes(leaf: Array, rows: int) -> int:
+    return rows * math.prod(np.shape(leaf)[1:]) * jnp.result_type(leaf).itemsize
 
-    summand, output = jax.eval_shape(serve, queue[0])
-    empty = (
-        jax.tree.map(jnp.zeros_like, summand),
-        jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), output),
-    )
-    results = jax.lax.fori_loop(0, -(-mine.sum() // width), serve_block, empty)
-    return jax.tree.map(lambda a, like: a.astype(like.dtype), jax.lax.psum(results, _AXES), empty)
+
+def _layout(axis: int | None) -> PartitionSpec:
+    """Hosts divide the clients, and each one's devices divide that `axis`."""
+    if axis == 0:
+        return _BY_DEVICE
+    return PartitionSpec("hosts", *([None] * (axis - 1) + ["devices"] if axis else []))
+
+
+def _on_own_devices(
+    mesh: Mesh, layout: PartitionSpec, held: tuple[int, ...], leaf: Array
+) -> jax.Array:
+    """This process's rows, padded to the shape `held`. CPU devices share what they all need."""
+    leaf, shape = np.asarray(leaf), (mesh.shape["hosts"] * held[0], *held[1:])
+    dtype, sharding = jax.dtypes.canonicalize_dtype(leaf.dtype), NamedSharding(mesh, layout)
+
+    @functools.lru_cache(maxsize=1)
+    def aligned(*spans: tuple[int, int, int]) -> np.ndarray:
+        size, first = sharding.shard_shape(shape), spans[0][0] % max(held[0], 1)
+        memory = np.zeros(math.prod(size) * dtype.itemsize + _ALIGNMENT, np.uint8)
+        part = np.ndarray(size, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+        rows = leaf[first : first + size[0], *(slice(*span) for span in spans[1:])]
+        part[: len(rows)] = rows
+        return part
+
+    parts = [
+        jax.device_put(aligned(*map(slice.indices, index or (), shape)), device, may_alias=True)
+        for device, index in sharding.addressable_devices_indices_map(shape).items()
+    ]
+    return jax.make_array_from_single_device_arrays(shape, sharding, parts)

@@ -31,10 +31,17 @@ def check_settings(settings: Any) -> None:
             named = isinstance(value, str) or not isinstance(rule["choices"], Mapping)
             if named and value != field.default and rule["choices"]:
                 check_choice(name, value, rule["choices"])
-        elif not (0 <= value <= rule["most"] and (value or not rule["positive"])):
+        elif not is_traced(value) and not (
+            0 <= value <= rule["most"] and (value or not rule["positive"])
+        ):
             lower = "above 0" if rule["positive"] else "at least 0"
             upper = f" and at most {rule['most']:g}" * (rule["most"] < sys.float_info.max)
             raise MeteraxError(f"--{name} must be a number {lower}{upper}, not {value}.")
+
+
+def is_traced(value: object) -> bool:
+    """Whether a number is an argument of a step that is being compiled, and so already checked."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
 def check_preset(preset: str) -> None:

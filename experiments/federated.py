@@ -37,7 +37,7 @@ from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.experiments.runs.shares import own_share
 from meterax.federated.trainer import ALGORITHMS, find_method, method_obstacle
-from meterax.forecasting.backtests import rolling_origins
+from meterax.forecasting.backtests import require_horizon
 from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
@@ -105,9 +105,7 @@ class FederatedForecasting(ForecastExperiment):
         readings, horizon = self.read()
         readings, split = run_flags.cut(values, readings, by_time=any(private))
         new = hold_out(processes.all_names(readings.meters), values.holdout, values.seed)
-        rolling_origins(
-            split.test_from, split.test_until, horizon
-        )  # An error precedes any warning.
+        require_horizon(split.test_until - split.test_from, horizon)
         readings = self.with_weather(readings, horizon, any(private))
         quantity = with_quantity(readings, self.variants[0].settings.quantity)
         test = Backtest(quantity, split, horizon, new, forecast_flags.levels(values))

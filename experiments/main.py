@@ -1,6 +1,8 @@
 """`meterax COMMAND --flags`: finds the command's script and runs it."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import re
@@ -17,6 +19,7 @@ _JOBS = {
     "Appliances from the mains": ["disaggregate", "nilm"],
     "Synthetic readings": ["simulate", "generate", "rgan"],
 }
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _GROUPED = [name for names in _JOBS.values() for name in names]
 
 
@@ -45,6 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         message = f"error: there is no command '{name}'. Choose from {', '.join(COMMANDS)}."
         print(message, file=sys.stderr)
         return 2
+    if argv is None:  # The process is ours. Imports and tracing make many objects that all live on.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     with _leaving_at_an_interrupt():
         from meterax.experiments import cli
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common import products
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients
 from meterax.common.types import Batch, Params, PyTree
@@ -96,15 +97,17 @@ class LocalTraining:
         ) -> tuple[PyTree, jax.Array]:
             (current, state), (draw, loss_key) = carry, inputs
             batch = draw if few else self.sample(draw, data, size)
-            loss, grads = jax.value_and_grad(self.loss)(current, batch, loss_key)
+            loss, grads = products.value_and_grad(self.loss, current, batch, loss_key)
             updates, state = self.optimizer.update(grads, state, current)
             return (optax.apply_updates(current, updates), state), loss
 
-        (trained, new_state), losses = jax.lax.scan(
-            step, (params, opt_state), (draws, loss_keys), unroll=few
-        )
+        start, inputs = (params, opt_state), (draws, loss_keys)
+        if self.steps == 1:  # Under `vmap`, a scan would give each client a copy of the weights.
+            (trained, new_state), losses = step(start, jax.tree.map(lambda x: x[0], inputs))
+        else:
+            (trained, new_state), losses = jax.lax.scan(step, start, inputs, unroll=few)
         delta = jax.tree.map(jnp.subtract, trained, params)
         loss = losses.mean()
-        finite = jnp.isfinite(loss + optax.tree.vdot(delta, delta))
+        finite = jnp.isfinite(loss + products.squared_norm(delta))
         delta, loss = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), (delta, loss))
         return LocalUpdate(delta, loss, finite), optax.tree.where(finite, new_state, opt_state)

@@ -9,6 +9,7 @@ import numpy as np
 
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
+from meterax.common.settings import is_traced
 from meterax.federated.aggregation import MEAN, Aggregator
 from meterax.federated.faults import Faults
 from meterax.federated.privacy import Privacy
@@ -40,7 +41,7 @@ class Network:
 
     def __post_init__(self) -> None:
         for name in ("dropout", "message_loss", "delay"):
-            if not 0 <= (chance := getattr(self, name)) <= 1:
+            if not is_traced(chance := getattr(self, name)) and not 0 <= chance <= 1:
                 raise MeteraxError(f"{name} is a chance from 0 to 1, not {chance}.")
         if self.max_delay < 1:
             raise MeteraxError(f"max_delay is at least 1 round, not {self.max_delay}.")
@@ -137,20 +138,30 @@ def group_shares(groups: np.ndarray, size: int) -> np.ndarray:
 def sample_cohort(key: jax.Array, groups: np.ndarray, shares: np.ndarray) -> jax.Array:
     """`shares[g]` different members of each group `g` in turn, in random order within a group.
 
-    This is Fisher-Yates for the cohort's slots alone. A full permutation would sort the whole
-    population in every round.
+    This is Fisher-Yates for the cohort's slots alone, with all swaps resolved at once. A full
+    permutation would sort the whole population in every round.
     """
     counts = np.bincount(groups)
-    ends = np.cumsum(counts)
-    slots = np.concatenate([np.arange(n) + at for n, at in zip(shares, ends - counts, strict=True)])
+    ends, turns = np.cumsum(counts), np.arange(shares.sum())
+    # Turn i swaps the places `slots[i]` and `partners[i]`, and draws what was at the latter.
+    skipped = np.repeat(ends - counts - (np.cumsum(shares) - shares), shares)
+    slots, stops = turns + skipped, np.repeat(np.cumsum(shares), shares)
     partners = jax.random.randint(key, slots.shape, slots, np.repeat(ends, shares))
 
-    def swap(members: jax.Array, pair: jax.Array) -> tuple[jax.Array, jax.Array]:
-        both = members[pair]
-        return members.at[pair].set(both[::-1]), both[1]
+    # What a slot holds at its turn came from the slot whose turn last chose it, and so on back.
+    hit = partners - skipped
+    hit = jnp.where((hit < stops) & (hit != turns), hit, len(turns))
+    source = jnp.full(len(turns), -1).at[hit].max(turns, mode="drop")
+    source = jnp.where(source < 0, turns, source)
+    for _ in range((len(turns) - 1).bit_length()):
+        source = source[source]
 
-    members = jnp.asarray(np.argsort(groups, kind="stable"))
-    return jax.lax.scan(swap, members, jnp.stack([slots, partners], axis=1))[1]
+    chosen, by = jax.lax.sort_key_val(partners, jnp.asarray(turns, partners.dtype))
+    again = jnp.append(False, chosen[1:] == chosen[:-1])
+    moved_in = jnp.asarray(slots)[source[jnp.roll(by, 1)]]
+    places = partners.at[by].set(jnp.where(again, moved_in, chosen))
+    in_order = (np.diff(groups) >= 0).all()
+    return places if in_order else jnp.asarray(np.argsort(groups, kind="stable"))[places]
 
 
 def client_keys(key: jax.Array, cohort: jax.Array) -> jax.Array:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.errors import MeteraxError
+from meterax.common.settings import is_traced
 from meterax.common.types import Array, Params, PyTree
 
 _LEAST_NOISE, _BIT_SHARE = 0.25, 0.05
@@ -50,7 +51,7 @@ class Privacy:
     noise_multiplier: float
 
     def __post_init__(self) -> None:
-        if not (self.clip > 0 and self.noise_multiplier >= 0):
+        if not (self.clip > 0 and (is_traced(self.noise_multiplier) or self.noise_multiplier >= 0)):
             raise MeteraxError(
                 "Privacy needs a clip above 0 and a noise multiplier of at least 0, "
                 f"not {self.clip} and {self.noise_multiplier}."

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common.blocks import sum_where
 from meterax.common.errors import MeteraxError
-from meterax.common.parallel import ABSENT, Clients, as_models, sum_where, take
+from meterax.common.parallel import ABSENT, Clients, as_models, take
 from meterax.common.types import Array, PyTree
 from meterax.federated.aggregation import MEAN
 from meterax.federated.faults import Misbehaving
@@ -167,6 +168,15 @@ class Round:
         update = self.work(sent, client._replace(state=client.state[0]))
         return update._replace(state=(update.state, None)), update.message
 
+    def _joint_width(self, sent: PyTree, clients: Clients) -> int:
+        """Clients in a block of `_respond_jointly`, or 0 if each must respond by itself."""
+        return 0
+
+    def _respond_jointly(
+        self, sent: PyTree, data: PyTree, block: Client, present: jax.Array
+    ) -> tuple[PyTree, ClientUpdate, jax.Array]:
+        raise NotImplementedError
+
     def _send(
         self,
         key: jax.Array,
@@ -205,13 +215,15 @@ class Round:
 
         # The work behind a lost update matters only to a client that keeps something from it.
         working = chosen & (link.answers if jax.tree.leaves(kept) else link.delivered)
-        total, update = self.federation.engine.run(
-            work,
-            (sent, state.privacy),
-            clients.data,
-            jnp.where(working, cohort, ABSENT),
-            (inputs, link.delivered, faulty),
-        )
+        engine, asked = self.federation.engine, jnp.where(working, cohort, ABSENT)
+        if summed and (width := self._joint_width(sent, clients)):
+            total, update = engine.run_together(
+                self._respond_jointly, width, sent, clients.data, asked, inputs
+            )
+            sizes[:] = [count_bytes(sent)] * 2
+        else:
+            given = inputs, link.delivered, faulty
+            total, update = engine.run(work, (sent, state.privacy), clients.data, asked, given)
         rows = jnp.where(working & update.finite, cohort, population)
         kept = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), kept, update.state)
         slots = Slots(cohort, link, jnp.zeros_like(cohort), update._replace(state=None))

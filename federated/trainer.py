@@ -12,12 +12,15 @@ from meterax.common.parallel import Engine
 from meterax.common.registry import Registry
 from meterax.common.settings import check_choice
 from meterax.common.training.task import Algorithm, Task
+from meterax.common.training.tunable import Tunable
 from meterax.federated.aggregation import MEAN
 from meterax.federated.algorithms.averaging import averaged
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation
 from meterax.federated.privacy import Privacy, require_accountant
 from meterax.federated.settings import FederatedSettings
+
+_TUNABLE = ("client_rate", "server_rate", "mu", "mixing", "staleness_decay", "ditto_pull")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,12 +72,39 @@ class Method(NamedTuple):
 
     def trainer(
         self, settings: FederatedSettings, federation: Federation, groups: np.ndarray
+    ) -> Tunable:
+        """A user's `build` may branch on any setting, so it is given plain numbers."""
+        ours = getattr(self.build, "__module__", "").startswith("meterax.")
+        numbers = {name: getattr(settings, name) for name in _TUNABLE if ours}
+        if ours:
+            network, privacy = federation.network, federation.privacy
+            numbers |= {"dropout": network.dropout, "message_loss": network.message_loss}
+            numbers |= {"noise": privacy.noise_multiplier} if privacy else {}
+
+        def make(**given: float) -> Federated:
+            tuned = _with_numbers(federation, given) if given else federation
+            rates = {name: given[name] for name in _TUNABLE if given}
+            return self._trainer(dataclasses.replace(settings, **rates), tuned, groups)  # type: ignore[arg-type]
+
+        return Tunable(make, numbers)
+
+    def _trainer(
+        self, settings: FederatedSettings, federation: Federation, groups: np.ndarray
     ) -> Federated:
         def algorithm(local: LocalTraining, federation: Federation) -> Algorithm:
             built = self.build(Setup(local, federation, settings, groups))
             return averaged(built, settings.averaging) if settings.averaging else built
 
         return Federated(algorithm, federation, client_optimizer(settings), settings.local_steps)
+
+
+def _with_numbers(federation: Federation, given: Mapping[str, float]) -> Federation:
+    replace, privacy = dataclasses.replace, federation.privacy
+    network = replace(
+        federation.network, dropout=given["dropout"], message_loss=given["message_loss"]
+    )
+    privacy = privacy and replace(privacy, noise_multiplier=given["noise"])
+    return replace(federation, network=network, privacy=privacy)
 
 
 def client_optimizer(settings: FederatedSettings) -> optax.GradientTransformation:

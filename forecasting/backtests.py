@@ -11,6 +11,7 @@ from meterax.forecasting.quantiles import column_name
 
 # A file of one day may have a gap, or 23 hours.
 _LEAST_SHARE_OF_A_DAY = 0.75
+_VALUES_AT_ONCE = 2**22
 
 
 class Cases(NamedTuple):
@@ -59,15 +60,19 @@ def columns(made: Forecasts | Quantiles) -> dict[str, np.ndarray]:
     return {"kw": made.kw, "q10": made.q10, "q90": made.q90} | quantiles
 
 
-def rolling_origins(start: int, stop: int, horizon: int) -> np.ndarray:
-    """Origins `horizon` intervals apart from index `start`, whose horizons end by `stop`."""
-    origins = np.arange(start, stop - horizon + 1, horizon)
-    if not len(origins):
+def require_horizon(steps: int, horizon: int) -> None:
+    """Of a test span with so many steps."""
+    if steps < horizon:
         raise MeteraxError(
-            f"The test span has {stop - start} steps, fewer than the horizon of {horizon}. "
+            f"The test span has {steps} steps, fewer than the horizon of {horizon}. "
             "Give a shorter --horizon or an earlier --test_from."
         )
-    return origins
+
+
+def rolling_origins(start: int, stop: int, horizon: int) -> np.ndarray:
+    """Origins `horizon` intervals apart from index `start`, whose horizons end by `stop`."""
+    require_horizon(stop - start, horizon)
+    return np.arange(start, stop - horizon + 1, horizon)
 
 
 def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead: int = 0) -> Cases:
@@ -79,8 +84,16 @@ def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead:
 def has_history(readings: Readings, origins: np.ndarray) -> np.ndarray:
     """Whether the week before each of origins [meters, n] holds about a day of readings."""
     per_day = clock.steps_per_day(readings.step)
-    counts = np.zeros((len(readings.meters), readings.length + 1), np.int32)
-    np.cumsum(np.isfinite(readings.load), axis=1, out=counts[:, 1:])
-    since = np.maximum(origins - 7 * per_day, 0)
-    read = np.take_along_axis(counts, origins, 1) - np.take_along_axis(counts, since, 1)
-    return read >= _LEAST_SHARE_OF_A_DAY * per_day
+    found = np.empty(origins.shape, bool)
+    for rows in stretches(len(origins), _VALUES_AT_ONCE // (readings.length + 1)):
+        counts = np.pad(np.isfinite(readings.load[rows]), ((0, 0), (1, 0))).cumsum(1, np.int32)
+        since = np.maximum(origins[rows] - 7 * per_day, 0)
+        read = np.take_along_axis(counts, origins[rows], 1) - np.take_along_axis(counts, since, 1)
+        found[rows] = read >= _LEAST_SHARE_OF_A_DAY * per_day
+    return found
+
+
+def stretches(count: int, longest: int) -> list[slice]:
+    """Divides so many rows about equally."""
+    parts = max(1, -(-count // max(longest, 1)))
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]

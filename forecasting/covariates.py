@@ -52,8 +52,10 @@ def covariate_rows(
             f"{name_some(readings.covariates) or 'no covariates'}.{remedy}"
         )
         warnings.warn(message, MeteraxWarning, 3)
-    unknown = np.full_like(readings.load, np.nan)
+    unknown = np.broadcast_to(np.float32(np.nan), readings.load.shape)
     placed = [wall.place(columns.get(name, unknown), readings.times) for name in names]
+    if len(placed) == 1:  # A view, since a million homes' temperatures are gigabytes.
+        return placed[0].astype(np.float32, copy=False)[..., None]
     return np.stack(placed, -1, dtype=np.float32)
 
 

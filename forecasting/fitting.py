@@ -125,7 +125,8 @@ def fit_forecaster(
     start = find_start(wall.per_day, horizon, method, settings)
     readings = with_quantity(readings, start.settings.quantity)
     settings, network = start.settings, with_covariates(start.network, readings, start.settings)
-    task = ForecastTask(network, wall.first_slot, settings.batch_size)
+    steps = int(wall.index(readings.edges[-1:])[0])
+    task = ForecastTask(network.for_history(steps), wall.first_slot, settings.batch_size)
     if settings.private:
         fitted = _fit_privately(task, readings, method, start, seed, engine, monitor)
     else:
@@ -138,6 +139,7 @@ def fit_forecaster(
         fitted = fitted._replace(left_out=left_out)
     forecaster = dataclasses.replace(
         fitted.forecaster,
+        network=network,
         timezone=readings.timezone,
         country=settings.country or None,
         conformal=start.conformal,

@@ -2,21 +2,25 @@
 
 import dataclasses
 import functools
-import math
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from meterax.common import hardware
 from meterax.common.data import clock
+from meterax.common.data.buckets import bucket, lengthened, series_length
 from meterax.common.data.names import positions
 from meterax.common.data.quantities import with_quantity
 from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning, name_some
-from meterax.common.parallel import Engine, take
+from meterax.common.parallel import ABSENT, Engine, take
+from meterax.common.programs import tuned_jit
 from meterax.common.store.models import stored
 from meterax.common.types import Params, PyTree
 from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
@@ -36,7 +40,9 @@ from meterax.forecasting.quantiles import BAND, parse_levels
 from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
 
-_HOMES_AT_ONCE = 1024
+_HOMES_AT_ONCE, _ACCELERATOR_BLOCK, _WINDOWS_AT_ONCE = 1024, 32, 16
+# So many forecasts take as long as a compilation.
+_WORTH_COMPILING = 2**15
 
 
 @stored("forecaster", ("params", "clusters", "scales"), NETWORKS)
@@ -188,21 +194,26 @@ class Forecaster:
         stops = slots[targets[np.arange(len(targets)), first, 0]] - (0 if leads is None else leads)
         chosen = self._choose_models(readings, wall, load, stops)
         identifiers = positions(self.known, readings.meters) + 1
-        devices = jax.local_device_count()
-        width = devices * math.ceil(len(load) / math.ceil(len(load) / _HOMES_AT_ONCE) / devices)
-        shared, parts = (self.params, self.scales, wall.first_slot, self.transfer), []
-        longest = (stops - np.isfinite(load).argmax(1)).max()
-        days = int(np.clip(-(-longest // wall.per_day), 1, MOST_DAYS)) if self.transfer else 0
+        sizes = _sizes(self, load, stops, targets.shape[1])
         how = self.ridge, self._all_levels, self.conformal
-        for start in range(0, len(load), width):
-            rows = np.arange(start, start + width).clip(max=len(load) - 1)
+        forecast = functools.partial(
+            _compiled(), self.network.for_history(sizes.steps), how, sizes.transfer_days
+        )
+        made = np.empty((1 + len(self._all_levels), *targets.shape), np.float32)
+        for start in range(0, len(load), sizes.homes):
+            rows = np.arange(start, min(start + sizes.homes, len(load)))
+            filled = np.resize(rows, sizes.homes)
+            models, which = (self.params, self.scales), chosen[filled]
+            if self.meters:  # Only their own models go to the devices.
+                models, which = take(models, which), np.arange(sizes.homes)
             homes = (
-                *jax.tree.map(lambda x: _bucketed(x, wall.per_day), take((load, covariates), rows)),
-                *take((chosen, identifiers, stops, leads), rows),
-                slots[targets[rows]],
+                *jax.tree.map(sizes.lengthened, take((load, covariates), filled)),
+                which,
+                *take((identifiers, stops, leads), filled),
+                slots[targets[filled]],
             )
-            parts.append(np.asarray(_forecast_homes(self.network, how, days, shared, homes)))
-        made = np.concatenate(parts)[: len(load)].swapaxes(0, 1)
+            found = forecast((*models, wall.first_slot, self.transfer), homes, len(rows))
+            made[:, rows] = np.asarray(found)[: len(rows)].swapaxes(0, 1)
         if (unseen := self._unseen(readings)).any():
             rule = Forecaster(
                 WeeklyMean(self.network.per_day, self.horizon), {}, levels=self.levels
@@ -219,26 +230,54 @@ class Forecaster:
         if self.clusters is None:
             return np.zeros(len(load), np.int32)
         past = np.where(np.arange(load.shape[1]) < stops[:, None], load, np.nan)
+        past = lengthened(past, wall.per_day * bucket(past.shape[1] // wall.per_day, 64, 64), 1)
         profiles = weekday_profiles(past, past.shape[1], wall.per_day, wall.first_slot)
-        assigned = np.asarray(jax.lax.map(self.clusters.assign, profiles, batch_size=64))
+        assigned = np.asarray(_assigned(self.clusters, profiles))
         members = self.members or {}
         known = np.array([*members.values(), -1])[positions(list(members), readings.meters)]
         return np.where(known < 0, assigned, known)
 
 
-def _bucketed(rows: np.ndarray, per_day: int) -> np.ndarray:
-    """With missing days added up to a power of two, so that a growing history seldom compiles."""
-    days = rows.shape[1] // per_day
-    bucket = min(max(64, 1 << (days - 1).bit_length()), -(-days // 256) * 256)
-    widths = [(0, 0), (0, (bucket - days) * per_day), *[(0, 0)] * (rows.ndim - 2)]
-    return np.pad(rows, widths, constant_values=np.nan)
+@jax.jit
+def _assigned(clusters: Clusters, profiles: PyTree) -> jax.Array:
+    return jax.lax.map(clusters.assign, profiles, batch_size=64)
 
 
-@functools.partial(jax.jit, static_argnames=("model", "how", "days"))
+class _Sizes(NamedTuple):
+    """What a forecast is compiled for: homes at once, and the lengths of their series."""
+
+    homes: int
+    steps: int
+    transfer_days: int
+
+    def lengthened(self, rows: np.ndarray) -> np.ndarray:
+        return lengthened(rows, self.steps, 1)
+
+
+def _sizes(forecaster: Forecaster, load: np.ndarray, stops: np.ndarray, origins: int) -> _Sizes:
+    """Generous ones, which a growing history seldom leaves; but tight for a great deal of work."""
+    per_day, homes = forecaster.network.per_day, bucket(len(load), 8, _HOMES_AT_ONCE)
+    homes, days = min(homes, _HOMES_AT_ONCE), load.shape[1] // per_day
+    if len(load) * origins < _WORTH_COMPILING:
+        days = -(-series_length(days * per_day, homes) // per_day)
+    adapted = 0
+    if forecaster.transfer:
+        longest = (stops - np.isfinite(load).argmax(1)).max() / per_day
+        adapted = next((x for x in (1, 7) if longest <= x), MOST_DAYS)
+    return _Sizes(homes, days * per_day, adapted)
+
+
+@functools.cache
+def _compiled() -> Callable[..., jax.Array]:
+    return tuned_jit(_forecast_homes, static=(0, 1, 2))
+
+
 def _forecast_homes(
-    model: ForecastNetwork, how: tuple, days: int, shared: PyTree, homes: PyTree
+    model: ForecastNetwork, how: tuple, days: int, shared: PyTree, homes: PyTree, count: int
 ) -> jax.Array:
-    def forecast(shared: PyTree, home: tuple[jax.Array, ...]) -> jax.Array:
+    """Of the first `count` homes."""
+
+    def forecast(shared: PyTree, _: None, home: tuple[jax.Array, ...]) -> tuple[None, jax.Array]:
         series, covariates, chosen, identifier, stop, lead, targets = home
         models, scales, first_slot, transfer = shared
         params, scale = take((models, scales), chosen)
@@ -253,6 +292,10 @@ def _forecast_homes(
         in_home = InHome(
             *model.for_home(params, identifier), series, scale, first_slot, covariates, lead
         )
-        return in_home.forecast(targets[:, 0], leads, stop, *how)
+        return None, in_home.forecast(targets[:, 0], leads, stop, *how)
 
-    return Engine.local(len(homes[0])).map(forecast, shared, homes)
+    adapts = days or how[0] is not None or how[2]
+    on_cpu = 1 if adapts else int(np.clip(_WINDOWS_AT_ONCE // homes[-1].shape[1], 1, 4))
+    engine = Engine(on_cpu if hardware.on_cpu() else _ACCELERATOR_BLOCK, jax.local_devices())
+    present = jnp.where(jnp.arange(len(homes[0])) < count, 0, ABSENT)
+    return engine.run(forecast, shared, None, present, homes)[1]

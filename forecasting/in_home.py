@@ -6,6 +6,7 @@ leaves the home or is stored, so both work for a meter that the model has never 
 """
 
 import dataclasses
+import functools
 import math
 from itertools import pairwise
 from operator import itemgetter
@@ -14,8 +15,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.sparse.linalg import cg
 
+from meterax.common import hardware
 from meterax.common.data.windows import gather_window, masked_mean
 from meterax.common.parallel import over_windows
 from meterax.common.types import Array, Params
@@ -179,16 +180,19 @@ class InHome:
 
     def _personal_weights(self, past: Outcome, ridges: jax.Array) -> jax.Array:
         """[ridges, features]. A ridge is the number of readings that "no correction" is worth."""
+        from jax.scipy.sparse.linalg import cg
+
         weights = past.scored * past.made.unit[:, None] / self.scale.noise
         inputs = (past.made.features * weights[..., None]).reshape(weights.size, -1)
         errors = ((past.actual - past.made.mean) / self.scale.noise).ravel()
-        gram, moment = inputs.T @ inputs, errors @ inputs
+        exact = functools.partial(jnp.matmul, precision="highest")
+        gram, moment = exact(inputs.T, inputs), exact(errors, inputs)
         per_reading = jnp.trace(gram) / jnp.maximum(past.scored.sum(), 1) + 1e-12
 
         # The penalty keeps the system well conditioned, so conjugate gradients are quick. A batched
         # LAPACK solve waits for threads that the other CPU devices hold, and can hang.
         def solve(penalty: jax.Array) -> jax.Array:
-            return cg(lambda w: gram @ w + penalty * w, moment, maxiter=len(gram))[0]
+            return cg(lambda w: exact(gram, w) + penalty * w, moment, maxiter=len(gram))[0]
 
         return jax.vmap(solve)(per_reading * ridges)
 
@@ -234,5 +238,23 @@ def conformal_quantile(scores: jax.Array, mask: jax.Array, level: Array) -> jax.
     """The ⌈(n + 1) × level⌉-th smallest of the n unmasked scores; 0 if they are too few."""
     count = mask.sum()
     rank = jnp.ceil((count + 1) * level - 1e-4).astype(int)
-    ordered = jnp.sort(jnp.where(mask, scores, jnp.inf).ravel())
-    return jnp.where(count >= _FEWEST_TARGETS, ordered[jnp.minimum(rank, count) - 1], 0)
+    found = _smallest(jnp.where(mask, scores, jnp.inf).ravel(), jnp.minimum(rank, count))
+    return jnp.where(count >= _FEWEST_TARGETS, found, 0)
+
+
+def _smallest(values: jax.Array, rank: jax.Array) -> jax.Array:
+    """The `rank`-th, from 1. A CPU finds its bits by counting many times sooner than it sorts."""
+    if not hardware.on_cpu():
+        return jnp.sort(values)[rank - 1]
+
+    def in_order(bits: jax.Array) -> jax.Array:  # Its own inverse.
+        return jnp.where(bits < 0, bits ^ (2**31 - 1), bits)
+
+    keys = in_order(values.astype(jnp.float32).view(jnp.int32))
+
+    def try_bit(bit: jax.Array, found: jax.Array) -> jax.Array:
+        tried = found ^ (jnp.int32(1) << (31 - bit))
+        below = jnp.dot((keys < tried).astype(jnp.float32), jnp.ones(len(keys)))
+        return jnp.where(below < rank, tried, found)
+
+    return in_order(jax.lax.fori_loop(0, 32, try_bit, jnp.int32(-(2**31)))).view(jnp.float32)

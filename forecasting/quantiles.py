@@ -38,7 +38,8 @@ def column_name(level: float) -> str:
 def mean_of(quantiles: jax.Array) -> jax.Array:
     """Of quantiles [..., LEVELS], each standing for the levels that are nearest to it."""
     middles = (np.array(LEVELS[1:]) + LEVELS[:-1]) / 2
-    return quantiles @ np.diff(middles, prepend=0, append=1).astype(np.float32)
+    shares = np.diff(middles, prepend=0, append=1).astype(np.float32)
+    return jnp.matmul(quantiles, shares, precision="highest")
 
 
 def interpolate(

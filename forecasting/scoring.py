@@ -1,7 +1,11 @@
 """Backtests: a test span, the forecasts that a model would have made on it, and their scores."""
 
+import dataclasses
+import functools
+import warnings
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Protocol
+from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -11,7 +15,7 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import Split
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.evaluation.metrics import (
     decile_scores,
     interval_scores,
@@ -24,6 +28,7 @@ from meterax.common.evaluation.significance import (
     summarize,
     worst_tenth,
 )
+from meterax.common.store.scratch import Spool, read_rows
 from meterax.forecasting.backtests import (
     Cases,
     Forecasts,
@@ -31,6 +36,7 @@ from meterax.forecasting.backtests import (
     by_level,
     columns,
     rolling_cases,
+    stretches,
 )
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
@@ -40,10 +46,19 @@ from meterax.forecasting.totals import Groups, Totals, reconcile
 # An RMSE below this is rounding: the home is flat, and a ratio to it would mean nothing.
 _NO_ERROR_KW = 1e-6
 _ROWS_AT_ONCE, _LEAST_SHARE_OF_A_GROUP = 2**20, 0.9
+_TARGETS_AT_ONCE = 2**21
 
 
 class Backtestable(Protocol):
     def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles: ...
+
+
+class Judged(NamedTuple):
+    """What `Backtest.kept`, `score` and `calibration` make of one method's forecasts."""
+
+    kept: Forecasts | Quantiles
+    scores: pd.DataFrame
+    calibration: dict[str, float]
 
 
 class Backtest:
@@ -54,7 +69,12 @@ class Backtest:
 
     Of several processes, each forecasts its own `readings`. `meters`, `scored`, `new` and the
     scores cover those of all, the leader's first.
+
+    Attributes:
+        scratch: the folder in which many homes' forecasts wait; by default the system's.
     """
+
+    scratch: Path | None = None
 
     def __init__(
         self,
@@ -82,7 +102,16 @@ class Backtest:
         )
         training = readings.load[:, split.train_from : split.validation_from]
         self._span = np.fmax.reduce(training, 1) - np.fmin.reduce(training, 1)
-        self.reference = self.forecast(self.baseline(REFERENCE))
+        self._parts = stretches(len(training), _TARGETS_AT_ONCE // self.cases.targets.size)
+
+    @functools.cached_property
+    def _reference(self) -> tuple[Forecasts | Quantiles, pd.DataFrame, pd.DataFrame]:
+        return self._in_parts(self.baseline(REFERENCE))
+
+    @property
+    def reference(self) -> Forecasts | Quantiles:
+        """The seven-day mean's forecasts."""
+        return self._reference[0]
 
     def baseline(self, name: str) -> Forecaster:
         return Forecaster(
@@ -94,6 +123,38 @@ class Backtest:
         if isinstance(forecaster, Forecaster):
             forecaster = forecaster.with_quantiles(self.levels + DECILES)
         return forecaster.backtest(self.readings, self.cases)
+
+    def judge(self, forecaster: Backtestable) -> Judged:
+        """A `Forecaster` takes a part of the homes at a time, and many forecasts wait on disk."""
+        if not isinstance(forecaster, Forecaster):
+            return self.judge_made(self.forecast(forecaster))
+        is_reference = forecaster.network == self.baseline(REFERENCE).network
+        kept, scores, shares = self._reference if is_reference else self._in_parts(forecaster)
+        return Judged(kept, self._of_all(scores), _calibration(shares))
+
+    def judge_made(self, made: Forecasts | Quantiles) -> Judged:
+        return Judged(self.kept(made), self.score(made), self.calibration(made))
+
+    def _in_parts(
+        self, forecaster: Forecaster
+    ) -> tuple[Forecasts | Quantiles, pd.DataFrame, pd.DataFrame]:
+        """The forecasts to keep; and for each of this process's meters, its scores and shares."""
+        model = forecaster.with_quantiles(self.levels + DECILES)
+        scores, shares, spools = [], [], None
+        for rows in self._parts:
+            cases = self.cases._replace(possible=self.cases.possible[rows])
+            with warnings.catch_warnings():
+                if rows.start:  # The first part has given them.
+                    warnings.simplefilter("ignore", MeteraxWarning)
+                made = model.backtest(_some(self.readings, rows), cases)
+            scores.append(_scores(self.actual[rows], made))
+            shares.append(_shares_below(self.actual[rows], made))
+            kept = self.kept(made)
+            if len(self._parts) > 1:
+                spools = spools or jax.tree.map(lambda _: Spool(self.scratch), kept)
+                jax.tree.map(Spool.append, spools, kept)
+        kept = jax.tree.map(Spool.finish, spools) if spools else kept
+        return kept, pd.concat(scores, ignore_index=True), pd.concat(shares, ignore_index=True)
 
     def with_totals(
         self, forecaster: Forecaster, made: Forecasts | Quantiles, groups: Groups
@@ -141,20 +202,17 @@ class Backtest:
 
     def kept(self, made: Forecasts | Quantiles) -> Forecasts | Quantiles:
         """Without the deciles that nobody asked for."""
+        # A copy, since a view would hold on to them.
+        return jax.tree.map(np.array, self._asked_for(made))
+
+    def _asked_for(self, made: Forecasts | Quantiles) -> Forecasts | Quantiles:
         others = {at: q for at, q in by_level(made).items() if at in set(self.levels) - set(BAND)}
         band = made.kw, made.q10, made.q90
-        # A copy, since a view would hold on to them.
-        return jax.tree.map(np.array, Quantiles(*band, others) if others else Forecasts(*band))
+        return Quantiles(*band, others) if others else Forecasts(*band)
 
     def calibration(self, made: Forecasts | Quantiles) -> dict[str, float]:
         """For each quantile, the share of readings below it: the mean over households."""
-        actual, shares = self.actual.reshape(len(self.actual), -1), {}
-        for level, quantile in by_level(made).items():
-            below = processes.concatenate(
-                share_below(actual, quantile.reshape(actual.shape), level)
-            )
-            shares[f"{level:g}"] = float(np.nanmean(below))
-        return shares
+        return _calibration(_shares_below(self.actual, made))
 
     def score(self, made: Forecasts | Quantiles) -> pd.DataFrame:
         """A row for each meter.
@@ -162,18 +220,15 @@ class Backtest:
         Beside the scores of `metrics`, `rmse_ratio` is the RMSE divided by the seven-day mean's,
         and `nrmse` by the home's range, as in the papers that scale readings from 0 to 1.
         """
-        arrays = self.actual, made.kw, made.q10, made.q90, self.reference.kw
-        actual, kw, q10, q90, reference = (x.reshape(len(x), -1) for x in arrays)
-        scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
-        quantiles = by_level(made)
-        deciles = [quantiles.get(level, made.kw * np.nan).reshape(kw.shape) for level in DECILES]
-        scores |= decile_scores(actual, deciles)
-        reference = point_scores(actual, reference)["rmse"]
+        return self._of_all(_scores(self.actual, made))
+
+    def _of_all(self, scores: pd.DataFrame) -> pd.DataFrame:
+        reference = self._reference[1].rmse
         relative = {
             "rmse_ratio": scores["rmse"] / np.where(reference > _NO_ERROR_KW, reference, np.nan),
             "nrmse": scores["rmse"] / np.where(self._span > 0, self._span, np.nan),
         }
-        own = pd.DataFrame(relative | scores)
+        own = pd.DataFrame(relative).join(scores)
         return pd.DataFrame(processes.concatenate(own.to_numpy(float)), columns=own.columns)
 
     def summary(
@@ -187,10 +242,13 @@ class Backtest:
 
     def significance(self, made: Forecasts, other: Forecasts) -> dict[str, int]:
         """In how many households the Diebold-Mariano test finds `made` better, and worse."""
-        actual, first, second = (x.reshape(len(x), -1) for x in (self.actual, made.kw, other.kw))
-        found = processes.concatenate(diebold_mariano(actual, first, second, self.horizon))[
-            self.scored
-        ]
+
+        def test(rows: slice) -> np.ndarray:
+            parts = (read_rows(x, rows) for x in (self.actual, made.kw, other.kw))
+            actual, first, second = (x.reshape(len(x), -1) for x in parts)
+            return diebold_mariano(actual, first, second, self.horizon)
+
+        found = processes.concatenate(np.concatenate([*map(test, self._parts)]))[self.scored]
         better, worse = int((found < -CRITICAL_VALUE).sum()), int((found > CRITICAL_VALUE).sum())
         return {"better": better, "undecided": len(found) - better - worse, "worse": worse}
 
@@ -201,7 +259,7 @@ class Backtest:
 
     def frames(self, made: Forecasts | Quantiles) -> Iterator[pd.DataFrame]:
         """`meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, a part at a time."""
-        possible, own = processes.concatenate(self.cases.possible), columns(self.kept(made))
+        possible, own = processes.concatenate(self.cases.possible), columns(self._asked_for(made))
         own["actual_kw"] = self.actual
         values = {name: processes.concatenate(kw) for name, kw in own.items()}
         return self._frames("meter", self.meters, possible, values)
@@ -216,11 +274,45 @@ class Backtest:
         names, times = pd.Index(labels), self.readings.times
         count = max(1, _ROWS_AT_ONCE // self.cases.targets.size)
         for first in range(0, len(names), count):
-            meter, origin = np.nonzero(possible[first : first + count])
-            meter, targets = meter + first, self.cases.targets[origin]
+            rows = slice(first, first + count)
+            meter, origin = np.nonzero(possible[rows])
+            targets = self.cases.targets[origin]
             keys = {
-                key: names[meter.repeat(targets.shape[1])],
+                key: names[first + meter.repeat(targets.shape[1])],
                 "origin": times[targets[:, 0].repeat(targets.shape[1])],
                 "time": times[targets.ravel()],
             }
-            yield pd.DataFrame(keys | {k: kw[meter, origin].ravel() for k, kw in values.items()})
+            found = {k: read_rows(kw, rows)[meter, origin].ravel() for k, kw in values.items()}
+            yield pd.DataFrame(keys | found, copy=False)
+
+
+def _some(readings: Readings, rows: slice) -> Readings:
+    covariates = {name: values[rows] for name, values in readings.covariates.items()}
+    kw, meters = readings.kw[rows], readings.meters[rows]
+    return dataclasses.replace(readings, kw=kw, meters=meters, covariates=covariates)
+
+
+def _scores(actual: np.ndarray, made: Forecasts | Quantiles) -> pd.DataFrame:
+    actual, kw, q10, q90 = (x.reshape(len(x), -1) for x in (actual, made.kw, made.q10, made.q90))
+    quantiles, unknown = by_level(made), made.kw * np.nan
+    deciles = [quantiles.get(level, unknown).reshape(kw.shape) for level in DECILES]
+    return pd.DataFrame(
+        point_scores(actual, kw)
+        | interval_scores(actual, q10, q90)
+        | decile_scores(actual, deciles)
+    )
+
+
+def _shares_below(actual: np.ndarray, made: Forecasts | Quantiles) -> pd.DataFrame:
+    actual = actual.reshape(len(actual), -1)
+    return pd.DataFrame(
+        {
+            f"{level:g}": share_below(actual, quantile.reshape(actual.shape), level)
+            for level, quantile in by_level(made).items()
+        }
+    )
+
+
+def _calibration(shares: pd.DataFrame) -> dict[str, float]:
+    means = np.nanmean(processes.concatenate(shares.to_numpy()), 0)
+    return dict(zip(shares.columns, means.tolist(), strict=True))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common import hardware
 from meterax.common.data import clock
 from meterax.common.data.readings import LOAD, Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning
@@ -125,12 +126,15 @@ class BesideStart(Validation):
     start: Params = None
     most: int = 512
 
+    def arrays(self) -> dict[str, Params]:
+        return {"start": self.start}
+
     def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
         def of_both(params: Params, home: Home, size: jax.Array) -> jax.Array:
             both = jax.tree.map(
                 lambda *leaves: jnp.stack(leaves), self.start, halfway(self.start, params)
             )
-            return jax.lax.map(lambda one: task.evaluate(one, home, size)[0], both)
+            return hardware.over_rows(lambda one: task.evaluate(one, home, size)[0], both)
 
         before, after = self.of_clients(of_both, engine, models, clients)[0].T
         if self.median:  # Up to a third of the reports may be lies, at either end.

@@ -1,23 +1,32 @@
 """A group's own forecast, from the history of its sum."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
+from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning
 from meterax.common.evaluation.metrics import row_means
-from meterax.forecasting.backtests import Cases
+from meterax.forecasting.backtests import Cases, stretches
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.quantiles import BAND
 from meterax.forecasting.scales import TINY_KW
 from meterax.forecasting.sum_regression import regress
 
 _PROFILE_DAYS, _CALIBRATION_DAYS, _LEAST_SHARE_READ = 28, 28, 0.5
-_WEIGHT_OF_THE_REGRESSION = 0.4
+_WEIGHT_OF_THE_REGRESSION, _SUMS_AT_ONCE = 0.4, 1024
+
+
+class _Run(NamedTuple):
+    """Some origins of a group, which share a history."""
+
+    group: int
+    members: np.ndarray
+    origins: np.ndarray
 
 
 def completed_sum(load: np.ndarray, stop: int, per_day: int) -> np.ndarray:
@@ -55,44 +64,68 @@ def forecast_sums(
     made = np.full(
         (1 + len({*BAND, *model.levels}), len(groups), *targets.shape), np.nan, np.float32
     )
-    for number, rows in enumerate(groups):
-        present = cases.possible[rows]
-        changes = np.diff(present, axis=1).any(0) | (np.diff((origins - origins[0]) // per_day) > 0)
-        runs = np.split(np.arange(len(origins)), np.flatnonzero(changes) + 1)
-        if not (runs := [run for run in runs if present[:, run[0]].any()]):
-            continue
-        issued = [targets[run[0], 0] - cases.lead for run in runs]
-        load = [
-            completed_sum(readings.load[rows[present[:, run[0]]]], stop, per_day)
-            for run, stop in zip(runs, issued, strict=True)
-        ]
-        covariates = {
-            name: np.tile(row_means(x[rows].T), (len(runs), 1))
-            for name, x in readings.covariates.items()
-        }
-        names = tuple(map(str, range(len(runs))))
-        sums = Readings(
-            np.stack(load)[..., None], names, readings.start, readings.step, covariates=covariates
+    new_day = np.diff((origins - origins[0]) // per_day) > 0
+    runs = [
+        _Run(number, rows, run)
+        for number, rows in enumerate(groups)
+        for run in np.split(
+            np.arange(len(origins)),
+            np.flatnonzero(np.diff(cases.possible[rows], axis=1).any(0) | new_day) + 1,
         )
-        asked = np.stack([np.pad(run, (0, max(map(len, runs)) - len(run)), "edge") for run in runs])
-        leads = np.full(len(runs), cases.lead) if cases.lead else None
+        if cases.possible[rows, run[0]].any()
+    ]
+    longest = max((len(run.origins) for run in runs), default=0)
+    for part in stretches(len(runs), _SUMS_AT_ONCE) if runs else ():
+        sums = _histories(readings, cases._replace(targets=targets), runs[part])
+        asked = np.stack(
+            [np.pad(x.origins, (0, longest - len(x.origins)), "edge") for x in runs[part]]
+        )
+        leads = np.full(len(asked), cases.lead) if cases.lead else None
         # The homes' own forecasts have given the warnings.
         with warnings.catch_warnings(action="ignore", category=MeteraxWarning):
-            found = model.predict(sums, sums.times, targets[asked], np.zeros(len(runs), int), leads)
-            if isinstance(model.network, AnalogNet):
+            found = model.predict(
+                sums, sums.times, targets[asked], np.zeros(len(asked), int), leads
+            )
+            if model.network.knows_sums:
                 gap = _regressed(model, sums, targets[asked], cases.lead) - found[0]
                 found += _WEIGHT_OF_THE_REGRESSION * np.nan_to_num(gap)
-        made[:, number, asked] = found
+        made[:, np.array([[run.group] for run in runs[part]]), asked] = found
     return made
+
+
+def _histories(readings: Readings, cases: Cases, runs: list[_Run]) -> Readings:
+    """A meter for each run: the sum of the members that it forecasts, and the group's weather."""
+    per_day, members = clock.steps_per_day(readings.step), {x.group: x.members for x in runs}
+    load = [
+        completed_sum(
+            readings.load[rows[cases.possible[rows, first]]],
+            cases.targets[first, 0] - cases.lead,
+            per_day,
+        )
+        for _, rows, (first, *_) in runs
+    ]
+    covariates = {}
+    for name, values in readings.covariates.items():
+        means = {group: row_means(values[rows].T) for group, rows in members.items()}
+        covariates[name] = np.stack([means[run.group] for run in runs])
+    names = tuple(map(str, range(len(runs))))
+    return Readings(
+        np.stack(load)[..., None], names, readings.start, readings.step, covariates=covariates
+    )
 
 
 def _regressed(model: Forecaster, sums: Readings, targets: np.ndarray, lead: int) -> np.ndarray:
     wall, names = WallClock.of(sums), model.network.covariates
     rows = covariate_rows(model.network, sums, wall, model.country)
-    known = {} if rows is None else dict(zip(names, rows[0].T, strict=False))
+    known = [
+        {} if rows is None else dict(zip(names, rows[at].T, strict=False))
+        for at in range(len(targets))
+    ]
     return np.stack(
         [
-            regress(load, known, slots, lead, wall.per_day, wall.first_slot)
-            for load, slots in zip(wall.load(sums), wall.index(sums.times)[targets], strict=True)
+            regress(load, own, slots, lead, wall.per_day, wall.first_slot)
+            for load, own, slots in zip(
+                wall.load(sums), known, wall.index(sums.times)[targets], strict=True
+            )
         ]
     )

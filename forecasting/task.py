@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
 
-from meterax.common import processes
+from meterax.common import hardware, processes
 from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
 from meterax.common.data.wall_clock import WallClock
@@ -155,4 +155,4 @@ def _survey(load: jax.Array, stop: int, per_day: int) -> tuple[Array, ...]:
         (days,) = jnp.nonzero(read, size=len(read))
         return measure_scale(series, stop, per_day), days, (read > 0).sum(), read.sum()
 
-    return jax.lax.map(one, load)
+    return hardware.over_rows(one, load)

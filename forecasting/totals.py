@@ -18,20 +18,17 @@ from meterax.common.data import clock
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.common.parallel import as_models
 from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import forecast_frame
-from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.baselines import WeeklyMean
-from meterax.forecasting.pretrained import out_of_range, pretrained_params
 from meterax.forecasting.scales import TINY_KW
 from meterax.forecasting.sums import forecast_sums
 
 TOTAL = "total"
 Groups = Mapping[str, Sequence[str]]
 
-# Of the sum's own forecast beside that of its homes. Only `AnalogNet` has learned from sums.
+# Of the sum's own forecast beside that of its homes.
 _WEIGHT_OF_THE_SUM = 0.8
 
 
@@ -100,16 +97,11 @@ def reconcile(
     """From the homes' own forecasts `made`. A group is those of its meters that are forecast."""
     members = membership(readings.meters, groups)
     one_for_all = forecaster.meters is None and forecaster.clusters is None and not forecaster.known
-    network = (
-        forecaster.network
+    network, params = (
+        forecaster.network.for_sums(forecaster.params)
         if one_for_all
-        else WeeklyMean(forecaster.network.per_day, forecaster.horizon)
+        else (WeeklyMean(forecaster.network.per_day, forecaster.horizon), {})
     )
-    params = forecaster.params if one_for_all else {}
-    if isinstance(network, AnalogNet) and not out_of_range(network.per_day, network.horizon):
-        # Training on homes makes it forget sums.
-        network = AnalogNet(network.per_day, network.horizon, covariates=network.covariates)
-        params = as_models(pretrained_params())
     model = Forecaster(
         network,
         params,
@@ -119,7 +111,7 @@ def reconcile(
     )
     own = forecast_sums(model, readings, cases, np.split(members.indices, members.indptr[1:-1]))
     kw = np.nan_to_num(made.kw)
-    if isinstance(network, AnalogNet):
+    if network.knows_sums:
         doubt = np.nan_to_num(made.q90 - made.q10).mean(2) + TINY_KW * cases.possible
         for origin in range(kw.shape[1]):
             kw[:, origin] += _corrections(

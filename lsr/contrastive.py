@@ -65,14 +65,18 @@ class ContrastInfo(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class MomentumContrast:
-    """The pooled trainer of a task with a `joint_loss`. It starts from variables and a `Twin`."""
+    """The pooled trainer of a task with a `joint_loss`. It starts from variables and a `Twin`.
+
+    The devices share the `rows` of a batch.
+    """
 
     optimizer: optax.GradientTransformation
     encoder_only: bool = False
+    rows: int = 1
 
     @property
     def engine(self) -> Engine:
-        return Engine.local(1)
+        return Engine.dividing(self.rows)
 
     def build(self, task: Any) -> Algorithm:
         def init(start: tuple[Params, Twin], clients: Clients) -> ContrastState:
@@ -81,7 +85,8 @@ class MomentumContrast:
         def step(
             key: jax.Array, state: ContrastState, clients: Clients
         ) -> tuple[PyTree, ContrastInfo]:
-            batch, params = task.sample(key, *take(clients, 0)), state.variables["params"]
+            batch = self.engine.split(task.sample(key, *take(clients, 0)), self.rows)
+            params = state.variables["params"]
 
             def loss(params: Params) -> tuple[jax.Array, PyTree]:
                 variables = state.variables | {"params": params}

@@ -14,11 +14,12 @@ import optax
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.parallel import Clients, Engine, one_client, take
-from meterax.common.training.descent import Pooled, annealed
+from meterax.common.training.descent import SplitBatch, annealed
 from meterax.common.training.fitting import Training, Validation, fit
 from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.training.muon import scale_by_muon
 from meterax.common.training.task import Trainer
+from meterax.common.training.tunable import Tunable
 from meterax.common.types import Params
 from meterax.federated.algorithms.averaging import averaged
 from meterax.federated.algorithms.fedavg import fedavg
@@ -86,18 +87,24 @@ def fit_upsampler(
     start = untrained = task.init(init_key)
     clients, before = one_client((homes, held_out)), settings.encoder_steps * task.contrastive
     total, encoder_history = before + settings.steps, list[Record]()
-    trainer: Trainer = Pooled(build_optimizer(settings, settings.steps))
+
+    def trainer(settings: UpsamplerSettings) -> Trainer:
+        kind = MomentumContrast if task.contrastive else SplitBatch
+        return kind(build_optimizer(settings, settings.steps), rows=settings.batch_size)
+
+    def alone(settings: UpsamplerSettings) -> Trainer:
+        return MomentumContrast(build_optimizer(settings, before), True, settings.batch_size)
+
     if task.contrastive:
         twin = start_twin(queue_key, start["params"]["encoder"], settings.queue, settings.embedding)
-        start, trainer = (start, twin), MomentumContrast(build_optimizer(settings, settings.steps))
+        start = start, twin
     if before:
-        alone = MomentumContrast(build_optimizer(settings, before), True)
-        watch = monitor.stage("encoder", 0, total)
+        first, watch = Tunable.of(alone, settings, "rate"), monitor.stage("encoder", 0, total)
         _, encoder_history, state = fit(
-            task, alone, clients, encoder_key, before, start=start, monitor=watch, rates="--rate"
+            task, first, clients, encoder_key, before, start=start, monitor=watch, rates="--rate"
         )
         start = state.variables, state.twin
-    training = Training(task, trainer, Validation(), "--rate")
+    training = Training(task, Tunable.of(trainer, settings, "rate"), Validation(), "--rate")
     watch = monitor.stage("all", before, total)
     fitted = training.fit(clients, train_key, settings.steps, start=start, monitor=watch)
     upsampler = Upsampler(task.network, fitted.params, task.from_step, task.to_step)

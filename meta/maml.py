@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common import hardware
 from meterax.common.errors import MeteraxError
-from meterax.common.parallel import Clients, Engine, as_models, take
+from meterax.common.parallel import Clients, Engine, as_models
 from meterax.common.training.descent import StepInfo, TrainState, apply_gradient, descend
 from meterax.common.training.task import Algorithm, Task, Trainer
 from meterax.common.types import Batch, Params, PyTree
@@ -98,6 +100,8 @@ class MAML:
 class MetaLearning:
     """The trainer that runs MAML with each client as a task, on its `Task.episode`.
 
+    The devices share a step's tasks.
+
     Attributes:
         optimizer: of the outer loop.
         tasks: clients in a step; all of them, if there are no more.
@@ -116,10 +120,16 @@ class MetaLearning:
 
     @property
     def engine(self) -> Engine:
-        return Engine.local(1)
+        devices = jax.local_devices()[: self.tasks]
+        share = -(-self.tasks // len(devices)) if hardware.on_cpu() else None
+        return Engine(self.block or share, devices)
 
     def build(self, task: Task) -> Algorithm:
         maml = self._maml(task)
+
+        def gradient(params: Params, data: PyTree, own: tuple[jax.Array, jax.Array]) -> PyTree:
+            episode = _episode(task, own[0], data, own[1])
+            return jax.value_and_grad(maml.task_loss)(params, episode), None
 
         def step(key: jax.Array, state: TrainState, clients: Clients) -> tuple[PyTree, StepInfo]:
             population = len(clients.sizes)
@@ -129,10 +139,9 @@ class MetaLearning:
                 rows = jax.random.choice(keys[0], population, (count,), p=1.0 * clients.sizes)
             else:
                 rows = sample_cohort(keys[0], np.zeros(population, int), np.array([count]))
-            episodes = jax.lax.map(
-                lambda x: _episode(task, x[0], *take(clients, x[1])), (keys[1:], rows)
-            )
-            state, info = maml.step(state, episodes)
+            inputs = keys[1:], jnp.asarray(clients.sizes)[rows]
+            total = self.engine.run(gradient, state.params, clients.data, rows, inputs)[0]
+            state, info = apply_gradient(self.optimizer, state, *optax.tree.scale(1 / count, total))
             return state, StepInfo(*(count * part for part in info))
 
         return Algorithm(lambda params, _: maml.init(params), step, lambda s: as_models(s.params))

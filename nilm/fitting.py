@@ -18,6 +18,7 @@ from meterax.common.training.fitting import Validation, fit
 from meterax.common.training.loop import Record, claim
 from meterax.common.training.muon import muon
 from meterax.common.training.task import Task
+from meterax.common.training.tunable import Tunable
 from meterax.common.types import Batch, Params
 from meterax.nilm.augmentation import draw_window
 from meterax.nilm.copies import with_copies
@@ -67,7 +68,7 @@ def fit_disaggregator(
     network = build_network(settings, len(names), readings.step)
     fitted = fit(
         DisaggregationTask(network, settings),
-        Pooled(build_optimizer(settings), settings.batch_size),
+        Tunable.of(lambda x: Pooled(build_optimizer(x), x.batch_size), settings, "rate"),
         one_client(data),
         jax.random.key(seed),
         settings.steps,

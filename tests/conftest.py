@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 from types import SimpleNamespace
@@ -15,6 +16,8 @@ if jax.__version_info__ < (0, 11):  # XLA stops at a flag that it no longer know
     quicker += " --xla_cpu_use_fusion_emitters=false"
 if jax.__version_info__ < (0, 13):
     os.environ.setdefault("XLA_FLAGS", quicker)
+gc.set_threshold(100_000)  # And much of the rest is tracing, which makes many objects.
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

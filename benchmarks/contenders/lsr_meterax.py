@@ -8,7 +8,7 @@ import meterax_training
 
 from meterax.common import Readings
 from meterax.common.parallel import one_client
-from meterax.common.training.descent import Pooled
+from meterax.common.training.descent import SplitBatch
 from meterax.lsr import upsampler_settings
 from meterax.lsr.contrastive import MomentumContrast, start_twin
 from meterax.lsr.fitting import build_optimizer
@@ -22,10 +22,10 @@ def main(method: str) -> None:
     readings = Readings(job.loads().reshape(1, -1, 1), ("home",), "2024-01-01", "1min")
     task, homes, _, _ = prepare(readings, f"{job.LSR_FACTOR}min", "1min", method, settings)
     key, optimizer = jax.random.key(0), build_optimizer(settings, 10**6)
-    start, trainer = task.init(key), Pooled(optimizer)
+    start, trainer = task.init(key), SplitBatch(optimizer, rows=settings.batch_size)
     if task.contrastive:
         twin = start_twin(key, start["params"]["encoder"], settings.queue, settings.embedding)
-        start, trainer = (start, twin), MomentumContrast(optimizer)
+        start, trainer = (start, twin), MomentumContrast(optimizer, rows=settings.batch_size)
     meterax_training.serve(task, trainer, one_client((homes, None)), STEPS, start)
 
 

@@ -1,4 +1,4 @@
-"""with_meterax.py METHOD ARCHITECTURE [DELAY]: the path that `meterax federated` takes."""
+"""with_meterax.py METHOD ARCHITECTURE [DELAY STEPS apart]: the path of `meterax federated`."""
 
 import sys
 
@@ -9,7 +9,7 @@ import numpy as np
 from meterax.common.parallel import Engine
 from meterax.common.training.loop import compile_steps
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import ForecasterSettings
+from meterax.federated import ForecasterSettings, joint
 from meterax.federated.trainer import ALGORITHMS
 from meterax.forecasting.networks.base import forecast_network
 from meterax.forecasting.task import ForecastTask
@@ -26,7 +26,7 @@ def rounds_of(method: str, settings: ForecasterSettings, load: np.ndarray, round
     clients = federation.engine.place(task.homes(load, load.shape[1]))
     groups = np.arange(len(load)) % settings.clusters * ALGORITHMS[method].clusters
     algorithm = ALGORITHMS[method].trainer(settings, federation, groups).build(task)
-    key, steps, done = jax.random.key(0), compile_steps(algorithm.step), 0
+    key, steps, done = jax.random.key(0), compile_steps(algorithm.step, True), 0
     state = jax.jit(algorithm.init)(task.network.initial_params(key), clients)
     state = federation.engine.replicate(jax.device_get(state))
 
@@ -41,13 +41,15 @@ def rounds_of(method: str, settings: ForecasterSettings, load: np.ndarray, round
 
 if __name__ == "__main__":
     use_every_core()
-    method, architecture, *delay = sys.argv[1:]
+    method, architecture, *more = sys.argv[1:]
+    if "apart" in more:
+        joint.JointRound._joint_width = lambda *_: 0
     settings = ForecasterSettings(
         architecture=architecture,
         cohort=job.CLIENTS,
-        local_steps=job.STEPS,
+        local_steps=int(more[1]) if more[1:] else job.STEPS,
         batch_size=job.BATCH,
         client_rate=job.RATE,
-        delay=float(delay[0]) if delay else 0.0,
+        delay=float(more[0]) if more else 0.0,
     )
     job.serve(rounds_of(method, settings, job.loads(), ROUNDS if architecture == "fcn" else 2))

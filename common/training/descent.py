@@ -10,7 +10,7 @@ import optax
 
 from meterax.common.parallel import Clients, Engine, as_models, take
 from meterax.common.training.task import Algorithm, Task
-from meterax.common.types import Array, Params, PyTree
+from meterax.common.types import Array, Batch, Params, PyTree
 
 
 class TrainState(NamedTuple):
@@ -76,7 +76,7 @@ class Pooled:
             client_key, loss_key = jax.random.split(jax.random.fold_in(key, 2**31 - 1))
             count, sizes = len(clients.sizes), clients.sizes.astype(jnp.float32)
             client = jax.random.choice(client_key, count, p=sizes) if count > 1 else 0
-            return task.loss(params, task.sample(key, *take(clients, client)), loss_key)
+            return task.loss(params, self._sample(task, key, *take(clients, client)), loss_key)
 
         def init(params: Params, clients: Clients) -> TrainState:
             return TrainState(params, self.optimizer.init(params))
@@ -90,6 +90,23 @@ class Pooled:
             return apply_gradient(self.optimizer, state, *found)
 
         return Algorithm(init, step, lambda state: as_models(state.params))
+
+    def _sample(self, task: Task, key: jax.Array, data: PyTree, size: jax.Array) -> Batch:
+        return task.sample(key, data, size)
+
+
+@dataclasses.dataclass(frozen=True)
+class SplitBatch(Pooled):
+    """For a task whose one sample is a batch of so many `rows`. The devices share those."""
+
+    rows: int = 1
+
+    @property
+    def engine(self) -> Engine:
+        return Engine.dividing(self.rows)
+
+    def _sample(self, task: Task, key: jax.Array, data: PyTree, size: jax.Array) -> Batch:
+        return self.engine.split(task.sample(key, data, size), self.rows)
 
 
 def descend(
@@ -123,7 +140,8 @@ def descend(
 
 def annealed(rate: float, steps: int) -> optax.Schedule:
     """Warms up over a twentieth of the steps, then falls to zero along a cosine."""
-    return optax.warmup_cosine_decay_schedule(rate / 25, rate, steps // 20, steps)
+    share = optax.warmup_cosine_decay_schedule(1 / 25, 1, steps // 20, steps)
+    return lambda count: rate * share(count)
 
 
 def annealed_optimizer(

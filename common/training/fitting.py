@@ -14,6 +14,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.training.loop import Monitor, Record, claim, train
 from meterax.common.training.task import Algorithm, Task, Trainer
+from meterax.common.training.tunable import Tunable
 from meterax.common.types import Array, Params, PyTree
 
 _VALIDATIONS = 20
@@ -57,6 +58,10 @@ class Validation:
     median: bool = False
     reported: Callable[[jax.Array, np.ndarray], jax.Array] | None = None
 
+    def arrays(self) -> dict[str, PyTree]:
+        """Those of a subclass's fields that are passed to the compiled validation."""
+        return {}
+
     def of_clients(
         self,
         evaluate: Callable[[Params, PyTree, jax.Array], PyTree],
@@ -73,7 +78,11 @@ class Validation:
             return None, evaluate(take(models, own[0]), data, own[1])
 
         inputs = jnp.asarray(used), jnp.asarray(clients.sizes)[judges]
-        found = engine.run(judge, models, clients.data, jnp.asarray(judges), inputs)[1]
+        if count == population > 1 and self.groups is None:  # Each model stays where it is.
+            own = models, inputs[1]
+            found = engine.each(lambda data, x: evaluate(x[0], data, x[1]), clients.data, own)
+        else:
+            found = engine.run(judge, models, clients.data, jnp.asarray(judges), inputs)[1]
         # A client that chooses a model for itself alone has nobody to lie to.
         return self.reported(found, judges) if self.reported and count < population else found, used
 
@@ -91,6 +100,15 @@ class Validation:
             jnp.stack([jnp.where(known, found, 0), known], -1), used, count
         )
         return totals[..., 0] / totals[..., 1]
+
+
+class _Given(NamedTuple):
+    """What steps and validations read. As constants, other values would compile again."""
+
+    clients: Clients
+    held_out: Clients | None
+    numbers: dict[str, jax.Array]
+    validation: dict[str, PyTree]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,11 +139,18 @@ class Training:
         if start is None:
             init_key, key = jax.random.split(key)
             start = self.task.init(init_key)
-        place, algorithm = self.trainer.engine.place, self._algorithm
-        data = place(clients), held_out and place(held_out)
+        engine, algorithm = self.trainer.engine, self._algorithm
+        numbers = self.trainer.numbers if isinstance(self.trainer, Tunable) else {}
+        arrays = self.validation.arrays() if self.validation else {}
+        data = _Given(
+            engine.place(clients),
+            held_out and engine.place(held_out),
+            *engine.replicate(({name: np.float32(x) for name, x in numbers.items()}, arrays)),
+        )
+        init = jax.jit(lambda *given: self._placed(algorithm.init(*given), data))
         state, best, history = train(
             self._step,
-            jax.jit(algorithm.init)(start, data[0]),
+            init(start, data.clients),
             data,
             key,
             steps,
@@ -146,14 +171,25 @@ class Training:
     def _algorithm(self) -> Algorithm:
         return self.trainer.build(self.task)
 
-    def _step(self, key: jax.Array, state: PyTree, data: tuple[Clients, ...]) -> PyTree:
-        return self._algorithm.step(key, state, data[0])
+    def _step(self, key: jax.Array, state: PyTree, data: _Given) -> PyTree:
+        algorithm = self._algorithm
+        if isinstance(self.trainer, Tunable):
+            algorithm = self.trainer.make(**data.numbers).build(self.task)
+        state, info = algorithm.step(key, state, data.clients)
+        return self._placed(state, data), info
 
-    def _validate(self, state: PyTree, data: tuple[Clients, ...]) -> tuple[Params, jax.Array]:
+    def _validate(self, state: PyTree, data: _Given) -> tuple[Params, jax.Array]:
         assert self.validation
-        models, judges = self._algorithm.models(state), data[1] or data[0]
-        losses = self.validation.losses(self.task, self.trainer.engine, models, judges)
-        return models, jnp.nanmin(losses, 1)
+        validation = dataclasses.replace(self.validation, **data.validation)
+        models, judges = self._algorithm.models(state), data.held_out or data.clients
+        losses = validation.losses(self.task, self.trainer.engine, models, judges)
+        return self._placed(models, data), jnp.nanmin(losses, 1)
+
+    def _placed(self, state: PyTree, data: _Given) -> PyTree:
+        shardings = self.trainer.engine.shardings(state, len(data.clients.sizes))
+        if all(sharding.is_fully_replicated for sharding in jax.tree.leaves(shardings)):
+            return state
+        return jax.lax.with_sharding_constraint(state, shardings)
 
 
 def fit(

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.programs import compiled_once
 from meterax.common.store import checkpoints
 from meterax.common.types import Array, PyTree
 
@@ -95,16 +96,18 @@ def repeat(
 
 
 @functools.lru_cache(maxsize=1)
-def compile_steps(step: Step) -> Callable[..., tuple[PyTree, PyTree]]:
-    """`run(key, state, data, first, stop) -> (state, summed info)`, compiled once for any range."""
+def compile_steps(step: Step, in_place: bool = False) -> Callable[..., tuple[PyTree, PyTree]]:
+    """`run(key, state, data, first, stop) -> (state, summed info)`, compiled once for any range.
 
-    @_tuned_jit
+    If `in_place`, it uses up the `state` that it is given, whose memory holds the next.
+    """
+
     def run(
         key: jax.Array, state: PyTree, data: PyTree, first: int, stop: int
     ) -> tuple[PyTree, PyTree]:
         return repeat(step, key, state, data, first, stop)
 
-    return run
+    return compiled_once(run, donated=(1,) * in_place)
 
 
 def train(
@@ -136,24 +139,27 @@ def train(
         patience: stop after this many validations without a new lowest loss; 0 never stops early.
     """
     monitor = monitor or Monitor()
-    run, check = compile_steps(step), _tuned_jit(validate) if validate else None
-    best, history = None, list[Record]()
+    run, check = compile_steps(step, True), compiled_once(validate) if validate else None
+    state, best, history = _beside(data, state), None, list[Record]()
+    shardings = jax.tree.map(lambda leaf: leaf.sharding, state)
     if check:
         models, losses = jax.eval_shape(check, state, data)
-        best = jax.tree.map(jnp.zeros_like, models), jnp.full_like(losses, jnp.inf)
+        best = jax.tree.map(_zeros, models), np.full(losses.shape, np.inf, losses.dtype)
     if monitor.checkpoint and (found := checkpoints.restore(monitor.checkpoint, (state, best))):
         (state, best), history = found
-    state, best = _beside(data, (state, best))
+        state = _placed_as(shardings, state)
     saved_at = time.monotonic()
     for first in range(int(history[-1]["step"]) if history else 0, steps, every):
         if _stalled(history, patience):
             break
         stop = min(first + every, steps)
         state, info = run(key, state, data, first, stop)
+        state = _placed_as(shardings, state)
         record = {"step": stop} | {k: v.item() for k, v in jax.device_get(info)._asdict().items()}
         if check:
             models, losses = check(state, data)
-            best = _keep_best(best, models, losses)
+            layout = jax.tree.map(_sharding, (models, losses))
+            best = _keep_best(jax.device_put(best, layout), models, losses)
             known = np.ma.masked_invalid(np.asarray(losses))
             record["validation"] = float(known.mean()) if known.count() else float("nan")
         history.append(record)
@@ -166,19 +172,15 @@ def train(
     return Trained(state, best[0] if best else None, history)
 
 
+def _zeros(like: jax.ShapeDtypeStruct) -> np.ndarray:
+    return np.zeros(like.shape, like.dtype)
+
+
 def _stalled(history: list[Record], patience: int) -> bool:
     if not patience:
         return False
     losses = np.array([record.get("validation", np.nan) for record in history], float)
     return not np.isnan(losses).all() and len(losses) - 1 - int(np.nanargmin(losses)) >= patience
-
-
-def _tuned_jit(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """XLA leaves a CPU's widest vectors unused unless it is told otherwise."""
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(
-        function, compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu else {}
-    )
 
 
 @jax.jit
@@ -192,9 +194,30 @@ def _keep_best(best: PyTree, models: PyTree, losses: jax.Array) -> tuple[PyTree,
 
 
 def _beside(data: PyTree, tree: PyTree) -> PyTree:
-    """Replicates `tree` where the steps will leave it; otherwise the second run would recompile."""
-    tree = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), tree)
-    for leaf in jax.tree.leaves(data):
-        if isinstance(sharding := getattr(leaf, "sharding", None), jax.NamedSharding):
-            return jax.device_put(tree, jax.NamedSharding(sharding.mesh, jax.P()))
-    return tree
+    """A copy of `tree`, for the steps to use up, on the devices that hold the data."""
+    placed = (x for x in map(_sharding, jax.tree.leaves(data)) if x)
+    everywhere = next((jax.NamedSharding(x.mesh, jax.P()) for x in placed), None)
+
+    def copy(leaf: Array) -> jax.Array:
+        own = _sharding(leaf)
+        stays = own and everywhere and own.mesh == everywhere.mesh
+        strong = jnp.asarray(leaf, jnp.result_type(leaf))
+        return jax.device_put(strong, own if stays else everywhere, may_alias=False)
+
+    return jax.tree.map(copy, tree)
+
+
+def _placed_as(shardings: PyTree, tree: PyTree) -> PyTree:
+    """Arrays that came back in another layout would have the next steps compiled again."""
+
+    def place(sharding: jax.sharding.Sharding, leaf: Array) -> jax.Array:
+        there = getattr(leaf, "sharding", None) == sharding
+        named = isinstance(sharding, jax.NamedSharding)
+        return leaf if there else jax.device_put(leaf, sharding if named else None, may_alias=False)
+
+    return jax.tree.map(place, shardings, tree)
+
+
+def _sharding(leaf: Array) -> jax.NamedSharding | None:
+    found = getattr(leaf, "sharding", None)
+    return found if isinstance(found, jax.NamedSharding) else None

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 import jax
 
+from meterax.common import hardware
 from meterax.common.parallel import Clients, Engine
 from meterax.common.types import Batch, Params, PyTree
 
@@ -36,7 +37,7 @@ class Task:
         default it is the loss on always the same batches, which suits held-out clients.
         """
         keys = jax.random.split(jax.random.key(0), (_EVALUATION_BATCHES, 2))
-        return jax.lax.map(
+        return hardware.over_rows(
             lambda k: self.loss(params, self.sample(k[0], data, size), k[1]), keys
         ).mean()
 

@@ -19,7 +19,7 @@ from typing import Any
 import jax
 from absl import flags
 
-from meterax.common import MeteraxError, Readings, processes
+from meterax.common import MeteraxError, Readings, hardware, processes
 from meterax.common.data import clock
 from meterax.common.store import written
 from meterax.common.store.atomic import atomic, remove
@@ -233,7 +233,8 @@ def in_run_folder(
     @functools.wraps(command)
     def main(values: flags.FlagValues) -> None:
         with machines.joined(values), opened(values, name) as run:
-            with contextlib.suppress(_NothingLeftError):
+            precision = hardware.products(getattr(values, "precision", None))
+            with contextlib.suppress(_NothingLeftError), precision:
                 if not run.finished:
                     command(values, run)
                     return

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.evaluation.significance import compare_pairs, mean_interval
@@ -40,8 +41,8 @@ from meterax.forecasting.covariates import known_ahead
 from meterax.forecasting.evaluation import learned_caveat, require_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import forecast_network
-from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
-from meterax.forecasting.scoring import Backtest, Backtestable
+from meterax.forecasting.networks.baselines import BASELINES
+from meterax.forecasting.scoring import Backtest, Backtestable, Judged
 from meterax.forecasting.store import save_forecaster
 
 
@@ -64,20 +65,20 @@ class ForecastExperiment(Experiment):
         self.covariates: dict[str, list[str]] = {}
         self.groups = groups(self.values, test.meters) if "groups" in self.values else None
         self.totals: dict[str, ScoredTotals] = {}
+        test.scratch = self.folder.path if processes.is_leader() else None
         for name in BASELINES:
-            made = test.reference if name == REFERENCE else test.forecast(test.baseline(name))
-            self.board.add(name, test.kept(made), test.score(made), is_baseline=True)
-            self._reconciled(name, test.baseline(name), made)
+            self.board.add(name, *self._judged(name, test.baseline(name))[:2], is_baseline=True)
 
-    def _reconciled(self, label: str, forecaster: Backtestable, made: Any) -> Any:
-        """Keeps the sums of a method's first seed, and returns the homes' forecasts that agree."""
+    def _judged(self, label: str, forecaster: Backtestable) -> Judged:
+        """With sums, the homes' forecasts agree with them, and a method's first seed's are kept."""
         if self.groups is None:
-            return made
+            return self.test.judge(forecaster)
+        made = self.test.forecast(forecaster)
         found = self.test.with_totals(require_forecaster(forecaster, "--groups"), made, self.groups)
         if label not in self.totals:
             scores, frame = self.test.score_totals(found), self.test.total_frame(found)
             self.totals[label] = ScoredTotals(scores, frame)
-        return found.homes
+        return self.test.judge_made(found.homes)
 
     def with_covariates_in_use(self, readings: Readings) -> Readings:
         """The load, and the covariates that a network of the run names."""
@@ -105,13 +106,13 @@ class ForecastExperiment(Experiment):
         self.board.add_trial(trial, *self._backtest(trial.label, trial.fitted.forecaster), **facts)
 
     def _backtest(self, label: str, forecaster: Backtestable) -> tuple[object, pd.DataFrame]:
-        made = self._reconciled(label, forecaster, self.test.forecast(forecaster))
+        kept, scores, calibration = self._judged(label, forecaster)
         if caveat := learned_caveat(forecaster, self.test.readings, self.test.split.test_from):
             self.caveats[label] = caveat
-        self.calibrations.setdefault(label, self.test.calibration(made))
+        self.calibrations.setdefault(label, calibration)
         if isinstance(forecaster, Forecaster):
             self.covariates[label] = known_ahead(forecaster.network, self.test.readings)
-        return self.test.kept(made), self.test.score(made)
+        return kept, scores
 
     def metrics(self) -> dict[str, Any]:
         test, board, (first, *others) = self.test, self.board, self.board.labels

@@ -8,6 +8,7 @@ from absl import flags
 
 from meterax.common import MeteraxError, Readings
 from meterax.common.data.splits import Split, split_in_time
+from meterax.common.hardware import PRECISIONS
 from meterax.common.settings import PRESETS, check_choice
 from meterax.experiments import cli, data_flags
 from meterax.synthetic import Simulation, simulate
@@ -58,6 +59,10 @@ def define(command: str, methods: Collection[str], default: str) -> flags.FlagVa
     )
     meaning = "Our best settings, the published ones, or a trial of seconds."
     flags.DEFINE_enum("preset", "default", PRESETS, meaning, values)
+    meaning = (
+        "Of matrix products: mixed is bfloat16 with float32 sums. By default the device's own."
+    )
+    flags.DEFINE_enum("precision", None, list(PRECISIONS), meaning, values)
     meaning = "Days before the test span that choose the best model."
     flags.DEFINE_integer("validation_days", None, meaning, 1, None, values)
     flags.DEFINE_integer("seed", 0, "Fixes the result.", 0, 2**31 - 1, values)

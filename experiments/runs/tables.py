@@ -52,7 +52,9 @@ def _write_parquet(first: pd.DataFrame, rest: Iterator[pd.DataFrame], path: Path
         # A later frame may have more categories than the first one's index type can count.
         if pa.types.is_dictionary(field.type):
             schema = schema.set(i, field.with_type(pa.dictionary("int32", field.type.value_type)))
-    with path.open("wb") as file, pq.ParquetWriter(file, schema) as writer:
+    # Looking for repeats among measurements takes most of the time, and finds few.
+    keys = [field.name for field in schema if not pa.types.is_floating(field.type)]
+    with path.open("wb") as file, pq.ParquetWriter(file, schema, use_dictionary=keys) as writer:
         writer.write_table(pa.Table.from_pandas(first, schema, preserve_index=False))
         for frame in rest:
             writer.write_table(pa.Table.from_pandas(frame, schema, preserve_index=False))

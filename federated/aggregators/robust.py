@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from meterax.common import hardware
 from meterax.common.parallel import take, weighted_sum
 from meterax.common.types import Params
 from meterax.federated.aggregation import Aggregator, register_aggregator
@@ -88,8 +89,8 @@ def _share_of(count: jax.Array, share: float) -> jax.Array:
 
 
 def _sorted(rows: jax.Array) -> jax.Array:
-    """Each column in order. For few rows, odd-even exchanges are many times quicker than a sort."""
-    if len(rows) > 64:
+    """Each column in order. On a CPU, odd-even exchanges of few rows far outrun a sort."""
+    if len(rows) > 64 or not hardware.on_cpu():
         return jnp.sort(rows, 0)
     index = np.arange(len(rows))
 

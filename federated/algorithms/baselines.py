@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common import products
 from meterax.common.parallel import Clients, Engine, as_models, weighted_sum
 from meterax.common.training.descent import TrainState, apply_gradient
 from meterax.common.training.task import Algorithm
 from meterax.common.types import Array, Params, PyTree
 from meterax.federated.algorithms.fedavg import send_change
 from meterax.federated.clients import LocalTraining
-from meterax.federated.federation import Federation
-from meterax.federated.protocol import Client, ClientUpdate, Round, RoundState
+from meterax.federated.federation import Federation, client_keys
+from meterax.federated.protocol import Round, RoundState
 from meterax.federated.traffic import Info, RoundInfo
 from meterax.federated.trainer import Setup, register_algorithm
 
@@ -23,11 +24,10 @@ from meterax.federated.trainer import Setup, register_algorithm
 def individual(local: LocalTraining, engine: Engine | None = None) -> Algorithm:
     """A model for each client, in their order. All train in every round, and send nothing."""
 
-    def work(_: None, client: Client) -> ClientUpdate:
-        params, opt_state = client.state
-        update, opt_state = local.resume(params, opt_state, client.data, client.size, client.key)
-        kept = optax.tree.add(params, update.delta), opt_state
-        return ClientUpdate(None, update.loss, update.finite, kept)
+    def work(data: PyTree, inputs: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        (params, opt_state), size, key = inputs
+        update, opt_state = local.resume(params, opt_state, data, size, key)
+        return (optax.tree.add(params, update.delta), opt_state), update.loss, update.finite
 
     def init(params: Params, clients: Clients) -> RoundState:
         return RoundState(
@@ -35,9 +35,13 @@ def individual(local: LocalTraining, engine: Engine | None = None) -> Algorithm:
         )
 
     def step(key: jax.Array, state: RoundState, clients: Clients) -> tuple[RoundState, RoundInfo]:
-        everyone = Federation(len(clients.sizes), engine=engine or Engine())
-        state, _, info = Round(work, everyone).total(key, state, None, clients)
-        return state, info._replace(messages=jnp.zeros_like(info.messages))
+        # The keys are those that a `Round` would give.
+        work_key = jax.random.split(jax.random.split(key)[0], 3)[2]
+        keys = client_keys(work_key, jnp.arange(len(clients.sizes)))
+        inputs = state.client_states, jnp.asarray(clients.sizes), keys
+        kept, losses, finite = (engine or Engine()).each(work, clients.data, inputs)
+        none = jnp.array(0)
+        return RoundState(None, kept), Info(losses.sum(), finite.sum(), (~finite).sum(), none, none)
 
     return Algorithm(init, step, lambda state: state.client_states[0])
 
@@ -53,7 +57,7 @@ def centralized(local: LocalTraining, federation: Federation) -> Algorithm:
     def gradient(params: Params, data: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
         size, (sample_key, loss_key) = inputs[0], jax.random.split(inputs[1])
         batch = local.sample(sample_key, data, size)
-        loss, grads = jax.value_and_grad(local.loss)(params, batch, loss_key)
+        loss, grads = products.value_and_grad(local.loss, params, batch, loss_key)
         finite = jnp.isfinite(loss + optax.tree.norm(grads, squared=True))
         return jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), (loss, grads, 1)), None
 

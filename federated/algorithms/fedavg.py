@@ -25,7 +25,8 @@ from meterax.common.training.task import Algorithm
 from meterax.common.types import Params, PyTree
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation
-from meterax.federated.protocol import AggregatedRound, ClientUpdate, RoundState, Work
+from meterax.federated.joint import JointRound
+from meterax.federated.protocol import ClientUpdate, RoundState, Work
 from meterax.federated.settings import FederatedSettings
 from meterax.federated.traffic import RoundInfo
 from meterax.federated.trainer import register_algorithm
@@ -45,7 +46,8 @@ def fedavg(
     server: optax.GradientTransformation | None = None,
 ) -> Algorithm:
     """One model for all clients. Without privacy, a round in which nothing arrives is skipped."""
-    optimizer, protocol = server or optax.sgd(1.0), AggregatedRound(send_change(local), federation)
+    optimizer = server or optax.sgd(1.0)
+    protocol = JointRound(send_change(local), federation, local=local)
 
     def init(params: Params, clients: Clients) -> FedAvgState:
         return FedAvgState(params, optimizer.init(params), protocol.init(params, clients))
@@ -81,6 +83,8 @@ def fedsgd(
         optax.clip_by_global_norm(clip * local.steps),
         optax.scale(-rate / local.steps),
     )
+    if local.steps == 1 and clip == math.inf:
+        one_step = optax.sgd(rate)
     return fedavg(dataclasses.replace(local, optimizer=one_step), federation)
 
 

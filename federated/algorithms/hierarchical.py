@@ -13,6 +13,7 @@ import optax
 
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, as_models, take, weighted_sum
+from meterax.common.settings import is_traced
 from meterax.common.training.task import Algorithm
 from meterax.common.types import Params, PyTree
 from meterax.federated.clients import LocalTraining
@@ -45,7 +46,7 @@ def hierarchical(
         mixing: β, the weight of an arriving model (eq. 3.17).
         sync_every: R, the rounds between global averages (eq. 3.18).
     """
-    if not 0 < mixing <= 1 or sync_every < 1:
+    if not (is_traced(mixing) or 0 < mixing <= 1) or sync_every < 1:
         raise MeteraxError(
             f"mixing lies above 0 and up to 1, and sync_every is at least 1; "
             f"not {mixing} and {sync_every}."

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from meterax.common import hardware
 from meterax.common.data import clock
+from meterax.common.data.buckets import lengthened, series_length
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
@@ -81,7 +83,8 @@ class ApplianceForecaster:
         rows = positions(self.meters, readings.meters)
         ranges = Ranges(*(np.where(rows[:, None] < 0, np.nan, x[rows]) for x in self.ranges))
         chosen = rows.clip(0, len(jax.tree.leaves(self.params)[0]) - 1)
-        scaled = _predict(self.network, self.params, chosen, ranges.scale(readings.kw), origins)
+        series = lengthened(ranges.scale(readings.kw), series_length(readings.length, len(rows)), 1)
+        scaled = _predict(self.network, self.params, chosen, series, origins)
         low, span = (x[:, None, None] for x in ranges)
         naive = persistence(readings.kw, origins, self.network.horizon)
         kw = np.where(np.isnan(span + naive), naive, low + span * np.asarray(scaled))
@@ -143,4 +146,4 @@ def _predict(model: Seq2Seq, params: Params, *homes: jax.Array) -> jax.Array:
         own = take(params, home[0])
         return ApplianceTask(model).predict(own, *home[1:])[0]
 
-    return jax.lax.map(one, homes)
+    return hardware.over_rows(one, homes, 16)

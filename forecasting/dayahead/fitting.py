@@ -18,6 +18,7 @@ from meterax.common.training import Monitor
 from meterax.common.training.descent import Pooled, annealed, annealed_adam
 from meterax.common.training.fitting import Training, Validation
 from meterax.common.training.loop import Record, claim
+from meterax.common.training.tunable import Tunable
 from meterax.common.types import Params
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
@@ -165,7 +166,9 @@ def _fit_members(
 ) -> tuple[Params, list[Record]]:
     settings, members, histories = task.settings, [], []
     steps, per_pass = _steps(settings, datasets[0]), _per_pass(settings, datasets[0])
-    trainer = Pooled(build_optimizer(settings, steps, per_pass), settings.batch_size)
+    trainer = Tunable.of(
+        lambda x: Pooled(build_optimizer(x, steps, per_pass), x.batch_size), settings, "rate"
+    )
     training = Training(task, trainer, Validation(), "--rate")
     every, patience = (0, 0) if settings.anneal else (per_pass, _PATIENCE)
     for number, data in enumerate(datasets):

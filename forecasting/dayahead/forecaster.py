@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.buckets import bucket, lengthened, series_length
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import over_windows, take
@@ -108,10 +109,9 @@ class DayAheadForecaster:
 
     def _at(self, series: Series, meter: np.ndarray, slots: np.ndarray) -> Forecasts:
         """For the targets at `slots` [windows, horizon] of the wall clock."""
-        places = Places(meter, slots[:, 0])
-        kw, noise, floor = map(
-            np.asarray, predict(self.task, self.members, self.correction, series, places)[:3]
-        )
+        places = Places(*(np.resize(x, bucket(len(x), 1, 64)) for x in (meter, slots[:, 0])))
+        found = predict(self.task, self.members, self.correction, _bucketed(series), places)
+        kw, noise, floor = (np.asarray(values)[: len(meter)] for values in found[:3])
         made = np.stack([kw, *(kw + noise[:, None] * edge for edge in self.band)])
         # A clock change repeats or skips an hour of the wall clock.
         leads = (slots - slots[:, :1]).clip(0, slots.shape[1] - 1)
@@ -132,6 +132,13 @@ class DayAheadForecaster:
                 gap = f"{name} is missing at {times[targets[row, given[row].argmin()]]}"
                 found.setdefault(readings.meters[row], []).append(gap)
         return {meter: name_some(gaps) for meter, gaps in found.items()}
+
+
+def _bucketed(series: Series) -> Series:
+    load, covariates, calendar, scales = jax.device_get(series)
+    steps = series_length(len(calendar), len(load))
+    load, covariates = (lengthened(values, steps, 1) for values in (load, covariates))
+    return Series(*jax.device_put((load, covariates, lengthened(calendar, steps), scales)))
 
 
 @functools.partial(jax.jit, static_argnums=0)

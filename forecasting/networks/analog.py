@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common import hardware
 from meterax.common.data.windows import Window, masked_mean
 from meterax.common.evaluation.metrics import pinball
+from meterax.common.parallel import as_models
 from meterax.common.types import Params
 from meterax.forecasting.networks.analog_features import describe
 from meterax.forecasting.networks.analog_past import read_past
@@ -30,7 +32,7 @@ from meterax.forecasting.networks.base import (
 from meterax.forecasting.quantiles import LEVELS
 from meterax.forecasting.scales import Scale
 
-_MEDIAN = len(LEVELS) // 2
+_MEDIAN, _FEWEST_WEEKS = len(LEVELS) // 2, 4
 _LOGISTIC_GAPS = np.diff([np.log(level / (1 - level)) for level in LEVELS])
 _QUANTILE_WEIGHT, _LEVEL_WEIGHT, _UNINFORMED_SHARE = 2.0, 0.1, 0.15
 
@@ -52,18 +54,42 @@ class AnalogNet(ForecastNetwork):
     covariates: tuple[str, ...] = ()
 
     bridges_silence = True
+    knows_sums = True
 
     @property
     def lookback(self) -> int:
+        return self._days * self.per_day
+
+    @property
+    def _days(self) -> int:
         """Sixteen weeks, and down to four where the steps are short."""
-        return 7 * int(np.clip(16 * 48 // self.per_day, 4, 16)) * self.per_day
+        return 7 * int(np.clip(16 * 48 // self.per_day, _FEWEST_WEEKS, 16))
+
+    @nn.nowrap
+    def for_history(self, steps: int) -> ForecastNetwork:
+        weeks = max(_FEWEST_WEEKS, -(-steps // (7 * self.per_day)) + 1)
+        if type(self) is not AnalogNet or 7 * weeks >= self._days:
+            return self
+        sizes = self.units, self.depth, self.heads
+        return _Young(self.per_day, self.horizon, *sizes, self.covariates, weeks)
+
+    @nn.nowrap
+    def for_sums(self, params: Params) -> tuple[ForecastNetwork, Params]:
+        """The pretrained weights where they fit, because training on homes makes it forget sums."""
+        from meterax.forecasting.pretrained import out_of_range, pretrained_params
+
+        if out_of_range(self.per_day, self.horizon):
+            return self, params
+        network = AnalogNet(self.per_day, self.horizon, covariates=self.covariates)
+        return network, as_models(pretrained_params())
 
     @nn.compact
     def __call__(  # type: ignore[override]
         self, window: Window, scale: Scale, covariates: Covariates | None = None
     ) -> Distribution:
-        past = read_past(window, covariates, self.covariates, self.per_day)
-        seen, zeros = describe(past), nn.initializers.zeros
+        with hardware.exact_products():
+            past = read_past(window, covariates, self.covariates, self.per_day)
+            seen, zeros = describe(past, self._days), nn.initializers.zeros
         whole = nn.relu(nn.Dense(self.units, name="window")(squash(seen.window)))
         x = nn.Dense(self.units, name="target")(squash(seen.targets))
         x = _Block(name="block_0")(x + nn.Dense(self.units, name="context")(whole)[None])
@@ -74,8 +100,16 @@ class AnalogNet(ForecastNetwork):
         ages = np.linspace(0.5, 2, self.heads)[:, None] * np.log1p(np.arange(len(days)))[None]
         logits += (nn.Dense(self.heads, name="keys")(days).T - ages)[None]
         weights = nn.softmax(jnp.where(seen.mask[:, None] > 0, logits, -1e4))
-        lessons = (seen.lessons @ weights.mT).mT.reshape(len(x), -1)
-        focus = jnp.log((weights**2).sum(2)) / 2 + 1
+        focus = weights**2
+        if missing := self._days - len(days):
+            repeats = np.where(np.arange(len(days)) < len(days) - 7, 1, 1 + missing / 7).astype("f")
+            weights = weights * (shares := repeats[None, None] / (weights @ repeats)[..., None])
+            focus = focus * shares**2 / repeats[None, None]
+        if len(days) < 32 and hardware.on_cpu():  # Its products of tiny matrices are slower.
+            lessons = (weights[:, :, None] * seen.lessons[:, None]).sum(3).reshape(len(x), -1)
+        else:
+            lessons = (seen.lessons @ weights.mT).mT.reshape(len(x), -1)
+        focus = jnp.log(focus.sum(2)) / 2 + 1
         x += nn.Dense(self.units, name="lessons")(jnp.hstack([squash(lessons), focus]))
         for number in range(1, self.depth):
             x = _Block(name=f"block_{number}")(x)
@@ -92,7 +126,8 @@ class AnalogNet(ForecastNetwork):
         gaps = (nn.softplus(stretch - 1).reshape(widths.shape) * widths).sum(1)
         # Quantiles are sums of positive gaps from the median, so they cannot cross.
         passed = np.arange(len(LEVELS) - 1)[:, None] < np.arange(len(LEVELS))[None]
-        offsets = gaps @ (passed.astype(np.float32) - passed[:, _MEDIAN, None])
+        with hardware.exact_products():
+            offsets = gaps @ (passed.astype(np.float32) - passed[:, _MEDIAN, None])
         base = past.level + past.unit * seen.base
         quantiles = base[:, None] + past.unit * (median[:, None] + offsets)
         return Distribution(base + past.unit * mean, quantiles, past.unit, x)
@@ -124,13 +159,23 @@ class AnalogNet(ForecastNetwork):
 
     @nn.nowrap
     def augment(self, key: jax.Array, windows: Window) -> Window:
-        return shorten_some(key, windows, self.per_day)
+        return shorten_some(key, windows, self.per_day, self._days)
 
     @nn.nowrap
     def augment_covariates(self, key: jax.Array, covariates: Covariates) -> Covariates:
         """Hides some, so that the model also forecasts on a day when the weather is missing."""
         hidden = jax.random.bernoulli(key, _UNINFORMED_SHARE, (len(covariates.past), 1, 1))
         return Covariates(*(jnp.where(hidden, jnp.nan, values) for values in covariates))
+
+
+class _Young(AnalogNet):
+    """Reads only so many `weeks`. The oldest is empty, and stands for those before it too."""
+
+    weeks: int = _FEWEST_WEEKS
+
+    @property
+    def lookback(self) -> int:
+        return 7 * self.weeks * self.per_day
 
 
 class _Block(nn.Module):

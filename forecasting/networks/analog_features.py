@@ -104,9 +104,10 @@ class _Causes(NamedTuple):
     variation: jax.Array
 
 
-def describe(past: Past) -> Features:
+def describe(past: Past, days: int) -> Features:
+    """`days` counts the empty ones too that `past` may leave out."""
     near = blurred(past.values, 0.8)
-    summary, of = summarize_past(past, near), _analogues(past, near)
+    summary, of = summarize_past(past, near, days), _analogues(past, near)
     usual, causes = _usual(of), _causes(past, summary, of)
     apart, run_up, weather = of.values - usual.base[:, None], causes.run_up, causes.weather
 

@@ -33,11 +33,11 @@ class Summary(NamedTuple):
     column_record: jax.Array
 
 
-def summarize_past(past: Past, near: jax.Array) -> Summary:
-    """`near` is the values blurred over an hour or so."""
+def summarize_past(past: Past, near: jax.Array, all_days: int) -> Summary:
+    """`near` is the values blurred over an hour or so, and `all_days` is as in `describe`."""
     endings, detail = ending_means(past.surprises), (past.values - near) * past.mask
     distance = jnp.abs(past.values - past.values[:1]).mean(1)
-    whole, of_days = _window_and_days(past, endings, distance, detail)
+    whole, of_days = _window_and_days(past, endings, distance, detail, all_days)
     record, column_record = _track_record(past)
     window = jnp.hstack([whole, record, _repeats(detail)])
     return Summary(window, of_days, endings, distance, record, column_record)
@@ -79,7 +79,7 @@ def ending_means(values: jax.Array) -> jax.Array:
 
 
 def _window_and_days(
-    past: Past, endings: jax.Array, distance: jax.Array, detail: jax.Array
+    past: Past, endings: jax.Array, distance: jax.Array, detail: jax.Array, all_days: int
 ) -> tuple[jax.Array, jax.Array]:
     days, per_day = past.values.shape
     read, means = past.mask.mean(1), endings[:, -1]
@@ -96,13 +96,13 @@ def _window_and_days(
     weights = fading(days, 28)
     day_echoes = jnp.stack([(weights[:-lag] * means[:-lag]) @ means[lag:] for lag in (1, 3, 7)])
     power, day_power = (recent**2).sum() + 1e-3, weights @ means**2 + 1e-3
-    count = past.mask[:28].sum() + 1
+    count, mean_power = past.mask[:28].sum() + 1, day_power / fading(all_days, 28).sum()
     memories = np.stack([fading(days, half_life) for half_life in HALF_LIVES[1:]])
     summaries = (memories * read[None]) @ of_days[:, :4] / (memories @ read + 1e-3)[:, None]
     window = [
         *(recent[-4:], past.values[0, -3:], past.values[0, -1] - lows[:7].min(), endings[1]),
         *(means[:8], noise[:8], lows[:2], highs[:2], distance[1], distance[7], summaries.ravel()),
-        *(3 * echoes / power, 2 * day_echoes / day_power, jnp.log(day_power / weights.sum()) / 3),
+        *(3 * echoes / power, 2 * day_echoes / day_power, jnp.log(mean_power) / 3),
         *(jnp.log(power / count) / 2, jnp.abs(recent).sum() / count, (recent**3).sum() / power / 2),
         jnp.log(masked_mean(past.values[:14] ** 2, past.mask[:14]) + 0.1) / 2,
         jnp.arcsinh(jnp.stack([0, lows[:14].min()]) + past.level / past.unit) / 2,

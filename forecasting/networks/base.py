@@ -99,6 +99,8 @@ class ForecastNetwork(nn.Module):
     past_covariates = tuple[str, ...]()
     # Whether it forecasts well from a window whose last days are missing.
     bridges_silence = False
+    # Whether its forecast of a sum is good enough to correct those of the homes in it.
+    knows_sums = False
 
     def __post_init__(self) -> None:
         check_horizon(self.horizon)
@@ -154,6 +156,16 @@ class ForecastNetwork(nn.Module):
     @nn.nowrap
     def for_home(self, params: Params, identifier: jax.Array) -> tuple["ForecastNetwork", Params]:
         """The network and parameters for one of the homes that it tells apart; 0 is unseen."""
+        return self, params
+
+    @nn.nowrap
+    def for_history(self, steps: int) -> "ForecastNetwork":
+        """One with the same parameters and results at origins up to `steps`. It may cost less."""
+        return self
+
+    @nn.nowrap
+    def for_sums(self, params: Params) -> tuple["ForecastNetwork", Params]:
+        """The network, and parameters with a first axis of one model, to forecast sums of homes."""
         return self, params
 
     @nn.nowrap
@@ -256,11 +268,14 @@ def point_prediction(
     return Prediction(mean, mean - scale.noise, mean + scale.noise, scale.noise, features)
 
 
-def shorten_some(key: jax.Array, windows: Window, per_day: int) -> Window:
-    """Cuts some pasts short, so that the model also suits a home that has just joined."""
+def shorten_some(key: jax.Array, windows: Window, per_day: int, days: int = 0) -> Window:
+    """Cuts some pasts short, so that the model also suits a home that has just joined.
+
+    They keep from one day to `days`, or to all of the window.
+    """
     count, lookback = windows.past.shape
     chance, length = jax.random.uniform(key, (2, count, 1))
-    shortest = per_day * (lookback // per_day) ** length
+    shortest = per_day * (days or lookback // per_day) ** length
     kept = (jnp.arange(lookback, 0, -1)[None] <= shortest) | (chance > _SHORTENED_SHARE)
     return windows._replace(past=windows.past * kept, past_mask=windows.past_mask & kept)
 

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.data.windows import Window, masked_mean
+from meterax.common.hardware import exact_products
 from meterax.forecasting.scales import TINY_KW
 
 DAYS = 28
@@ -69,7 +70,8 @@ def fold(window: Window) -> Past:
     unit = jnp.sqrt(variance + (0.05 * level) ** 2 + TINY_KW**2)
     values = (kw - level) / unit * mask
     recent = jnp.array([days >= AGE for days in (7, 3, 14, DAYS)], np.float32)
-    profiles = (recent @ values) / jnp.maximum(recent @ mask, 1)
+    with exact_products():
+        profiles = (recent @ values) / jnp.maximum(recent @ mask, 1)
     surprises = (values - profiles[-1:]) * mask
     spans = np.clip(np.array([[0, 2, 4, 8]]) * per_day // 24, 1, per_day)
     endings = surprises @ ((np.arange(per_day, 0, -1)[:, None] <= spans) / spans).astype(np.float32)

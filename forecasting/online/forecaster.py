@@ -130,7 +130,7 @@ class OnlineForecaster:
         wall = WallClock.of(readings)
         states = take(learned.states, pd.Index(learned.meters).get_indexer(list(readings.meters)))
         leads = wall.first_slot + wall.index(times)[targets] - states.slot[:, None]
-        made = np.asarray(jax.jit(jax.vmap(self.stream.forecast))(states)).swapaxes(0, 1)
+        made = np.asarray(_forecast(self.stream, states)).swapaxes(0, 1)
         made = np.take_along_axis(made, leads.clip(0, horizon - 1)[None], 2)
         return forecast_frame(np.array(readings.meters), times, targets, Forecasts(*made))
 
@@ -237,3 +237,8 @@ def _put(rows: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     merged = old.copy()
     merged[rows] = new
     return merged
+
+
+@jax.jit(static_argnums=0)
+def _forecast(stream: Stream, states: StreamState) -> jax.Array:
+    return jax.vmap(stream.forecast)(states)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common import hardware
 from meterax.common.parallel import Clients, Shared, take
 from meterax.common.training.draws import quick_uniform
 from meterax.common.training.task import Task
@@ -78,7 +79,7 @@ class ColdStartTask(Task):
                 model, transfer._replace(rate=rate).adapt(model, params, support), query
             )
 
-        return jax.lax.map(loss, jnp.asarray(transfer.rate))
+        return hardware.over_rows(loss, jnp.asarray(transfer.rate))
 
     def in_time_order(self, key: jax.Array, home: Home, most_support: int | None = None) -> Episode:
         model = self.forecasting.network

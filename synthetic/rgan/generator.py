@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.buckets import bucket
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
@@ -88,7 +89,13 @@ class Generator:
         for least in range(0, households, _HOUSEHOLDS_AT_ONCE):
             numbers = least + np.arange(_HOUSEHOLDS_AT_ONCE)
             made = _series(
-                self.game, windows, self.params, self.slope, seed, numbers, wall.first_slot
+                self.game,
+                bucket(windows, 8, 32),
+                self.params,
+                self.slope,
+                seed,
+                numbers,
+                wall.first_slot,
             )
             numbers = numbers[numbers < households]
             rows = np.asarray(made)[: len(numbers), index, : 1 + len(self.covariates)]

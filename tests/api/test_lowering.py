@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from meterax import federated, forecasting, lsr, meta, nilm, synthetic
-from meterax.common import Readings
+from meterax.common import Readings, hardware
 from meterax.common.training import loop
 from meterax.synthetic.rgan.usefulness import Probe
 
@@ -78,7 +78,7 @@ def test_the_steps_of_a_training_lower_for_cuda_and_tpu(name, monkeypatch):
     def ones(shapes):
         return jax.tree.map(lambda leaf: np.ones(leaf.shape, leaf.dtype), shapes)
 
-    def lower_in_place_of_running(step):
+    def lower_in_place_of_running(step, _):
         def run(key, state, data, first, stop):
             if step not in lowered:
                 made = jax.export.export(jax.jit(step), platforms=("cuda", "tpu"))(key, state, data)
@@ -99,6 +99,7 @@ def test_the_steps_of_a_training_lower_for_cuda_and_tpu(name, monkeypatch):
         return check
 
     monkeypatch.setattr(loop, "compile_steps", lower_in_place_of_running)
-    monkeypatch.setattr(loop, "_tuned_jit", shapes_in_place_of_validating)
+    monkeypatch.setattr(loop, "compiled_once", shapes_in_place_of_validating)
+    monkeypatch.setattr(hardware, "on_cpu", lambda: False)
     with pytest.raises(AllLowered):
         fit()

@@ -7,15 +7,20 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from meterax.common import MeteraxError
-from meterax.common.parallel import ABSENT
-from meterax.common.training import train
+from meterax.common import MeteraxError, parallel
+from meterax.common.parallel import ABSENT, Clients
+from meterax.common.training import Monitor, Task, Validation, train
+from meterax.common.training.fitting import Training
 from meterax.federated import (
     Engine,
+    Federated,
     Federation,
     LocalTraining,
     Network,
+    ditto,
     fedavg,
+    individual,
+    joint,
     sample_rows,
     stack_clients,
 )
@@ -121,6 +126,86 @@ def test_cohorts_are_distinct_members_drawn_evenly_from_their_groups():
     assert_allclose(np.bincount(drawn.ravel()) / 3000, np.array([1 / 3, 0.5, 1])[groups], atol=0.04)
 
 
-def test_cpu_devices_share_one_copy_of_the_data():
+def test_cohorts_are_those_of_swaps_in_turn():
+    groups, shares = np.repeat([1, 0, 2], [9, 4, 30]), np.array([4, 7, 12])
+    keys = jax.random.split(jax.random.key(0), 200)
+    slots, ends = np.r_[0:4, 4:11, 13:25], np.repeat([4, 13, 43], shares)
+    partners = jax.vmap(lambda key: jax.random.randint(key, slots.shape, slots, ends))(keys)
+    drawn = jax.jit(jax.vmap(lambda key: sample_cohort(key, groups, shares)))(keys)
+    for cohort, chosen in zip(np.asarray(drawn), np.asarray(partners), strict=True):
+        members = np.argsort(groups, kind="stable")
+        for pair in zip(slots, chosen, strict=True):
+            members[list(pair)] = members[list(pair[::-1])]
+        assert cohort.tolist() == members[slots].tolist()
+
+
+@pytest.mark.parametrize("block", [None, 2])
+def test_one_linear_step_is_taken_jointly_and_drops_only_the_broken(problem, monkeypatch, block):
+    x, y = problem.clients.data
+    clients = problem.clients._replace(data=(x, np.where(np.arange(7)[:, None] == 1, np.nan, y)))
+    local = dataclasses.replace(sampling_local(), optimizer=optax.sgd(0.1), steps=1)
+    federation = Federation(6, Network(message_loss=0.2), Engine(block, jax.devices()[:2]))
+    with monkeypatch.context() as patch:
+        patch.setattr(LocalTraining, "update", lambda *_: 1 / 0)
+        models, counts = problem.run(fedavg(local, federation), 4, clients)
+    monkeypatch.setattr(joint, "_is_linear", lambda *_: False)
+    expected, expected_counts = problem.run(fedavg(local, federation), 4, clients)
+    assert_allclose(models, expected, rtol=1e-4)
+    assert counts["dropped"] and counts == pytest.approx(expected_counts, rel=1e-4)
+
+
+def test_only_linear_optimisers_count_as_that():
+    def linear(*steps):
+        local = dataclasses.replace(sampling_local(), optimizer=optax.chain(*steps))
+        return joint._is_linear(local, {"w": jnp.ones(3)})
+
+    assert linear(optax.add_decayed_weights(0.1), optax.sgd(0.1, momentum=0.9))
+    assert not any(map(linear, [optax.adam(1), optax.clip_by_global_norm(1), optax.sign_sgd(1)]))
+
+
+@pytest.mark.parametrize("count", [12, 11])
+def test_large_data_is_divided_and_reaches_the_right_clients(monkeypatch, count):
+    monkeypatch.setattr(parallel, "_LEAST_DIVIDED_BYTES", 0)
+    monkeypatch.setattr(parallel, "_FETCHED_AT_ONCE", 2)
+    rows, engine = np.arange(count * 8.0).reshape(count, 8), Engine()
+    data = engine.place(Clients((rows, rows[:, 0]), np.ones(count))).data
+    assert [shard.data.size for shard in data[0].addressable_shards] == [rows.size / 4] * 4
+    assert_allclose(data[0], rows)
+    cohort = np.array([10, 3, ABSENT, 0, 9, 1, 7, 2, 5, 4, 8])
+
+    def work(_, own, extra):
+        return own[1], own[0] + extra
+
+    total, outputs = jax.jit(lambda data: engine.run(work, None, data, cohort, cohort))(data)
+    assert total == rows[cohort[cohort >= 0], 0].sum()
+    assert_allclose(outputs, (rows[cohort] + cohort[:, None]) * (cohort >= 0)[:, None])
+
+
+@pytest.mark.parametrize("algorithm", [lambda local, _: individual(local), ditto])
+def test_the_clients_states_are_divided_and_resume(monkeypatch, tmp_path, algorithm):
+    class Mean(Task):
+        def init(self, key):
+            return jnp.zeros(8)
+
+        def sample(self, key, data, size):
+            return data
+
+        def loss(self, params, batch, key):
+            return ((params - batch) ** 2).sum()
+
+    clients = Clients(np.arange(56.0).reshape(7, 8), np.ones(7, int))
+    trainer = Federated(algorithm, Federation(3), optax.sgd(0.1))
+    training, key = Training(Mean(), trainer, Validation()), jax.random.key(0)
+    expected = training.fit(clients, key, 4, every=2).models
+    monkeypatch.setattr(parallel, "_LEAST_DIVIDED_BYTES", 0)
+    training = dataclasses.replace(training, rates="")
+    for steps in (2, 4):
+        fitted = training.fit(clients, key, steps, every=2, monitor=Monitor(tmp_path))
+    assert_allclose(fitted.models, expected, rtol=1e-5)
+    (kept,) = [leaf for leaf in jax.tree.leaves(fitted.state) if leaf.shape == (7, 8)]
+    assert [shard.data.size for shard in kept.addressable_shards] == [14] * 4
+
+
+def test_cpu_devices_share_one_copy_of_small_data():
     placed = Engine().place(stack_clients([np.ones(100, np.float32)] * 3)).data
     assert len({shard.data.unsafe_buffer_pointer() for shard in placed.addressable_shards}) == 1

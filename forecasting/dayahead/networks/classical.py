@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.hardware import exact_products
 from meterax.forecasting.dayahead.networks.aligned import lined_up
 
 KINDS = ("svr", "forest", "boosting", "flat_svr")
@@ -122,12 +123,13 @@ def _tree_sum(params: dict[str, jax.Array], rows: jax.Array) -> jax.Array:
 
 
 def _kernel_sum(params: dict[str, jax.Array], rows: jax.Array) -> jax.Array:
-    return _gram("rbf", params, rows) @ params["weights"]
+    return jnp.matmul(_gram("rbf", params, rows), params["weights"], precision="highest")
 
 
 def _gram(kernel: str, params: dict[str, jax.Array], rows: jax.Array) -> jax.Array:
     vectors = params["vectors"]
-    products = rows @ vectors.T
+    with exact_products():  # Small distances are differences of large products.
+        products = rows @ vectors.T
     if kernel != "rbf":
         return products if kernel == "linear" else (params["gamma"] * products) ** 2
     squares = (rows**2).sum(1)[:, None] - 2 * products + (vectors**2).sum(1)[None]

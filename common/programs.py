@@ -1,0 +1,78 @@
+"""Compilation that is tuned for the hardware, and is not repeated for an equal program."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Hashable
+
+import jax
+
+from meterax.common.types import PyTree
+
+# XLA leaves a CPU's widest vectors unused, and hands small sums to a library that is slow at them.
+_CPU_OPTIONS: dict[str, int | str] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
+_MOST_PROGRAMS = 16
+
+
+def tuned_jit(
+    function: Callable[..., PyTree], static: tuple[int, ...] = (), donated: tuple[int, ...] = ()
+) -> jax.stages.Wrapped:
+    """It starts JAX's backend, so it is no decorator for a module's functions."""
+    options = _cpu_options() if jax.default_backend() == "cpu" else None
+    return jax.jit(
+        function,
+        static_argnums=static,
+        donate_argnums=donated,
+        keep_unused=True,
+        compiler_options=options,
+    )
+
+
+def compiled_once(
+    function: Callable[..., PyTree], donated: tuple[int, ...] = ()
+) -> Callable[..., PyTree]:
+    """As `jit`, but another function that lowers to the same program shares its compilation.
+
+    Each training makes its own functions, so JAX would take another seed for another program.
+    """
+    jitted, programs = tuned_jit(function, donated=donated), dict[Hashable, Callable]()
+
+    def call(*arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return jax.jit(function)(*arguments)
+        kind = structure, *((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
+        if kind not in programs:
+            lowered = jitted.lower(*arguments)
+            text = lowered.as_text()
+            # The text leaves out Python callbacks, and constants that JAX passes as arguments.
+            header = text[text.index("@main(") :].partition("\n")[0]
+            whole = "callback" not in text and header.count("%arg") == len(leaves)
+            digest = hashlib.sha256(text.encode()).digest()
+            shared = _shelf(kind, lowered.out_tree, digest) if whole else []
+            shared[:] = shared or [lowered.compile()]
+            programs[kind] = shared[0]
+        return programs[kind](*arguments)
+
+    return call
+
+
+@functools.lru_cache(_MOST_PROGRAMS)
+def _shelf(*_: Hashable) -> list[Callable]:
+    """Holds the one program of that description, once there is one."""
+    return []
+
+
+@functools.cache
+def _cpu_options() -> dict[str, int | str]:
+    """Those that this release of XLA knows."""
+    known, probe = {}, jax.jit(lambda: 0).lower()
+    for name, value in _CPU_OPTIONS.items():
+        try:
+            probe.compile({name: value})  # type: ignore[dict-item]
+        except (jax.errors.JaxRuntimeError, ValueError):
+            continue
+        known[name] = value
+    return known

@@ -1,0 +1,161 @@
+"""The ways of a CPU and of an accelerator agree, and little is compiled twice."""
+
+import dataclasses
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from meterax.common import Readings, hardware, products
+from meterax.common.layers.conv import Conv
+from meterax.common.parallel import Clients, Engine
+from meterax.common.programs import compiled_once
+from meterax.common.training import Pooled, Task, fit
+from meterax.common.training.descent import SplitBatch
+from meterax.federated import median
+from meterax.forecasting import AnalogNet, ProfileNet, Scale, fit_forecaster, forecaster_settings
+from meterax.forecasting.in_home import conformal_quantile
+from meterax.meta import MetaLearning
+
+RANDOM = np.random.default_rng(0)
+HOMES = Readings(RANDOM.random((5, 400, 1)), tuple("abcde"), "2024-01-01", "6h")
+SMALL = forecaster_settings("fedadam", "quick", architecture="cnn", units=4, rounds=4)
+
+
+@pytest.fixture
+def both_ways(monkeypatch):
+    def run(function):
+        on_cpu = function()
+        monkeypatch.setattr(hardware, "on_cpu", lambda: False)
+        return jax.tree.leaves(on_cpu), jax.tree.leaves(function())
+
+    return run
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    """The names of the training programs that are compiled."""
+    names, compile = [], jax.stages.Lowered.compile
+
+    def counted(self, *options):
+        names.append(self.as_text().split()[1])
+        return compile(self, *options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
+    return names
+
+
+@pytest.mark.parametrize("taps", [(-1, 0, 1), (-4, -2, 0), (1, 2)])
+def test_convolutions_agree(both_ways, taps):
+    x, conv = RANDOM.normal(size=(2, 9, 3)), Conv(4, taps)
+    params = {"params": {"kernel": RANDOM.normal(size=(3 * len(taps), 4)), "bias": np.ones(4)}}
+    found = both_ways(lambda: jax.jit(lambda: conv.apply(jax.device_put(params), jnp.array(x)))())
+    assert_allclose(*found, atol=1e-5)
+
+
+def test_order_statistics_agree(both_ways):
+    scores = np.r_[RANDOM.normal(size=56).round(1), 0, -1e-30, -3e38, 3e38].astype(np.float32)
+    levels, mask = np.linspace(0.01, 0.99, 60), RANDOM.random(60) < 0.8
+
+    def statistics():
+        quantiles = jax.vmap(conformal_quantile, (None, None, 0))(scores, mask, levels)
+        return jnp.append(quantiles, median().combine(scores[:56].reshape(7, 8), np.ones(7)))
+
+    assert_array_equal(*both_ways(lambda: jax.jit(lambda: statistics())()))
+
+
+def test_training_and_forecasts_agree(both_ways):
+    def forecast():
+        model = fit_forecaster(HOMES, 2, "fedadam", SMALL).forecaster
+        # Another level has it traced again.
+        return (
+            model.with_quantiles([0.4 + 0.1 * hardware.on_cpu()])
+            .forecast(HOMES)[["kw", "q10", "q90"]]
+            .to_numpy()
+        )
+
+    assert_allclose(*both_ways(forecast), atol=1e-4)
+
+
+class Line(Task):
+    def init(self, key):
+        return jnp.zeros(3)
+
+    def sample(self, key, data, size):
+        return data[jax.random.randint(key, (8,), 0, len(data))]
+
+    def loss(self, params, batch, key):
+        return (((batch - batch.mean(0, keepdims=True)) @ params - batch[:, 0]) ** 2).mean()
+
+
+def test_devices_share_a_batch_or_the_tasks_and_change_nothing():
+    clients, sgd = Clients(RANDOM.normal(size=(6, 20, 3)), np.ones(6, int)), optax.sgd(0.1)
+
+    def trained(trainer):
+        fitted = fit(Line(), trainer, clients, jax.random.key(0), 3)
+        return fitted.params, len(fitted.state.params.devices())
+
+    class OnOne(MetaLearning):
+        engine = Engine.local(1)
+
+    for alone, shared in [
+        (Pooled(sgd), SplitBatch(sgd, rows=8)),
+        (OnOne(sgd, 5), MetaLearning(sgd, 5)),
+    ]:
+        (expected, one), (found, several) = trained(alone), trained(shared)
+        assert (one, several) == (1, 4)
+        assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [(9,), (10, 9)])
+def test_a_gradient_laid_out_for_a_cpu_is_the_plain_one(rows):
+    network = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(12), nn.tanh, nn.Dense(1)])
+    x = jnp.array(RANDOM.normal(size=(*rows, 8)))
+    params = jax.jit(network.init)(jax.random.key(0), x)
+
+    def loss(params, x):
+        return (jax.vmap(network.apply, (None, 0))(params, x) ** 2).sum()
+
+    laid_out = jax.jit(lambda: products.value_and_grad(loss, params, x))
+    assert "optimization_barrier" in laid_out.lower().as_text()
+    found, expected = laid_out(), jax.jit(jax.value_and_grad(loss))(params, x)
+    jax.tree.map(lambda *both: assert_allclose(*both, atol=1e-4), found, expected)
+
+
+def test_seeds_rates_and_longer_histories_compile_nothing(compilations, caplog):
+    first = fit_forecaster(HOMES, 2, "fedadam", SMALL)
+    first.forecaster.forecast(HOMES.between(0, 40))
+    compilations.clear()
+    faster = dataclasses.replace(SMALL, client_rate=0.1, server_rate=0.01, message_loss=0.2)
+    others = [fit_forecaster(HOMES, 2, "fedadam", x, seed=s) for x, s in [(SMALL, 1), (faster, 0)]]
+    assert compilations == []
+    assert len({fitted.history[-1]["validation"] for fitted in [first, *others]}) == 3
+    with jax.log_compiles():
+        first.forecaster.forecast(HOMES.without(["a"]))
+    assert "Compiling" not in caplog.text
+
+
+def test_programs_that_only_look_alike_are_not_shared():
+    def calling(factor):
+        return lambda x: jax.pure_callback(lambda x: factor * x, x, x)
+
+    one, two, many = jnp.float32(1), jnp.float32(2), np.arange(5000.0)
+    assert [compiled_once(calling(factor))(one) for factor in (2, 3)] == [2, 3]
+    assert [compiled_once(lambda *x, at=at: -x[at])(one, two) for at in (0, 1)] == [-1, -2]
+    assert [compiled_once(lambda x, c=c: (x * c).min())(one) for c in (many, many + 1)] == [0, 1]
+
+
+@pytest.mark.parametrize("network", [ProfileNet(24, 2), AnalogNet(24, 2, 8, 1)])
+def test_mixed_precision_reaches_the_layers_and_spares_the_statistics(network):
+    example = network.gather(jnp.ones(48), None, 24, jnp.arange(2))
+    params = jax.eval_shape(network.initial_params, jax.random.key(0))
+    with hardware.products("mixed"):
+        traced = jax.jit(lambda p: network.predict(p, example, Scale(1, 1, 1))).trace(params)
+        text = traced.lower(lowering_platforms=("tpu",)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert "HIGHEST" in products[0] and "bf16" not in products[0]
+    assert any("bf16" in line for line in products)
