@@ -59,6 +59,9 @@ def main(values: flags.FlagValues) -> None:
     if np.isnan(readings.load).all():
         raise MeteraxError("The data holds no load readings. `meterax describe` shows what it has.")
     upsampler = saved or pretrained_upsampler(readings.step)
+    if not saved:
+        hint = " Its mean has low peaks; --samples=N draws realistic ones." * (not values.samples)
+        cli.say(f"No --model: using the pretrained one.{hint}")
     if values.samples:
         chunks = drawn_chunks(
             upsampler, readings, values.to_step, Draws(values.samples, values.seed)
