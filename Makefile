@@ -62,7 +62,7 @@ wheel:
 
 # A searchable site in build/site.
 docs: build/mkdocs/installed
-	build/mkdocs/bin/mkdocs build --quiet
+	build/mkdocs/bin/mkdocs build
 
 # The other tools live in environments of their own; FedJAX needs an old JAX, and Python 3.11 or 3.12.
 benchmark: install build/torch/installed build/fedjax/installed
