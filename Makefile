@@ -3,8 +3,13 @@ VENV ?= .venv
 FLOWER ?= build/flower
 BIN := $(VENV)/bin
 FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
+PYTEST := $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+QUICK := tests/common/readers tests/api/test_surface.py tests/test_package.py \
+	$(addprefix tests/common/test_,data.py evaluation.py training.py weather.py) \
+	$(addprefix tests/federated/test_,aggregation.py algorithms.py engine.py) \
+	$(addprefix tests/forecasting/test_,forecaster.py totals.py)
 
-.PHONY: install demo sites test test-sites lint types wheel docs benchmark clean
+.PHONY: install demo sites test test-quick test-sites lint types wheel docs benchmark clean
 
 install: $(VENV)/installed
 
@@ -22,7 +27,10 @@ demo: $(if $(findstring epsilon,$(FLAGS))$(findstring flagfile,$(FLAGS)),install
 	$(BIN)/meterax federated $(if $(DATA),--data="$(DATA)") --step=1h --out=runs/demo --overwrite $(FLAGS)
 
 test: install
-	$(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
+	$(PYTEST)
+
+test-quick: install
+	$(PYTEST) $(QUICK)
 
 # Flower pins older releases of some of our packages, so it has an environment of its own.
 $(FLOWER)/installed: pyproject.toml
