@@ -78,7 +78,7 @@ def _of_inputs(errors: jax.Array, kernel: jax.Array) -> jax.Array:
 
 def _of_bias(errors: jax.Array) -> jax.Array:
     rows = errors.reshape(-1, errors.shape[-1])
-    return jnp.ones(len(rows), rows.dtype) @ rows
+    return jnp.matmul(jnp.ones(len(rows), rows.dtype), rows, precision="highest")
 
 
 def _turned(matrix: jax.Array) -> jax.Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.training.loop import Monitor, Record, claim, train
 from meterax.common.training.task import Algorithm, Task, Trainer
@@ -174,7 +175,9 @@ class Training:
     def _step(self, key: jax.Array, state: PyTree, data: _Given) -> PyTree:
         algorithm = self._algorithm
         if isinstance(self.trainer, Tunable):
-            algorithm = self.trainer.make(**data.numbers).build(self.task)
+            # The first building has given the warnings.
+            with warnings.catch_warnings(action="ignore", category=MeteraxWarning):
+                algorithm = self.trainer.make(**data.numbers).build(self.task)
         state, info = algorithm.step(key, state, data.clients)
         return self._placed(state, data), info
 

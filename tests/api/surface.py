@@ -25,7 +25,9 @@ MEMBERS = {
     "Trainer": "engine build",
     "Fit": "models history state params",
     "MetaLearning": "federated",
-    "ForecastNetwork": "lookback covariates past_covariates with_units target_losses knows_sums for_sums",
+    "ForecastNetwork": (
+        "lookback covariates past_covariates with_units target_losses knows_sums for_sums"
+    ),
     "Backtested": "scores predictions totals",
     "WithTotals": "meters totals",
     "Forecaster": "forecast forecast_from step network params with_quantiles quantity spent",

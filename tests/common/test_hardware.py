@@ -14,9 +14,11 @@ from meterax.common import Readings, hardware, products
 from meterax.common.layers.conv import Conv
 from meterax.common.parallel import Clients, Engine
 from meterax.common.programs import compiled_once
-from meterax.common.training import Pooled, Task, fit
-from meterax.common.training.descent import SplitBatch
-from meterax.federated import median
+from meterax.common.training import Pooled, Task, fit, train
+from meterax.common.training.descent import SplitBatch, StepInfo
+from meterax.federated import Federation, median
+from meterax.federated.settings import FederatedSettings
+from meterax.federated.trainer import ALGORITHMS
 from meterax.forecasting import AnalogNet, ProfileNet, Scale, fit_forecaster, forecaster_settings
 from meterax.forecasting.in_home import conformal_quantile
 from meterax.meta import MetaLearning
@@ -137,6 +139,27 @@ def test_seeds_rates_and_longer_histories_compile_nothing(compilations, caplog):
     with jax.log_compiles():
         first.forecaster.forecast(HOMES.without(["a"]))
     assert "Compiling" not in caplog.text
+
+
+@pytest.mark.parametrize("method", ALGORITHMS)
+def test_no_algorithm_branches_on_a_traced_rate(method):
+    settings = FederatedSettings(cohort=3, local_steps=2)
+    trainer = ALGORITHMS[method].trainer(settings, Federation(3), np.arange(6) % 2)
+    clients = Clients(jnp.ones((6, 20, 3)), jnp.ones(6, int))
+
+    def step(numbers):
+        algorithm = trainer.make(**numbers).build(Line())
+        return algorithm.step(jax.random.key(0), algorithm.init(jnp.ones(3), clients), clients)
+
+    assert "client_rate" in trainer.numbers and jax.eval_shape(step, dict(trainer.numbers))
+
+
+def test_training_leaves_its_start_to_the_caller():
+    def step(key, state, data):
+        return state + 1, StepInfo(0.0, 1, 0)
+
+    start = jnp.zeros(3)
+    assert train(step, start, None, jax.random.key(0), 2).state[0] == 2 + start[0]
 
 
 def test_programs_that_only_look_alike_are_not_shared():
