@@ -6,8 +6,6 @@ what the clients keep, are divided among a host's devices.
 """
 
 import dataclasses
-import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
@@ -18,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from meterax.common import blocks, hardware, processes
 from meterax.common.errors import MeteraxError
+from meterax.common.placement import bytes_of, layout_of, on_own_devices
 from meterax.common.types import Array, Params, PyTree
 
 ABSENT = -1
@@ -29,7 +28,6 @@ _ACCELERATOR_BLOCK, _MORE_WINDOWS = 256, 4
 # Less than this is copied to every device, which spares each round an exchange.
 _LEAST_DIVIDED_BYTES = 2**24
 _FETCHED_AT_ONCE = 32
-_ALIGNMENT = 64
 
 
 class Clients(NamedTuple):
@@ -114,11 +112,13 @@ class Engine:
         mesh, sizes = self.mesh, np.asarray(clients.sizes)
         parts = processes.gather_arrays(sizes) if mesh.shape["hosts"] > 1 else [sizes]
         held = max(map(len, parts))
-        large = self._is_large(_map_parts(lambda leaf: _bytes(leaf, held), _nothing, clients.data))
+        large = self._is_large(
+            _map_parts(lambda leaf: bytes_of(leaf, held), _nothing, clients.data)
+        )
 
         def own(leaf: Array) -> jax.Array:
             shape = held, *np.shape(leaf)[1:]
-            return _on_own_devices(mesh, _layout(self._axis(shape, large)), shape, leaf)
+            return on_own_devices(mesh, layout_of(self._axis(shape, large)), shape, leaf)
 
         data = _map_parts(own, self.replicate, clients.data)
         if len(parts) > 1:
@@ -137,7 +137,7 @@ class Engine:
         def of_clients(leaf: Array) -> bool:
             return np.shape(leaf)[:1] == (population,) and population > 1
 
-        sizes = [_bytes(leaf, population) for leaf in jax.tree.leaves(tree) if of_clients(leaf)]
+        sizes = [bytes_of(leaf, population) for leaf in jax.tree.leaves(tree) if of_clients(leaf)]
         large = mesh.shape["hosts"] == 1 and self._is_large(sizes)
 
         def sharding(leaf: Array) -> NamedSharding:
@@ -281,7 +281,7 @@ class Engine:
             data, cohort = data.arrays, jnp.where(cohort == ABSENT, ABSENT, data.rows[cohort])
         lengths = jax.tree.leaves(_map_parts(len, _nothing, data))
         held = max(lengths) // self.mesh.shape["hosts"] if lengths else 1
-        large = self._is_large(_map_parts(lambda leaf: _bytes(leaf, held), _nothing, data))
+        large = self._is_large(_map_parts(lambda leaf: bytes_of(leaf, held), _nothing, data))
         places = -(-len(cohort) // self.mesh.shape["devices"])
         places = min(places, _FETCHED_AT_ONCE) if large else places
         places += -places % server.width
@@ -308,7 +308,7 @@ class Engine:
             on_host = (cohort != ABSENT) & (rows >= 0) & (rows < held)
             return blocks.serve_cohort(server, shared, on_host, places, open_turn)
 
-        placed = _map_parts(lambda leaf: _layout(axis(leaf)), lambda _: _EVERYWHERE, data)
+        placed = _map_parts(lambda leaf: layout_of(axis(leaf)), lambda _: _EVERYWHERE, data)
         layout = _EVERYWHERE, placed, _EVERYWHERE, _EVERYWHERE
         return self._sharded(on_device, layout, _EVERYWHERE)(shared, data, cohort, inputs)
 
@@ -381,37 +381,3 @@ def _nothing(_: Shared) -> None:
 def _fresh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """For a `jit` that spares a second tracing, but remembers none from an earlier call."""
     return lambda *arguments: function(*arguments)
-
-
-def _bytes(leaf: Array, rows: int) -> int:
-    return rows * math.prod(np.shape(leaf)[1:]) * jnp.result_type(leaf).itemsize
-
-
-def _layout(axis: int | None) -> PartitionSpec:
-    """Hosts divide the clients, and each one's devices divide that `axis`."""
-    if axis == 0:
-        return _BY_DEVICE
-    return PartitionSpec("hosts", *([None] * (axis - 1) + ["devices"] if axis else []))
-
-
-def _on_own_devices(
-    mesh: Mesh, layout: PartitionSpec, held: tuple[int, ...], leaf: Array
-) -> jax.Array:
-    """This process's rows, padded to the shape `held`. CPU devices share what they all need."""
-    leaf, shape = np.asarray(leaf), (mesh.shape["hosts"] * held[0], *held[1:])
-    dtype, sharding = jax.dtypes.canonicalize_dtype(leaf.dtype), NamedSharding(mesh, layout)
-
-    @functools.lru_cache(maxsize=1)
-    def aligned(*spans: tuple[int, int, int]) -> np.ndarray:
-        size, first = sharding.shard_shape(shape), spans[0][0] % max(held[0], 1)
-        memory = np.zeros(math.prod(size) * dtype.itemsize + _ALIGNMENT, np.uint8)
-        part = np.ndarray(size, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
-        rows = leaf[first : first + size[0], *(slice(*span) for span in spans[1:])]
-        part[: len(rows)] = rows
-        return part
-
-    parts = [
-        jax.device_put(aligned(*map(slice.indices, index or (), shape)), device, may_alias=True)
-        for device, index in sharding.addressable_devices_indices_map(shape).items()
-    ]
-    return jax.make_array_from_single_device_arrays(shape, sharding, parts)
