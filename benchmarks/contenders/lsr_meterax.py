@@ -18,7 +18,8 @@ STEPS = 50
 
 
 def main(method: str) -> None:
-    settings = upsampler_settings(method, **job.LSR[method], **job.LSR_BATCH)
+    sizes = {"units" if name == "width" else name: x for name, x in job.LSR[method].items()}
+    settings = upsampler_settings(method, **sizes, **job.LSR_BATCH)
     readings = Readings(job.loads().reshape(1, -1, 1), ("home",), "2024-01-01", "1min")
     task, homes, _, _ = prepare(readings, f"{job.LSR_FACTOR}min", "1min", method, settings)
     key, optimizer = jax.random.key(0), build_optimizer(settings, 10**6)
