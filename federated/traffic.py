@@ -76,7 +76,7 @@ def count_traffic(history: list[Record], message: PyTree) -> dict[str, int]:
     """
     names = ("updates", "dropped", "lost", "messages")
     traffic = {name: int(sum(record.get(name, 0) for record in history)) for name in names}
-    if not traffic["updates"]:
+    if history and not traffic["updates"]:
         raise MeteraxError("No update arrived. Lower --dropout, --message_loss or --delay.")
     each = count_bytes(message) / 2
     for name in ("bytes_down", "bytes_up"):

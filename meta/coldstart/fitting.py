@@ -1,6 +1,7 @@
 """Trains the start from which a new home fine-tunes (He, 6.2), or a baseline (6.3.2).
 
-`pretrained` is the thesis's aggregated learning: the same examples without an inner loop.
+`pretrained` is the thesis's aggregated learning: the same examples without an inner loop. `alone`
+learns nothing from the sources: each home trains from random weights (figure 6-4).
 """
 
 import dataclasses
@@ -14,10 +15,10 @@ import optax
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
-from meterax.common.parallel import Clients, Engine
+from meterax.common.parallel import Clients, Engine, as_models
 from meterax.common.settings import check_choice, warn_unused
 from meterax.common.training.descent import annealed
-from meterax.common.training.fitting import Validation, fit
+from meterax.common.training.fitting import Fit, Validation, fit
 from meterax.common.training.loop import Monitor, claim
 from meterax.common.training.task import Trainer
 from meterax.federated.algorithms.averaging import averaged
@@ -119,17 +120,20 @@ def fit_coldstart(
     task = ColdStartTask(forecasting, settings, history_days, transfer, learns_rates)
     trainer = coldstart_trainer(method, settings, len(sources.meters), engine)
     held_out = trainer.engine.place(task.judges(homes(judges).data))
-    fitted = fit(
-        dataclasses.replace(task, transfer=transfer._replace(rate=transfer.rate[::2])),
-        trainer,
-        homes(sources),
-        jax.random.key(seed),
-        settings.rounds,
-        held_out=held_out,
-        every=-(-settings.rounds // _VALIDATIONS),
-        monitor=monitor,
-        rates="--rate or --inner_rate",
-    )
+    if method == "alone":
+        fitted = Fit(as_models(task.init(jax.random.key(seed))), [], None)
+    else:
+        fitted = fit(
+            dataclasses.replace(task, transfer=transfer._replace(rate=transfer.rate[::2])),
+            trainer,
+            homes(sources),
+            jax.random.key(seed),
+            settings.rounds,
+            held_out=held_out,
+            every=-(-settings.rounds // _VALIDATIONS),
+            monitor=monitor,
+            rates="--rate or --inner_rate",
+        )
     losses = jax.jit(functools.partial(Validation().losses, task, trainer.engine))(
         fitted.models, held_out
     )
@@ -139,7 +143,7 @@ def fit_coldstart(
         fitted.models,
         timezone=readings.timezone,
         transfer=transfer,
-        learned=sources.wall_span,
+        learned=sources.wall_span if fitted.history else None,
     )
     return FittedForecaster(
         forecaster, fitted.history, count_traffic(fitted.history, fitted.params), left_out

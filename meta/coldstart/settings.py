@@ -7,7 +7,7 @@ from meterax.common.settings import check_choice, check_preset, setting
 from meterax.federated.settings import FederationSettings
 from meterax.forecasting.networks.base import NETWORKS, Architecture
 
-METHODS = ("tmaml", "federated_tmaml", "pretrained", "fedavg")
+METHODS = ("tmaml", "federated_tmaml", "pretrained", "fedavg", "alone")
 DEFAULT_METHOD = "tmaml"
 
 
@@ -58,6 +58,14 @@ _PAPER: dict[str, Any] = {
 }
 # The baselines take plain steps, with no learned factor to rein them in.
 _BASELINES: dict[str, Any] = {"inner_rate": 0.05}
+# From random weights, five steps would learn nothing. Validation chooses the rate.
+_ALONE: dict[str, Any] = {
+    "transfer_steps": 200,
+    "transfer_rate": 0.0,
+    "inner_rate": 0.05,
+    "summed": False,
+    "gradient_clip": 1.0,
+}
 _QUICK: dict[str, Any] = {"rounds": 200, "cohort": 4, "batch_size": 24, "units": 16}
 
 
@@ -68,7 +76,8 @@ def coldstart_settings(
     check_preset(preset)
     check_choice("method", method, METHODS)
     own = {} if method.endswith("tmaml") else _BASELINES
-    return ColdStartSettings(**own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {}) | changes)
+    own = own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {})
+    return ColdStartSettings(**own | (_ALONE if method == "alone" else {}) | changes)
 
 
 def idle_settings(method: str, s: ColdStartSettings) -> dict[str, object]:
@@ -76,6 +85,7 @@ def idle_settings(method: str, s: ColdStartSettings) -> dict[str, object]:
     inner = method.endswith("tmaml")
     return {
         "inner_steps learn_rates first_order": not inner,
-        "clip_inner": method == "pretrained" or not s.gradient_clip,
+        "clip_inner": method in ("pretrained", "alone") or not s.gradient_clip,
+        "rounds cohort optimizer rate rehearse": method == "alone",
         "optimizer rate rehearse transfer_steps transfer_rate": method == "fedavg",
     }

@@ -1,3 +1,4 @@
+import dataclasses
 import io
 import json
 
@@ -10,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax.common import Readings
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
-from meterax.forecasting import load_forecaster
+from meterax.forecasting import backtest, load_forecaster
+from meterax.meta import coldstart_settings, fit_coldstart
 
 TEST_FROM = 20 * 24
 FLAGS = "--preset=quick", "--test_from=2024-01-21", "--history_days=2", "--holdout=0.2"
@@ -101,3 +103,18 @@ def test_too_few_homes_and_too_little_history_are_explained(meterax, tmp_path):
     homes.kw[:, TEST_FROM - 40 : TEST_FROM] = np.nan
     assert "Too little history" in meterax(*flags_for(homes, tmp_path)).err
     assert not (tmp_path / "run").exists()
+
+
+def test_a_home_alone_learns_from_its_own_history_and_nothing_from_the_sources():
+    homes = rising_or_falling_homes()
+    small = coldstart_settings("alone", "quick", lookback=1, transfer_rate=0.1)
+    first, other = (
+        fit_coldstart(homes.select(names), 2, "alone", small)
+        for names in (homes.meters[:8], homes.meters[8:])
+    )
+    jax.tree.map(assert_array_equal, first.forecaster.params, other.forecaster.params)
+    assert first.traffic["messages"] == 0
+    untrained = dataclasses.replace(first.forecaster, transfer=None)
+    new = homes.select(homes.meters[8:10]).between(18 * 24, None)
+    trained, start = (backtest(x, new, "2024-01-21").scores for x in (first.forecaster, untrained))
+    assert (trained.rmse < 0.6 * start.rmse).all()
