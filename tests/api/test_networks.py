@@ -42,6 +42,7 @@ CASES = [
     lambda: (forecasting.Weighted(CNNLSTM(4)), *WEEK),
     lambda: (lsr.FusionNet(2, 4, 1, embedding=4), noise(16)),
     lambda: (lsr.CascadeNet(0, 4, 1), noise(16)),
+    lambda: (lsr.ContinuousNet(0, 4, 1), noise(16), lsr.Cells.even(3)),
     lambda: (lsr.ArbitraryNet(0, 4, 1), noise(16), lsr.Cells.even(3)),
     *(
         lambda kind=kind: (kind(2, 4, 1), noise(16))
