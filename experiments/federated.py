@@ -47,6 +47,7 @@ from meterax.forecasting.settings import (
     RANDOM,
     ForecasterSettings,
     forecaster_settings,
+    idle_settings,
 )
 from meterax.forecasting.starts import find_start, saved_start
 from meterax.forecasting.task import untrainable
@@ -84,7 +85,8 @@ class FederatedForecasting(ForecastExperiment):
             drawn = {"fault_seed": values.seed} if changes.get("faulty") else {}
             return presets(method, preset, **drawn | changes | fixed)
 
-        variants = run_flags.variants(values, METHODS, self.settings, make, able)
+        idle = self.idle if "init" in fixed else idle_settings  # It has warned before that retry.
+        variants = run_flags.variants(values, METHODS, self.settings, make, able, idle)
         if released and all(variant.settings.architecture == "profile" for variant in variants):
             values["architecture"].value = "profile"  # So that flags.txt repeats the run.
         if values.preset == "paper" and any(x.method == DEFAULT_METHOD for x in variants):

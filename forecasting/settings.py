@@ -163,6 +163,27 @@ def forecaster_settings(
     return settings
 
 
+def idle_settings(method: str, settings: ForecasterSettings) -> dict[str, object]:
+    """Groups of settings, and whether they have no effect. A plugin may read any of them."""
+    adaptive = ("fedsgd", "fedadam", "fedyogi", "fedadagrad", "centralized", *LIKE_DEFAULT)
+    readers = {
+        "server_rate": adaptive,
+        "mu": ("fedprox",),
+        "mixing": ("afl", "fedasync", "hierarchical"),
+        "staleness_decay": ("fedasync", "fedbuff"),
+        "buffer_size": ("fedbuff",),
+        "sync_every": ("hierarchical",),
+        "clusters cluster_rate outlier_percentile": ("clustered", "hierarchical"),
+        "ditto_pull": ("ditto",),
+        "sites exchanges merge merge_rate": (SITES,),
+    }
+    plain = "fedavg", "fednorm", "scaffold", "individual"
+    if method not in set(plain).union(*readers.values()):
+        return {}
+    idle: dict[str, object] = {names: method not in users for names, users in readers.items()}
+    return idle | {"max_delay": not settings.delay}
+
+
 def from_random(method: str, settings: ForecasterSettings) -> ForecasterSettings:
     """For weights that do not fit: what a preset chose for their sake gives way too."""
     given: dict[str, Any] = {"epsilon": settings.epsilon}

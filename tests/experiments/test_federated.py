@@ -149,3 +149,10 @@ def test_a_mistake_gets_one_message_and_leaves_nothing(meterax, data, tmp_path, 
     assert result.err.count("\n") == 1
     assert message in result.err
     assert not out.exists()
+
+
+def test_a_setting_that_no_chosen_method_reads_is_named(meterax, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    flags = "--data=missing.csv", "--mu=1", "--mixing=0.5", "--method=fedavg:clusters=2,afl"
+    named = [line.split(". ")[0] for line in meterax("federated", *flags).err.splitlines()[:-1]]
+    assert named == ["warning: Not used: clusters", "warning: Not used: --mu"]
