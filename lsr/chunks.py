@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.buckets import bucket
 from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.resampling import area_means, edges_within
 from meterax.common.errors import MeteraxError
@@ -138,12 +139,15 @@ def fine_chunks(
 def _chunk_shape(coarse: Readings, reach: int, intervals: int) -> tuple[int, int]:
     """Meters and intervals, in powers of two, so that few shapes are ever compiled."""
 
-    def up(count: int) -> int:
-        return 1 << (count - 1).bit_length()
+    def rounded(count: int, most: int) -> int:
+        """`count` rounded up, but no further than `most` rounded down."""
+        limit = 1 << (max(1, most).bit_length() - 1)
+        return bucket(min(count, limit), 1, limit)
 
-    length = min(up(coarse.length), up(intervals + 1) // 2)
-    rows = up(intervals // (length + 2 * reach) + 1) // 2 if length >= coarse.length else 1
-    return max(1, min(rows, up(len(coarse.meters)))), length
+    length = rounded(coarse.length, intervals)
+    if length < coarse.length:
+        return 1, length
+    return rounded(len(coarse.meters), intervals // (length + 2 * reach)), length
 
 
 def _channels(draws: int) -> tuple[str, ...]:
