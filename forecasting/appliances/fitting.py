@@ -17,6 +17,7 @@ from meterax.common.settings import check_choice, check_horizon, check_preset, s
 from meterax.common.training.fitting import Validation, fit
 from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.training.task import Algorithm
+from meterax.common.training.tunable import Tunable
 from meterax.federated.algorithms.baselines import individual
 from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.algorithms.mutual import mutual
@@ -125,14 +126,15 @@ def fit_on_spans(
     kept = ~np.isin(readings.meters, list(left_out))
     readings, spans = readings.without(left_out), take(spans, kept)
     ranges, clients = _clients(readings.kw, spans, horizon)
+    sizes = np.asarray(clients.sizes)
     shape = {name: getattr(settings, name) for name in _MODEL_SETTINGS}
     network = Seq2Seq(len(readings.channels), horizon, **shape)
     task = ApplianceTask(
         network, settings.batch_size, settings.target if method == "mutual" else None
     )
     settings = settings.without_federation(method) if method == "local" else settings
-    trainer = _trainer(method, settings, clients, engine)
-    everyone = Validation(most=len(clients.sizes))
+    trainer = Tunable.of(lambda x: _trainer(method, x, sizes, engine), settings, "client_rate")
+    everyone = Validation(most=len(sizes))
     clients, key = engine.place(clients), jax.random.key(seed)
     models, history, state = fit(
         task,
@@ -186,10 +188,10 @@ def _clients(kw: np.ndarray, spans: HomeSplits, horizon: int) -> tuple[Ranges, C
 
 
 def _trainer(
-    method: str, settings: ApplianceSettings, clients: Clients, engine: Engine
+    method: str, settings: ApplianceSettings, sizes: np.ndarray, engine: Engine
 ) -> Federated:
-    population = len(clients.sizes)
-    passes = _PAPER_EPOCHS * clients.sizes.mean() / settings.batch_size
+    population = len(sizes)
+    passes = _PAPER_EPOCHS * sizes.mean() / settings.batch_size
     federation = settings.federation(min(settings.cohort or population, population), engine)
     algorithms: dict[str, Callable[[LocalTraining, Federation], Algorithm]] = {
         "mutual": mutual,

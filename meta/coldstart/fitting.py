@@ -4,7 +4,6 @@
 learns nothing from the sources: each home trains from random weights (figure 6-4).
 """
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 
@@ -112,35 +111,36 @@ def fit_coldstart(
         return forecasting.homes(load, load.shape[1], covariate_rows(network, readings, wall))
 
     rates = (
-        [settings.transfer_rate]
+        np.array([settings.transfer_rate])
         if settings.transfer_rate
         else settings.inner_rate * np.array(_RATE_FACTORS)
     )
     steps = settings.transfer_steps * (method != "fedavg")
-    transfer = Transfer(steps, np.array(rates), settings.gradient_clip, settings.summed)
+    transfer = Transfer(steps, rates[0], settings.gradient_clip, settings.summed)
     learns_rates = settings.learn_rates and method.endswith("tmaml")
     task = ColdStartTask(forecasting, settings, history_days, transfer, learns_rates)
     make = functools.partial(
         coldstart_trainer, method, population=len(sources.meters), engine=engine
     )
     trainer = Tunable.of(make, settings, "rate", "inner_rate")
-    held_out = trainer.engine.place(task.judges(homes(judges).data))
+    judging = homes(judges).data
+    last_judges = trainer.engine.place(task.judges(judging, rates))
     if method == "alone":
         fitted = Fit(as_models(task.init(jax.random.key(seed))), [], None)
     else:
         fitted = fit(
-            dataclasses.replace(task, transfer=transfer._replace(rate=transfer.rate[::2])),
+            task,
             trainer,
             homes(sources),
             jax.random.key(seed),
             settings.rounds,
-            held_out=held_out,
+            held_out=task.judges(judging, rates[::2]),
             every=-(-settings.rounds // _VALIDATIONS),
             monitor=monitor,
             rates="--rate or --inner_rate",
         )
     losses = compiled_once(functools.partial(Validation().losses, task, trainer.engine))(
-        fitted.models, held_out
+        fitted.models, last_judges
     )
     transfer = transfer._replace(rate=float(rates[np.nan_to_num(losses[0], nan=np.inf).argmin()]))
     forecaster = Forecaster(

@@ -31,10 +31,12 @@ from meterax.meta.maml import Episode
 
 _QUERY_DAYS, _VALIDATION_EPISODES = 28, 512
 
+Judge = tuple[Home, jax.Array, jax.Array]
+
 
 @dataclasses.dataclass(frozen=True)
 class ColdStartTask(Task):
-    """`evaluate` tries each rate of `transfer`. With `learns_rates`, each weight has a factor."""
+    """`evaluate` tries `transfer` at some rates. With `learns_rates`, each weight has a factor."""
 
     forecasting: ForecastTask
     settings: ColdStartSettings
@@ -42,10 +44,10 @@ class ColdStartTask(Task):
     transfer: Transfer | None = None
     learns_rates: bool = False
 
-    def judges(self, homes: Home) -> Clients:
-        """Always the same episodes of the validation homes, each as a client."""
+    def judges(self, homes: Home, rates: np.ndarray) -> Clients:
+        """Always the same episodes of the validation homes, each as a client, and rates to try."""
         numbers = np.arange(_VALIDATION_EPISODES, dtype=np.int32)
-        return Clients((Shared(homes), numbers), np.ones_like(numbers))
+        return Clients((Shared(homes), Shared(np.float32(rates)), numbers), np.ones_like(numbers))
 
     def init(self, key: jax.Array) -> Params:
         start = self.forecasting.init(key)
@@ -67,9 +69,9 @@ class ColdStartTask(Task):
             return self.in_time_order(key, home, self.settings.batch_size)
         return super().episode(key, home, size)
 
-    def evaluate(self, params: Params, judge: tuple[Home, jax.Array], size: jax.Array) -> jax.Array:
-        """The query loss after transfer, at each of its rates."""
-        (homes, number), model, transfer = judge, self.forecasting.network, self.transfer
+    def evaluate(self, params: Params, judge: Judge, size: jax.Array) -> jax.Array:
+        """The query loss after transfer, at each of the rates."""
+        (homes, rates, number), model, transfer = judge, self.forecasting.network, self.transfer
         assert transfer
         key = jax.random.fold_in(jax.random.key(0), number)
         support, query = self.in_time_order(key, take(homes, number % len(homes.stop)))
@@ -79,7 +81,7 @@ class ColdStartTask(Task):
                 model, transfer._replace(rate=rate).adapt(model, params, support), query
             )
 
-        return hardware.over_rows(loss, jnp.asarray(transfer.rate))
+        return hardware.over_rows(loss, rates)
 
     def in_time_order(self, key: jax.Array, home: Home, most_support: int | None = None) -> Episode:
         model = self.forecasting.network

@@ -23,6 +23,7 @@ from meterax.common.training.draws import quick_uniform
 from meterax.common.training.fitting import Fit, Training, Validation
 from meterax.common.training.loop import Monitor, Record
 from meterax.common.training.task import Task
+from meterax.common.training.tunable import Tunable
 from meterax.common.types import Array, Batch, Params
 from meterax.federated.algorithms.baselines import individual
 from meterax.federated.federation import Federation
@@ -157,15 +158,19 @@ def fit_pools(
         start = _each_pool(warm_key, task, whole, start, warm_steps, rate, engine, watch).params
         rate *= settings.tuning
     if meta_steps:  # Eq. 12.
-        trainer = MetaLearning(
-            annealed_adam(rate, meta_steps),
-            tasks,
-            by_size=True,
-            inner_rate=settings.inner_rate,
-            inner_steps=1,
-            inner_clip=1.0,
-            block=1,
-        )
+
+        def maml(rate: float, inner_rate: float) -> MetaLearning:
+            return MetaLearning(
+                annealed_adam(rate, meta_steps),
+                tasks,
+                by_size=True,
+                inner_rate=inner_rate,
+                inner_steps=1,
+                inner_clip=1.0,
+                block=1,
+            )
+
+        trainer = Tunable(maml, {"rate": rate, "inner_rate": settings.inner_rate})
         every = math.ceil(meta_steps / _VALIDATIONS)
         watch = monitor.stage("meta", warm_steps, total, 2 * tasks)
         training = Training(task, trainer, rates="--rate or --inner_rate")
@@ -192,13 +197,14 @@ def _each_pool(
     local_steps = min(_MOST_LOCAL_STEPS, math.ceil(steps / _VALIDATIONS))
     pools = len(data.training.sizes)
     rounds, worth = math.ceil(steps / local_steps), local_steps * pools
-    optimizer = annealed_adam(rate, rounds * local_steps)
     federation = Federation(pools, engine=engine)
-    trainer = Federated(
-        lambda local, _: individual(local, engine), federation, optimizer, local_steps
-    )
+
+    def trainer(rate: float) -> Federated:
+        adam = annealed_adam(rate, rounds * local_steps)
+        return Federated(lambda local, _: individual(local, engine), federation, adam, local_steps)
+
     every = math.ceil(rounds / _VALIDATIONS)
     watch = monitor.stage("rounds", 0, rounds * worth, worth)
-    training = Training(task, trainer, Validation(), "--rate")
+    training = Training(task, Tunable(trainer, {"rate": rate}), Validation(), "--rate")
     fitted = training.fit(data.clients, key, rounds, start=start, every=every, monitor=watch)
     return fitted._replace(history=[r | {"step": r["step"] * worth} for r in fitted.history])

@@ -20,6 +20,7 @@ from meterax.common.training.descent import Pooled, annealed_adam
 from meterax.common.training.fitting import Fit, Training
 from meterax.common.training.loop import Monitor
 from meterax.common.training.task import Task
+from meterax.common.training.tunable import Tunable
 from meterax.common.types import Params, PyTree
 from meterax.meta.pooling.settings import PoolingSettings
 from meterax.meta.pooling.varde import UNUSED, VaRDE
@@ -67,7 +68,7 @@ def fit_varde(
     def stage(weight: float, rate: float, steps: int) -> Callable[..., Fit]:
         training = Training(
             _RouterTask(varde, draw, weight),
-            Pooled(annealed_adam(rate, steps)),
+            Tunable(lambda rate: Pooled(annealed_adam(rate, steps)), {"rate": rate}),
             rates="--rate or --elbo_rate",
         )
         return functools.partial(

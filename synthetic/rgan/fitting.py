@@ -1,5 +1,6 @@
 """Trains R-GAN, and calibrates its critic for sampling."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from meterax.common.data.screening import require_some_left
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
+from meterax.common.programs import compiled_once
 from meterax.common.training import Monitor, train
 from meterax.common.training.loop import Record, claim
 from meterax.common.types import Params, PyTree
@@ -52,9 +54,9 @@ def fit_generator(
     game, scaling, learned, held = prepare(readings, settings)
     start, key = jax.random.split(jax.random.key(seed))
     trained = train(
-        lambda key, state, data: game.step(key, state, data[0]),
+        functools.partial(_step, game),
         jax.jit(game.init)(start),
-        Engine.dividing(settings.batch_size).replicate((learned, held)),
+        Engine.dividing(settings.batch_size).replicate((learned, held, np.float32(settings.rate))),
         key,
         settings.steps,
         -(-settings.steps // _CHECKS),
@@ -63,7 +65,9 @@ def fit_generator(
     )
     state = jax.device_get(trained.state)
     params = {"generator": state.average, "critic": state.critic.params}
-    real, fake, spread = jax.device_get(_judge(game, params, held))
+    real, fake, spread = jax.device_get(
+        compiled_once(functools.partial(_judge, game))(params, held)
+    )
     steps = sum(record["updates"] for record in trained.history)
     if not (
         _LEAST_SPREAD < spread < _MOST_SPREAD
@@ -139,6 +143,13 @@ def unusable(readings: Readings, window: int) -> dict[str, str]:
     return reasons
 
 
+def _step(game: Game, key: jax.Array, state: GameState, data: PyTree) -> PyTree:
+    """The rate is among the data, so that a sweep compiles once."""
+    learned, _, rate = data
+    settings = dataclasses.replace(game.settings, rate=rate)
+    return dataclasses.replace(game, settings=settings).step(key, state, learned)
+
+
 def _pairs(game: Game, params: Params, held: WindowStarts) -> Any:
     keys = jax.random.split(jax.random.key(0), _CHECKED_WINDOWS)
     return jax.vmap(game.pair, (None, 0, None))(params, keys, held)
@@ -150,7 +161,6 @@ def _validate(game: Game, state: GameState, data: PyTree) -> tuple[Params, jax.A
     return (), jax.vmap(energy_score)(real.rows, fakes).mean(keepdims=True)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _judge(game: Game, params: Params, held: WindowStarts) -> tuple[jax.Array, ...]:
     """The critic's scores of real and of fake windows, and the ratio of their loads' spreads."""
     real, fakes = _pairs(game, params["generator"], held)

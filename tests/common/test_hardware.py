@@ -146,15 +146,15 @@ def test_seeds_rates_and_longer_histories_compile_nothing(compilations, caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_another_outer_rate_of_maml_reuses_the_compiled_steps(compilations):
+def test_other_rates_of_maml_compile_nothing(compilations):
     def last_loss(rate):
-        settings = coldstart_settings(rate=rate, units=4, rounds=3, inner_steps=1, transfer_steps=1)
+        small = {"units": 4, "rounds": 3, "inner_steps": 1, "transfer_steps": 1}
+        settings = coldstart_settings(rate=rate, inner_rate=rate, **small)
         return fit_coldstart(HOMES, 2, settings=settings).history[-1]["validation"]
 
     first = last_loss(0.01)
     compilations.clear()
-    assert last_loss(0.1) != first and "@jit_run" not in compilations
-    assert compilations == [] or jax.__version_info__ >= (0, 11)  # Those validate anew.
+    assert last_loss(0.1) != first and compilations == []
 
 
 @pytest.mark.parametrize("method", ALGORITHMS)
