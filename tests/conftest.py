@@ -1,12 +1,17 @@
+import functools
 import gc
+import math
 import os
 from pathlib import Path
 from types import SimpleNamespace
 
 import jax
+import jax.numpy as jnp
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+from jax.extend.random import define_prng_impl
 
+from meterax.common.training.draws import _mix
 from meterax.experiments.main import main
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -52,6 +57,35 @@ def one_device_unless_marked(request):
                 patch.setattr(jax, name, lambda: first)
             for name in ("device_count", "local_device_count"):
                 patch.setattr(jax, name, lambda: 1)
+        yield
+
+
+@jax.jit(static_argnums=(1, 2))
+def hashed_bits(key, width, shape):
+    counters = jax.lax.iota("uint32", math.prod(shape)).reshape(shape)
+    return jax.lax.optimization_barrier(
+        _mix(_mix(counters + key[0]) ^ key[1]).astype(f"uint{width}")
+    )
+
+
+HASHED = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: hashed_bits(jnp.uint32([1, 2]) * seed.astype("uint32") + 1, 32, (2,)),
+    split=lambda key, shape: hashed_bits(key[::-1], 32, (*shape, 2)),
+    fold_in=lambda key, number: hashed_bits(key ^ _mix(jnp.uint32(number) + 1), 32, (2,)),
+    random_bits=hashed_bits,
+    name="hashed",
+    tag="hash",
+)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def small_programs_unless_marked(request):
+    """JAX's generator is a loop at every draw, and unrolled local steps are copies of a network."""
+    with pytest.MonkeyPatch.context() as patch:
+        if not request.node.get_closest_marker("full_programs"):
+            patch.setattr(jax.random, "key", functools.partial(jax.random.key, impl=HASHED))
+            patch.setattr("meterax.federated.clients.MOST_UNROLLED", 1)
         yield
 
 

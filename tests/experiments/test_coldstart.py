@@ -59,9 +59,19 @@ def test_adapting_beats_the_start_persistence_and_one_model_for_all(metrics, met
     assert rmse[method] < min(rmse[f"{method} unadapted"], rmse["persistence"], rmse["fedavg"])
 
 
-def test_the_start_without_adaptation_is_scored_for_each_seed(tmp_path):
-    run = run_on(rising_or_falling_homes(), tmp_path, "--seeds=2", "--rounds=20")
-    start = json.loads((run / "metrics.json").read_text())["methods"]["tmaml unadapted"]
+@pytest.fixture(scope="module")
+def changed(metrics, tmp_path_factory):
+    """One target, and a run of two seeds on other readings wherever that one must not learn."""
+    homes = rising_or_falling_homes()
+    kept, *others = (homes.meters.index(name) for name in metrics["roles"]["targets"])
+    homes.kw[others] **= 2
+    homes.kw[kept, : TEST_FROM - 48] *= 9
+    homes.kw[np.arange(16) != kept, TEST_FROM:] *= 9
+    return homes.meters[kept], run_on(homes, tmp_path_factory.mktemp("changed"), "--seeds=2")
+
+
+def test_the_start_without_adaptation_is_scored_for_each_seed(changed):
+    start = json.loads((changed[1] / "metrics.json").read_text())["methods"]["tmaml unadapted"]
     first, second = (seed["scores"]["rmse"]["mean"] for seed in start["seeds"])
     assert first != second
     assert_allclose((first + second) / 2, start["scores"]["rmse"]["mean"], rtol=1e-5)
@@ -74,15 +84,10 @@ def test_messages_are_counted(metrics):
     assert sent == {"tmaml": 3, "federated_tmaml": 2 * 4 * 200 + 3, "fedavg": 2 * 3 * 200 + 3}
 
 
-def test_no_target_or_test_day_reaches_training_and_no_older_day_a_target(run, metrics, tmp_path):
-    homes = rising_or_falling_homes()
-    kept, *changed = (homes.meters.index(name) for name in metrics["roles"]["targets"])
-    homes.kw[changed] **= 2
-    homes.kw[kept, : TEST_FROM - 48] *= 9
-    homes.kw[np.arange(16) != kept, TEST_FROM:] *= 9
-    other = run_on(homes, tmp_path)
+def test_no_target_or_test_day_reaches_training_and_no_older_day_a_target(run, changed):
+    kept, other = changed
     jax.tree.map(assert_array_equal, load_forecaster(run).params, load_forecaster(other).params)
-    again = predictions(other).loc[:, [homes.meters[kept]]]
+    again = predictions(other).loc[:, [kept]]
     assert again.index.unique("method").size == 9
     assert_allclose(again, predictions(run).loc[again.index], rtol=1e-6)
 

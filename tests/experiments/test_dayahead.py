@@ -28,7 +28,7 @@ def run(tmp_path_factory):
         "--preset=quick",
         "--country=GB",
         "--test_from=2024-03-27",
-        "--method=ensemble,svr:correction=arima",
+        "--method=ensemble:steps=60,svr:correction=arima",
     )
     assert (
         main(["dayahead", f"--data={folder / 'region.parquet'}", f"--out={folder / 'run'}", *flags])
@@ -40,7 +40,7 @@ def run(tmp_path_factory):
 def test_the_methods_use_the_weather_and_the_report_shows_how(run):
     metrics = json.loads((run / "metrics.json").read_text())
     mape = {name: found["scores"]["mape"]["mean"] for name, found in metrics["methods"].items()}
-    assert max(mape["ensemble"], mape["svr:correction=arima"]) < 0.6 * mape["weekly_mean"]
+    assert max(mape["ensemble:steps=60"], mape["svr:correction=arima"]) < 0.6 * mape["weekly_mean"]
     report = (run / "report.html").read_text()
     for part in ("with a MAPE of", "Feature weights", "Temporal attention", "Error by month"):
         assert part in report
@@ -52,7 +52,7 @@ def test_forecast_reads_tomorrows_weather_and_names_what_is_missing(meterax, run
     latest.to_csv(tmp_path / "latest.csv", index=False)
     flags = "forecast", f"--model={run}", f"--data={tmp_path / 'latest.csv'}"
     made = pd.read_csv(io.StringIO(meterax(*flags).out))
-    tested = pd.read_parquet(run / "predictions.parquet").query("method == 'ensemble'")
+    tested = pd.read_parquet(run / "predictions.parquet").query("method == 'ensemble:steps=60'")
     assert_allclose(made.kw, tested.kw[:24], 1e-4)
     latest[:-24].to_csv(tmp_path / "latest.csv", index=False)
     failed = meterax(*flags)

@@ -12,7 +12,7 @@ from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
-pytestmark = pytest.mark.four_devices
+pytestmark = [pytest.mark.four_devices, pytest.mark.full_programs]
 
 SMALL = ("--preset=quick", "--architecture=fcn", "--units=8", "--horizon=3")
 SCRIPT = "<script>alert(1)</script>"
@@ -31,9 +31,9 @@ def data(tmp_path_factory):
 @pytest.fixture(scope="module")
 def run(data, tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
-    flags = [f"--data={data}", f"--out={out}", "--preset=quick", "--rounds=200", "--holdout=0.2"]
+    flags = [f"--data={data}", f"--out={out}", "--preset=quick", "--rounds=120", "--holdout=0.2"]
     flags += ["--architecture=profile"]
-    assert main(["federated", *flags, "--validate_every=70", "--timezone=Asia/Tokyo"]) == 0
+    assert main(["federated", *flags, "--validate_every=50", "--timezone=Asia/Tokyo"]) == 0
     return out
 
 

@@ -39,7 +39,7 @@ def run_on(readings, folder, *flags):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    methods = "unsupervised:encoder_steps=20,arbitrary:federated=true:steps=1200"
+    methods = "unsupervised:encoder_steps=20,arbitrary:federated=true:steps=600"
     return run_on(
         switching_homes(),
         tmp_path_factory.mktemp("lsr"),

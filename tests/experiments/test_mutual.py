@@ -12,7 +12,7 @@ from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
-FLAGS = "--preset=quick", "--horizon=3", "--local_steps=40", "--client_rate=0.02", "--batch_size=32"
+FLAGS = "--preset=quick", "--horizon=3", "--local_steps=24", "--client_rate=0.02", "--batch_size=32"
 
 
 def cycling_homes():

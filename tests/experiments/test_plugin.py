@@ -92,13 +92,17 @@ def test_the_library_backtests_between_dates_and_at_a_shorter_horizon():
 
 
 @pytest.mark.parametrize(
-    "command", ["coldstart --rounds=4", "pooling --method=tdp_kmeans --pools=2 --steps=20"]
+    "command",
+    [
+        "coldstart --rounds=4 --inner_steps=1 --first_order --horizon=8",
+        "pooling --method=tdp_kmeans --pools=2 --steps=20 --horizon=8",
+    ],
 )
 def test_the_network_serves_new_homes_and_pools_too(meterax, command, data, tmp_path):
     flags = PLUGIN, data, "--architecture=nbeats", "--preset=quick", "--units=4"
     assert meterax(*command.split(), *flags, f"--out={tmp_path}").status == 0
     assert "nbeats" in (tmp_path / "model/description.json").read_text()
-    assert meterax("forecast", PLUGIN, data, f"--model={tmp_path}").out.count("\n") == 1 + 5
+    assert meterax("forecast", PLUGIN, data, f"--model={tmp_path}").out.count("\n") == 1 + 5 * 8
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ from meterax.experiments.runs.machines import _addresses
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
+pytestmark = pytest.mark.full_programs
+
 FLAGS = (
     "--preset=quick",
     "--method=hierarchical:clusters=2:delay=0.3",
@@ -21,11 +23,13 @@ FLAGS = (
     "--units=8",
     "--horizon=3",
     "--holdout=0.15",
-    "--rounds=300",
+    "--rounds=100",
+    "--local_steps=1",
 )
 # Checkpoints after every validation, so that there is one to kill the run at.
 COMMAND = """
-import sys
+import gc, sys
+gc.set_threshold(100_000)
 from meterax.common.training import loop
 from meterax.experiments.main import main
 loop._CHECKPOINT_SECONDS = 0

@@ -13,6 +13,8 @@ from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import fit_generator, generator_settings, load_generator
 from meterax.synthetic.rgan.scoring import SampleTest
 
+pytestmark = pytest.mark.full_programs
+
 SHAPE = np.array([0, 1, 3, 1, 2, 0])
 
 

@@ -26,7 +26,7 @@ from meterax.federated import (
 )
 from meterax.federated.federation import group_shares, sample_cohort
 
-pytestmark = pytest.mark.four_devices
+pytestmark = [pytest.mark.four_devices, pytest.mark.full_programs]
 
 
 def sampling_local():

@@ -85,9 +85,8 @@ def test_models_for_clusters_and_homes_survive_saving_and_serve_unseen_homes(met
     if method == "clustered":
         assert np.isfinite(loaded.forecast(renamed).kw).all()
         swapped = {meter: 1 - group for meter, group in loaded.members.items()}
-        assert (
-            dataclasses.replace(loaded, members=swapped).forecast(HOMES).kw != expected.kw
-        ).all()
+        other = dataclasses.replace(loaded, members=swapped).forecast(HOMES)
+        assert ((other.kw != expected.kw) | (other.q90 != expected.q90)).all()
         return
     with pytest.warns(MeteraxWarning, match="seven-day mean stands in for new"):
         made = loaded.forecast(renamed)

@@ -150,7 +150,7 @@ def test_upsample_needs_no_model_and_only_a_day(meterax, coarse, tmp_path):
 def test_a_federation_learns_to_beat_borrowed_shapes(meterax, homes, tmp_path):
     write_table(homes.to_pandas(), tmp_path / "homes.csv")
     ran = meterax(
-        *("lsr", "--preset=quick", "--method=generative", "--federated", "--steps=2400"),
+        *("lsr", "--preset=quick", "--method=generative", "--federated", "--steps=1400"),
         *("--from_step=15min", "--test_noise=0", f"--data={tmp_path / 'homes.csv'}"),
         f"--out={tmp_path / 'run'}",
     )

@@ -13,6 +13,8 @@ from meterax.common.store.folders import FORMAT_VERSION
 from meterax.common.training import Monitor
 from meterax.forecasting import fit_forecaster
 
+pytestmark = pytest.mark.full_programs
+
 HERE = Path(__file__).parent
 STORE = runpy.run_path(str(HERE / "store.py"))
 KINDS = STORE["KINDS"] | STORE["ADDED"]
