@@ -18,6 +18,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.parallel import Clients, Engine, take
+from meterax.common.programs import compiled_once
 from meterax.common.store.checkpoints import began_in_release_01
 from meterax.common.training.fitting import Training, Validation, fit
 from meterax.common.training.loop import CheckedMonitor, Monitor, Record, claim
@@ -299,7 +300,7 @@ def _best_ridge(
     It must lower the validation error of the median home, and of the homes on average.
     """
     evaluate = functools.partial(task.evaluate, ridges=jnp.array(_RIDGES))
-    errors = jax.jit(lambda *given: validation.of_clients(evaluate, engine, *given)[0])
+    errors = compiled_once(lambda *given: validation.of_clients(evaluate, engine, *given)[0])
     found = np.asarray(errors(models, clients))
     if not len(found := found[found[:, 0] > 0]):
         return None

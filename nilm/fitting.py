@@ -12,6 +12,7 @@ import optax
 from meterax.common.data.readings import Readings
 from meterax.common.data.windows import masked_mean
 from meterax.common.parallel import one_client, take
+from meterax.common.programs import compiled_once
 from meterax.common.training import Monitor
 from meterax.common.training.descent import Pooled, annealed_optimizer
 from meterax.common.training.fitting import Validation, fit
@@ -100,7 +101,7 @@ class DisaggregationTask(Task):
     settings: DisaggregatorSettings
 
     def init(self, key: jax.Array) -> Params:
-        return jax.jit(self.network.init)(key, jnp.zeros(self.network.length))["params"]
+        return compiled_once(self.network.init)(key, jnp.zeros(self.network.length))["params"]
 
     def sample(self, key: jax.Array, data: Labelled, size: jax.Array) -> Batch:
         return data.levels, *draw_window(key, data, data.training, self.network, self.settings)

@@ -90,6 +90,19 @@ def small_programs_unless_marked(request):
 
 
 @pytest.fixture
+def compilations(monkeypatch):
+    """The names of the training programs that are compiled."""
+    names, compile = [], jax.stages.Lowered.compile
+
+    def counted(self, *options):
+        names.append(self.as_text().split()[1])
+        return compile(self, *options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
+    return names
+
+
+@pytest.fixture
 def meterax(capsys):
     """Runs a command in this process and returns its `status`, `out` and `err`."""
 

@@ -1,6 +1,7 @@
 """Trains appliance forecasters across homes: Zhu's mutual learning, and its baselines (3.2)."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.screening import require_some_left
 from meterax.common.errors import MeteraxWarning, name_some
 from meterax.common.parallel import Clients, Engine, take
+from meterax.common.programs import compiled_once
 from meterax.common.settings import check_choice, check_horizon, check_preset, setting
 from meterax.common.training.fitting import Validation, fit
 from meterax.common.training.loop import Monitor, Record, claim
@@ -150,8 +152,8 @@ def fit_on_spans(
     if method == "mutual" and not (steps := np.asarray(optax.tree.get(state, "count"))).all():
         idle = name_some(np.array(readings.meters)[steps == 0])
         warnings.warn(f"No round reached {idle}. Raise --rounds or --cohort.", MeteraxWarning, 2)
-    judge = jax.jit(lambda *given: everyone.of_clients(task.validation_errors, engine, *given)[0])
-    errors, examples = jax.device_get(judge(models, clients))
+    judge = functools.partial(everyone.of_clients, task.validation_errors, engine)
+    errors, examples = jax.device_get(compiled_once(judge)(models, clients)[0])
     forecaster = ApplianceForecaster(
         task.network,
         models,

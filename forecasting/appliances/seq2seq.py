@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from meterax.common.layers.lstm import LSTM
+from meterax.common.programs import compiled_once
 
 TARGETS = ("hard", "last", "list", "obs", "obs-1")
 
@@ -84,4 +85,4 @@ class Seq2Seq(nn.Module):
 
     @nn.nowrap
     def initial_params(self, key: jax.Array) -> dict:
-        return jax.jit(self.init)(key, jnp.zeros((self.lookback, self.appliances)))["params"]
+        return compiled_once(self.init)(key, jnp.zeros((self.lookback, self.appliances)))["params"]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from meterax.common.parallel import over_windows
+from meterax.common.programs import compiled_once
 from meterax.common.training.task import Task
 from meterax.common.types import Array, Params
 from meterax.forecasting.dayahead.inputs import DayAheadWindow, Inputs, Series
@@ -85,7 +86,7 @@ class DayAheadTask(Task):
     def _init(self) -> Callable[[jax.Array], Params]:
         count, lookback = len(self.inputs.features), self.inputs.lookback
         shapes = (lookback,), (lookback, count), (self.inputs.horizon, count)
-        return jax.jit(lambda key: self.network.init(key, *map(jnp.zeros, shapes))["params"])
+        return compiled_once(lambda key: self.network.init(key, *map(jnp.zeros, shapes))["params"])
 
     def apply(
         self, params: Params, example: DayAheadWindow

@@ -12,6 +12,7 @@ import numpy as np
 
 from meterax.common.data.windows import Window, gather_window, masked_mean
 from meterax.common.errors import MeteraxError, MeteraxWarning
+from meterax.common.programs import compiled_once
 from meterax.common.registry import Registry
 from meterax.common.settings import check_horizon
 from meterax.common.types import Array, Params
@@ -212,7 +213,7 @@ class ForecastNetwork(nn.Module):
         past, future = jnp.zeros(self.lookback), jnp.zeros(1)
         window = Window(past, past == 0, future, future == 0, jnp.zeros(1, int), jnp.array(0))
         given = filter(None, [self.gather_covariates(None, 0)])
-        return dict(jax.jit(self.init)(key, window, Scale(*jnp.ones(3)), *given))
+        return dict(compiled_once(self.init)(key, window, Scale(*jnp.ones(3)), *given))
 
 
 Subclass = TypeVar("Subclass", bound=type[ForecastNetwork])

@@ -17,6 +17,7 @@ from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import take
+from meterax.common.programs import compiled_once
 from meterax.common.store.models import stored
 from meterax.common.training import Monitor
 from meterax.common.training.loop import claim
@@ -228,7 +229,7 @@ def start_online(
 
 
 def fresh_states(stream: Stream, seed: int, slots: np.ndarray) -> StreamState:
-    one = jax.device_get(jax.jit(stream.init)(jax.random.key(seed)))
+    one = jax.device_get(compiled_once(stream.init)(jax.random.key(seed)))
     states = jax.tree.map(lambda leaf: leaf[None].repeat(len(slots), 0), one)
     return states._replace(slot=slots.astype(np.int32))
 

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 
 from meterax.common.parallel import Engine, take
+from meterax.common.programs import compiled_once
 from meterax.common.training import Monitor, train
 from meterax.common.training.descent import StepInfo, TrainState, annealed_adam, apply_gradient
 from meterax.common.types import PyTree
@@ -89,7 +90,7 @@ def fit_offline(
         return (kept, loss) if tried > 1 else kept, loss
 
     start, key = jax.random.split(jax.random.key(seed))
-    variables = jax.jit(recurrent.init)(start)
+    variables = compiled_once(recurrent.init)(start)
     state = TrainState(variables["params"], adam.init(variables["params"]))
     data = engine.spread((padded, bounds, counts, rates))
     trained = train(

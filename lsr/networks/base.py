@@ -11,6 +11,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from meterax.common.programs import compiled_once
 from meterax.common.types import Params
 from meterax.lsr.cells import Cells
 
@@ -66,7 +67,7 @@ class UpsamplingNetwork(nn.Module):
 
     @nn.nowrap
     def initial_variables(self, key: jax.Array) -> Params:
-        return jax.jit(self.init)(key, jnp.zeros((1, 2)), Cells.even(2))
+        return compiled_once(self.init)(key, jnp.zeros((1, 2)), Cells.even(2))
 
     @nn.nowrap
     def view(self, coarse: jax.Array) -> View:

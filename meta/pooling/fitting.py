@@ -15,6 +15,7 @@ from meterax.common.data.screening import require_some_left
 from meterax.common.data.splits import validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.parallel import Engine, take
+from meterax.common.programs import compiled_once
 from meterax.common.settings import warn_unused
 from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
@@ -267,6 +268,6 @@ def _route(
 
     padded = np.pad(numbers, (0, _ROUTED_AT_ONCE - len(numbers) % _ROUTED_AT_ONCE))
     batches = padded.reshape(-1, _ROUTED_AT_ONCE)
-    run = jax.jit(functools.partial(engine.run, pools))
+    run = compiled_once(functools.partial(engine.run, pools))
     found = run(engine.replicate((router, windows)), batches, jnp.arange(len(batches)))[1]
     return np.asarray(found).ravel()[: len(numbers)]

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.parallel import one_client
+from meterax.common.programs import compiled_once
 from meterax.common.training.descent import Pooled, annealed_adam
 from meterax.common.training.fitting import Fit, Training
 from meterax.common.training.loop import Monitor
@@ -75,7 +76,7 @@ def fit_varde(
             training.fit, one_client(data), steps=steps, every=-(-steps // _CHECKS)
         )
 
-    start = jax.jit(varde.init)(init_key, sample[0])["params"]
+    start = compiled_once(varde.init)(init_key, sample[0])["params"]
     pretrain = stage(0.0, settings.rate, settings.encoder_steps)
     encoder = pretrain(encoder_key, start=start, monitor=monitor.stage("encoder", 0, total)).params
     embeddings = np.asarray(_embed(varde, encoder, sample)[0])

@@ -55,7 +55,7 @@ def fit_generator(
     start, key = jax.random.split(jax.random.key(seed))
     trained = train(
         functools.partial(_step, game),
-        jax.jit(game.init)(start),
+        compiled_once(game.init)(start),
         Engine.dividing(settings.batch_size).replicate((learned, held, np.float32(settings.rate))),
         key,
         settings.steps,

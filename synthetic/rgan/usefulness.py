@@ -17,6 +17,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.layers.lstm import LSTM
 from meterax.common.parallel import one_client
+from meterax.common.programs import compiled_once
 from meterax.common.training.descent import Pooled, annealed_adam
 from meterax.common.training.fitting import Training
 from meterax.common.training.task import Task
@@ -67,7 +68,7 @@ class Probe(Task):
         return self._training.fit(data, key, self.steps, every=500).params
 
     def init(self, key: jax.Array) -> Params:
-        return jax.jit(_NextStep(self.per_day).init)(key, jnp.zeros(self.lookback), 0)
+        return compiled_once(_NextStep(self.per_day).init)(key, jnp.zeros(self.lookback), 0)
 
     def sample(self, key: jax.Array, data: _Series, size: jax.Array) -> Batch:
         row = jax.random.randint(key, (), 0, len(data.start))[None]

@@ -43,19 +43,6 @@ def both_ways(monkeypatch):
     return run
 
 
-@pytest.fixture
-def compilations(monkeypatch):
-    """The names of the training programs that are compiled."""
-    names, compile = [], jax.stages.Lowered.compile
-
-    def counted(self, *options):
-        names.append(self.as_text().split()[1])
-        return compile(self, *options)
-
-    monkeypatch.setattr(jax.stages.Lowered, "compile", counted)
-    return names
-
-
 @pytest.mark.parametrize("taps", [(-1, 0, 1), (-4, -2, 0), (1, 2)])
 def test_convolutions_agree(both_ways, taps):
     x, conv = RANDOM.normal(size=(2, 9, 3)), Conv(4, taps)

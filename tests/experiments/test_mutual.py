@@ -76,6 +76,15 @@ def test_the_test_span_reaches_no_earlier_forecast(run, tmp_path):
     assert not first.equals(second)
 
 
+def test_another_rate_compiles_nothing(run, tmp_path, compilations):
+    other = run_on(cycling_homes(), tmp_path, "--method=local", "--client_rate=1e-6")
+    slow, usual = (
+        json.loads((folder / "metrics.json").read_text())["methods"]["local"]["scores"]
+        for folder in (other, run)
+    )
+    assert slow["scaled_mse"] > 2 * usual["scaled_mse"] and compilations == []
+
+
 def test_a_file_without_appliances_is_refused(meterax, tmp_path):
     write_table(simulate(Simulation(2, 3)).to_pandas(), tmp_path / "homes.csv")
     result = meterax("mutual", f"--data={tmp_path / 'homes.csv'}", f"--out={tmp_path / 'run'}")

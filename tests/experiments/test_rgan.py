@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from meterax.common import MeteraxError, Readings, read
+from meterax.common import Readings, read
 from meterax.common.data.splits import Split
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
-from meterax.synthetic import fit_generator, generator_settings, load_generator
+from meterax.synthetic import generator_settings, load_generator
 from meterax.synthetic.rgan.scoring import SampleTest
 
 pytestmark = pytest.mark.full_programs
@@ -67,10 +67,10 @@ def test_generate_writes_real_units_that_owe_nothing_to_the_test_span(meterax, r
     assert_array_equal(*jax.tree.map(lambda n: load_generator(run).generate(n).load[0], [1, 9]))
 
 
-def test_a_diverged_gan_gets_a_clear_message():
-    settings = generator_settings(preset="quick", rate=1e4, steps=5, anneal=False, ema_step=1.0)
-    with pytest.raises(MeteraxError, match=r"diverged.*lower rate"):
-        fit_generator(buildings(), settings)
+def test_another_rate_compiles_nothing_and_may_diverge(meterax, run, tmp_path, compilations):
+    failed = meterax("rgan", f"--flagfile={run / 'flags.txt'}", "--rate=1e4", f"--out={tmp_path}")
+    assert failed.status == 1 and "diverged" in failed.err and "lower --rate" in failed.err
+    assert compilations == []
 
 
 def test_a_meter_without_test_readings_is_named():
