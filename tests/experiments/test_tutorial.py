@@ -1,4 +1,4 @@
-"""The tutorial, run as it is written, but with smaller batches."""
+"""The tutorial, run as it is written, but with a smaller network to train."""
 
 import re
 import shlex
@@ -12,7 +12,8 @@ TUTORIAL = (Path(__file__).parents[2] / "docs/tutorial.md").read_text(encoding="
 def test_the_tutorial_leads_from_simulated_homes_to_a_study(meterax, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for line in re.findall(r"^meterax (\w+ --.*)", TUTORIAL.replace("\\\n", ""), re.MULTILINE):
-        done = meterax(*shlex.split(line), *["--batch_size=8"] * line.startswith("federated"))
+        small = ["--architecture=fcn", "--units=8"] * line.startswith("federated")
+        done = meterax(*shlex.split(line), *small)
         assert done.status == 0 and "warning" not in done.err, done.err
     for name in ("tomorrow.csv", "trained.csv"):
         assert pd.read_csv(name).groupby("meter").size().tolist() == [24] * 12
