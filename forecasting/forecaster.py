@@ -35,7 +35,7 @@ from meterax.forecasting.horizons import (
 )
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.networks.base import NETWORKS, ForecastNetwork
-from meterax.forecasting.networks.baselines import WeeklyMean
+from meterax.forecasting.networks.baselines import WeeklyMean, as_any_baseline
 from meterax.forecasting.quantiles import BAND, parse_levels
 from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
@@ -196,14 +196,15 @@ class Forecaster:
         identifiers = positions(self.known, readings.meters) + 1
         sizes = _sizes(self, load, stops, targets.shape[1])
         how = self.ridge, self._all_levels, self.conformal
-        forecast = functools.partial(
-            _compiled(), self.network.for_history(sizes.steps), how, sizes.transfer_days
-        )
+        network, params = self.network.for_history(sizes.steps), self.params
+        if leads is None and targets[..., 0].size < _WORTH_COMPILING:
+            network, params = as_any_baseline(network, params)
+        forecast = functools.partial(_compiled(), network, how, sizes.transfer_days)
         made = np.empty((1 + len(self._all_levels), *targets.shape), np.float32)
         for start in range(0, len(load), sizes.homes):
             rows = np.arange(start, min(start + sizes.homes, len(load)))
             filled = np.resize(rows, sizes.homes)
-            models, which = (self.params, self.scales), chosen[filled]
+            models, which = (params, self.scales), chosen[filled]
             if self.meters:  # Only their own models go to the devices.
                 models, which = take(models, which), np.arange(sizes.homes)
             homes = (

@@ -31,6 +31,9 @@ def pytest_configure(config):
     config.option.loadscopereorder = False
     # Each worker has one core, on which idle threads of NumPy and scikit-learn would spin.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # glibc would hand each compilation's memory back to the system, and fault it in again.
+    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+    os.environ.setdefault("MALLOC_TOP_PAD_", str(2**28))
 
 
 def pytest_collection_modifyitems(items):

@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from meterax.common.data.windows import Window, masked_mean
+from meterax.common.types import Params
 from meterax.forecasting.networks.base import Covariates, ForecastNetwork, Prediction
 from meterax.forecasting.scales import Scale
 
@@ -59,6 +61,25 @@ class WeeklyMean(Baseline):
 
 BASELINES = {"persistence": Persistence, "yesterday": Yesterday, "weekly_mean": WeeklyMean}
 REFERENCE = "weekly_mean"
+
+
+class _AnyBaseline(Baseline):
+    """The one of `BASELINES` whose number is its parameter."""
+
+    def profile(self, days: jax.Array, mask: jax.Array) -> jax.Array:  # type: ignore[override]
+        profiles = (rule.profile(days, mask) for rule in BASELINES.values())
+        return jax.lax.select_n(self.get_variable("params", "rule"), *profiles)
+
+
+def as_any_baseline(network: ForecastNetwork, params: Params) -> tuple[ForecastNetwork, Params]:
+    """A baseline in a form that is one program for them all, though it bridges no silence.
+
+    Any other network stays as it is.
+    """
+    if type(network) not in (rules := list[type](BASELINES.values())):
+        return network, params
+    number = np.array([rules.index(type(network))], np.int32)
+    return _AnyBaseline(network.per_day, network.horizon), {"params": {"rule": number}}
 
 
 def _latest(values: jax.Array, mask: jax.Array) -> jax.Array:

@@ -21,7 +21,8 @@ def coldstart(method):
 
 
 def upsampler(method, fit=lsr.fit_upsampler):
-    return fit(LOADS, "12h", "6h", method, lsr.upsampler_settings(method, "quick", window=8))
+    settings = lsr.upsampler_settings(method, "quick", window=8, modules=1)
+    return fit(LOADS, "12h", "6h", method, settings)
 
 
 def online(method):

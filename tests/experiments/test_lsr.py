@@ -39,7 +39,7 @@ def run_on(readings, folder, *flags):
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    methods = "unsupervised:encoder_steps=20,arbitrary:federated=true:steps=600"
+    methods = "unsupervised:encoder_steps=20:steps=150,arbitrary:federated=true:steps=600"
     return run_on(
         switching_homes(),
         tmp_path_factory.mktemp("lsr"),
@@ -76,7 +76,7 @@ def test_unsupervised_sees_only_coarse_means_from_before_the_test_span(run, tmp_
     homes.kw[:, ::3] += 1
     homes.kw[:, 1::3] -= 1
     homes.kw[:, TEST_FROM:] *= 9
-    other = run_on(homes, tmp_path, "--encoder_steps=20")
+    other = run_on(homes, tmp_path, "--encoder_steps=20", "--steps=150")
     jax.tree.map(assert_array_equal, load_upsampler(run).variables, load_upsampler(other).variables)
 
 

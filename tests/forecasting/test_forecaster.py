@@ -56,7 +56,9 @@ def test_changing_readings_after_a_time_changes_no_forecast_made_before_it(model
     assert ((q10 <= kw) & (kw <= q90) & np.isfinite(q90)).all()
 
 
-def test_baselines_by_hand():
+@pytest.mark.parametrize("worth_compiling", [0, 100], ids=["apart", "in one program"])
+def test_baselines_by_hand(monkeypatch, worth_compiling):
+    monkeypatch.setattr("meterax.forecasting.forecaster._WORTH_COMPILING", worth_compiling)
     load = np.arange(16.0)[None]
     load[0, 15] = np.nan
     readings = readings_of(np.hstack([load, np.ones((1, 3))]), step="12h")
@@ -109,7 +111,10 @@ def test_each_meter_is_forecast_after_its_own_last_reading():
     load = np.ones((3, 96))
     load[1, -10:], load[2, :-5] = np.nan, np.nan
     forecaster = Forecaster(Persistence(24, 2), {})
-    with pytest.warns(MeteraxWarning, match="Left out m2: too little history"):
+    with (
+        pytest.warns(MeteraxWarning, match="Left out m2: too little history"),
+        pytest.warns(MeteraxWarning, match="m1 stop before the others"),
+    ):
         made = forecaster.forecast(readings_of(load))
     firsts = made.groupby("meter").time.first().astype(str).to_dict()
     assert firsts == {"m0": "2024-01-05 00:00:00", "m1": "2024-01-04 14:00:00"}

@@ -165,7 +165,7 @@ def test_a_federation_learns_to_beat_borrowed_shapes(meterax, homes, tmp_path):
 
 def test_samples_tell_better_than_the_mean_how_often_a_battery_works(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    write_table(simulate(Simulation(1, 40, "5min")).to_pandas(), "minutes.csv")
+    write_table(simulate(Simulation(1, 21, "5min")).to_pandas(), "minutes.csv")
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples/peak_shaving.py"))
     miss = {
         name: abs(size - found["sizes"]["true"])["days in use, %"]
