@@ -25,7 +25,8 @@ _BUSY_CORE_OPTIONS: dict[str, int | str] = {
 # Those kernels are the quicker only with six rows by two vectors in registers, which no option of
 # a single program sets. With three vectors, XLA corrupts memory.
 _EXTRA_FLAGS, _TILE = "--xla_backend_extra_options", "xla_llvm_ir_gemm_tile_size=6:2:2*vectwidth"
-_MOST_PROGRAMS = 48
+# Each holds many of the 65,530 memory maps that Linux allows a process.
+_MOST_PROGRAMS = 24
 
 
 def choose_tiles() -> None:

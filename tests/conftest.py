@@ -63,6 +63,14 @@ def one_device_unless_marked(request):
         yield
 
 
+@pytest.fixture(scope="module", autouse=True)
+def room_for_more_programs():
+    """Linux allows a process 65,530 memory maps, and JAX 0.12 takes some for every kernel."""
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
+
+
 @jax.jit(static_argnums=(1, 2))
 def hashed_bits(key, width, shape):
     counters = jax.lax.iota("uint32", math.prod(shape)).reshape(shape)
