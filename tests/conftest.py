@@ -66,7 +66,8 @@ def one_device_unless_marked(request):
 @pytest.fixture(scope="module", autouse=True)
 def room_for_more_programs():
     """Linux allows a process 65,530 memory maps, and JAX 0.12 takes some for every kernel."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 35_000:
+    maps = Path("/proc/self/maps")
+    if jax.__version_info__ >= (0, 11) and maps.exists() and maps.read_bytes().count(b"\n") > 35e3:
         jax.clear_caches()
         gc.collect()
 
