@@ -1,4 +1,5 @@
 import json
+import re
 
 import jax
 import numpy as np
@@ -69,7 +70,7 @@ def test_generate_writes_real_units_that_owe_nothing_to_the_test_span(meterax, r
 
 def test_another_rate_compiles_nothing_and_may_diverge(meterax, run, tmp_path, compilations):
     failed = meterax("rgan", f"--flagfile={run / 'flags.txt'}", "--rate=1e4", f"--out={tmp_path}")
-    assert failed.status == 1 and "diverged" in failed.err and "lower --rate" in failed.err
+    assert failed.status == 1 and re.search(r"diverged.*lower --rate", failed.err)
     assert compilations == []
 
 

@@ -22,6 +22,8 @@ from meterax.forecasting.settings import ForecasterSettings
 from meterax.forecasting.task import ForecastTask
 from meterax.synthetic import Simulation, simulate
 
+pytestmark = pytest.mark.full_programs
+
 TWO_DEVICES = jax.devices()[:2]
 HOMES = simulate(Simulation(households=6, days=14, step="2h"))
 
@@ -85,8 +87,9 @@ def test_models_for_clusters_and_homes_survive_saving_and_serve_unseen_homes(met
     if method == "clustered":
         assert np.isfinite(loaded.forecast(renamed).kw).all()
         swapped = {meter: 1 - group for meter, group in loaded.members.items()}
-        other = dataclasses.replace(loaded, members=swapped).forecast(HOMES)
-        assert ((other.kw != expected.kw) | (other.q90 != expected.q90)).all()
+        assert (
+            dataclasses.replace(loaded, members=swapped).forecast(HOMES).kw != expected.kw
+        ).all()
         return
     with pytest.warns(MeteraxWarning, match="seven-day mean stands in for new"):
         made = loaded.forecast(renamed)
