@@ -7,6 +7,7 @@ import platform
 from collections.abc import Callable, Hashable
 
 import jax
+import numpy as np
 
 from meterax.common import hardware
 from meterax.common.types import PyTree
@@ -66,17 +67,28 @@ def compiled_once(
         kind = structure, *((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
         if kind not in programs:
             lowered = jitted.lower(*arguments)
-            text = lowered.as_text()
-            # The text leaves out Python callbacks, and constants that JAX passes as arguments.
-            header = text[text.index("@main(") :].partition("\n")[0]
-            whole = "callback" not in text and header.count("%arg") == len(leaves)
-            digest = hashlib.sha256(text.encode()).digest()
-            shared = _shelf(kind, lowered.out_tree, digest) if whole else []
+            digest = _digest(lowered, len(leaves))
+            shared = _shelf(kind, lowered.out_tree, digest) if digest else []
             shared[:] = shared or [lowered.compile(_options_for(leaves))]
             programs[kind] = shared[0]
         return programs[kind](*arguments)
 
     return call
+
+
+def _digest(lowered: jax.stages.Lowered, arguments: int) -> bytes | None:
+    """Of all that a program computes; None if some of that is hidden, as in a Python callback."""
+    text = lowered.as_text()
+    # JAX 0.12 leaves large constants out of the text, and passes them as further arguments.
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", [])
+    header = text[text.index("@main(") :].partition("\n")[0]
+    if "callback" in text or header.count("%arg") != arguments + len(constants):
+        return None
+    digest = hashlib.sha256(text.encode())
+    for constant in constants:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.digest()
 
 
 @functools.lru_cache(_MOST_PROGRAMS)

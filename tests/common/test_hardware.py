@@ -142,9 +142,7 @@ def test_other_rates_of_maml_compile_nothing(compilations):
     first = last_loss(0.01)
     compilations.clear()
     assert last_loss(0.1) != first
-    # JAX 0.12 keeps the numbers of many judges apart from the program, which is then not shared.
-    apart = ["@jit__validate", "@jit_losses"] if jax.__version_info__ >= (0, 11) else []
-    assert set(compilations) <= set(apart)
+    assert compilations == []
 
 
 @pytest.mark.parametrize("method", ALGORITHMS)
@@ -196,6 +194,15 @@ def test_programs_that_only_look_alike_are_not_shared():
     assert [compiled_once(calling(factor))(one) for factor in (2, 3)] == [2, 3]
     assert [compiled_once(lambda *x, at=at: -x[at])(one, two) for at in (0, 1)] == [-1, -2]
     assert [compiled_once(lambda x, c=c: (x * c).min())(one) for c in (many, many + 1)] == [0, 1]
+
+
+def test_programs_with_equal_large_constants_are_shared(compilations):
+    def first_bits(seed):
+        keys = jax.random.split(jax.random.key(seed), 500)
+        return int(compiled_once(lambda at: jax.random.bits(keys[at]))(jnp.int32(7)))
+
+    assert first_bits(0) == first_bits(0) != first_bits(1)
+    assert len(compilations) == 2
 
 
 @pytest.mark.parametrize("network", [ProfileNet(24, 2), AnalogNet(24, 2, 8, 1)])
