@@ -73,6 +73,15 @@ def test_no_test_day_or_unseen_home_reaches_router_or_forecasters(run, tmp_path)
     jax.tree.map(assert_array_equal, load_forecaster(run).params, load_forecaster(other).params)
 
 
+def test_other_rates_compile_nothing(run, tmp_path, compilations):
+    rates = "--rate=1e-6", "--inner_rate=1e-6", "--elbo_rate=1e-6"
+    slow, usual = (
+        json.loads((folder / "metrics.json").read_text())["groups"]["seen"]["tdp"]
+        for folder in (run_on(zigzag_homes(), tmp_path, "tdp", *rates), run)
+    )
+    assert slow["rmse_over_persistence"] > usual["rmse_over_persistence"] and compilations == []
+
+
 def test_an_unseen_home_can_train_its_own_model_but_teaches_no_start(tmp_path, monkeypatch):
     def stop(key, task, data, sources, *_):
         homes = data.windows.home(sources.training.numbers[:-1])

@@ -38,9 +38,9 @@ def homes():
     return Readings(kw[..., None], ("a", "b"), "2024-01-01", "4h")
 
 
-def learn(readings):
+def learn(readings, settings=SETTINGS):
     cases = rolling_cases(readings, 1000, LENGTH, HORIZON)
-    return start_online(readings, HORIZON, settings=SETTINGS).test_then_learn(
+    return start_online(readings, HORIZON, settings=settings).test_then_learn(
         readings, cases
     ), cases
 
@@ -61,6 +61,11 @@ def test_it_learns_with_its_buffer_and_its_tuning_and_calibrates(whole):
     assert 0.72 < np.mean((made.q10 <= actual) & (actual <= made.q90)) < 0.88
     assert (states.learner.counts["tunings"] > 0).all()
     assert (states.learner.rate != np.float32(SETTINGS.rate)).all()
+
+
+def test_another_rate_compiles_only_the_first_state(whole, compilations):
+    (_, made), _ = learn(homes(), dataclasses.replace(SETTINGS, rate=0.001))
+    assert not np.allclose(made.kw, whole[0][1].kw) and compilations == ["@jit_init"]
 
 
 @pytest.mark.parametrize(("cut", "overlap"), [(901, 0), (720, 0), (1203, 500)])
