@@ -2,6 +2,8 @@ import functools
 import gc
 import math
 import os
+import subprocess
+import sys
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -123,6 +125,21 @@ def meterax(capsys):
         status = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
         return SimpleNamespace(status=status, out=out, err=err)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def as_shipped():
+    """Runs Python in a new process, with XLA's optimisations on, and returns both its outputs."""
+
+    def run(*arguments, **variables):
+        env = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
+        done = subprocess.run(
+            [sys.executable, *arguments], env=env | variables, capture_output=True, text=True
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout, done.stderr
 
     return run
 

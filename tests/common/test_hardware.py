@@ -1,9 +1,6 @@
 """The ways of a CPU and of an accelerator agree, and little is compiled twice."""
 
 import dataclasses
-import os
-import subprocess
-import sys
 
 import flax.linen as nn
 import jax
@@ -173,9 +170,8 @@ print(max(np.abs(product - a @ b).max() for product, (a, b) in zip(found, pairs)
 """
 
 
-def test_the_kernels_that_commands_choose_multiply_any_small_shapes():
-    env = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    assert float(subprocess.check_output([sys.executable, "-c", SMALL_PRODUCTS], env=env)) < 1e-4
+def test_the_kernels_that_commands_choose_multiply_any_small_shapes(as_shipped):
+    assert float(as_shipped("-c", SMALL_PRODUCTS)[0]) < 1e-4
 
 
 def test_training_leaves_its_start_to_the_caller():

@@ -1,6 +1,4 @@
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 from meterax.experiments.runs.compiled import trim
@@ -8,25 +6,19 @@ from meterax.experiments.runs.compiled import trim
 STORED = Path(__file__).parents[1] / "stored/v1"
 
 
-def forecast(cache):
-    """With XLA's optimisations on, as a user has them."""
-    env = {name: x for name, x in os.environ.items() if not name.startswith(("JAX_", "XLA_"))}
-    flags = f"--model={STORED / 'individual'}", f"--data={STORED / 'homes.parquet'}"
-    command = [sys.executable, "-m", "meterax.experiments.main", "forecast", *flags]
-    done = subprocess.run(
-        command, env=env | {"METERAX_CACHE": str(cache)}, capture_output=True, check=True
-    )
-    return done.stdout, done.stderr
+def test_a_cache_that_is_full_or_broken_changes_no_output(as_shipped, tmp_path):
+    def forecast():
+        flags = f"--model={STORED / 'individual'}", f"--data={STORED / 'homes.parquet'}"
+        command = "-m", "meterax.experiments.main", "forecast", *flags
+        return as_shipped(*command, METERAX_CACHE=str(tmp_path))
 
-
-def test_a_cache_that_is_full_or_broken_changes_no_output(tmp_path):
-    first = forecast(tmp_path)
+    first = forecast()
     programs = sorted(tmp_path.glob("compiled-*/*"))
-    assert programs and forecast(tmp_path) == first
+    assert programs and forecast() == first
     assert sorted(tmp_path.glob("compiled-*/*")) == programs
     for file in programs:
         file.write_bytes(file.read_bytes()[:100])
-    assert forecast(tmp_path) == first
+    assert forecast() == first
 
 
 def test_the_oldest_programs_go_and_nothing_else(tmp_path):

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
@@ -29,11 +28,11 @@ def data(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def run(data, tmp_path_factory):
+def run(as_shipped, data, tmp_path_factory):
     out = tmp_path_factory.mktemp("run")
     flags = [f"--data={data}", f"--out={out}", "--preset=quick", "--rounds=120", "--holdout=0.2"]
-    flags += ["--architecture=profile"]
-    assert main(["federated", *flags, "--validate_every=50", "--timezone=Asia/Tokyo"]) == 0
+    flags += ["--architecture=profile", "--validate_every=50", "--timezone=Asia/Tokyo"]
+    as_shipped("-m", "meterax.experiments.main", "federated", *flags)
     return out
 
 

@@ -24,7 +24,6 @@ FLAGS = (
     "--horizon=3",
     "--holdout=0.15",
     "--rounds=100",
-    "--local_steps=1",
 )
 # Checkpoints after every validation, so that there is one to kill the run at.
 COMMAND = """
