@@ -97,6 +97,11 @@ class Engine:
             max(n for n in range(1, jax.local_device_count() + 1) if count % n == 0)
         )
 
+    @classmethod
+    def splitting(cls, rows: int) -> "Engine":
+        """For `split`. A CPU's devices lose more by waiting for each other than they gain."""
+        return cls.dividing(1 if hardware.on_cpu() else rows)
+
     @property
     def mesh(self) -> Mesh:
         devices = sorted(self.devices or jax.devices(), key=lambda device: device.process_index)

@@ -67,7 +67,7 @@ class ContrastInfo(NamedTuple):
 class MomentumContrast:
     """The pooled trainer of a task with a `joint_loss`. It starts from variables and a `Twin`.
 
-    The devices share the `rows` of a batch.
+    Accelerators share the `rows` of a batch.
     """
 
     optimizer: optax.GradientTransformation
@@ -76,7 +76,7 @@ class MomentumContrast:
 
     @property
     def engine(self) -> Engine:
-        return Engine.dividing(self.rows)
+        return Engine.splitting(self.rows)
 
     def build(self, task: Any) -> Algorithm:
         def init(start: tuple[Params, Twin], clients: Clients) -> ContrastState:

@@ -97,13 +97,13 @@ class Pooled:
 
 @dataclasses.dataclass(frozen=True)
 class SplitBatch(Pooled):
-    """For a task whose one sample is a batch of so many `rows`. The devices share those."""
+    """For a task whose one sample is a batch of so many `rows`. Accelerators share those."""
 
     rows: int = 1
 
     @property
     def engine(self) -> Engine:
-        return Engine.dividing(self.rows)
+        return Engine.splitting(self.rows)
 
     def _sample(self, task: Task, key: jax.Array, data: PyTree, size: jax.Array) -> Batch:
         return self.engine.split(task.sample(key, data, size), self.rows)

@@ -83,7 +83,9 @@ class Line(Task):
         return (((batch - batch.mean(0, keepdims=True)) @ params - batch[:, 0]) ** 2).mean()
 
 
-def test_devices_share_a_batch_or_the_tasks_and_change_nothing():
+@pytest.mark.parametrize(("on_cpu", "for_a_batch"), [(True, 1), (False, 4)])
+def test_devices_share_a_batch_or_the_tasks_and_change_nothing(monkeypatch, on_cpu, for_a_batch):
+    monkeypatch.setattr(hardware, "on_cpu", lambda: on_cpu)
     clients, sgd = Clients(RANDOM.normal(size=(6, 20, 3)), np.ones(6, int)), optax.sgd(0.1)
 
     def trained(trainer):
@@ -93,12 +95,12 @@ def test_devices_share_a_batch_or_the_tasks_and_change_nothing():
     class OnOne(MetaLearning):
         engine = Engine.local(1)
 
-    for alone, shared in [
-        (Pooled(sgd), SplitBatch(sgd, rows=8)),
-        (OnOne(sgd, 5), MetaLearning(sgd, 5)),
+    for alone, shared, devices in [
+        (Pooled(sgd), SplitBatch(sgd, rows=8), for_a_batch),
+        (OnOne(sgd, 5), MetaLearning(sgd, 5), 4),
     ]:
         (expected, one), (found, several) = trained(alone), trained(shared)
-        assert (one, several) == (1, 4)
+        assert (one, several) == (1, devices)
         assert_allclose(found, expected, rtol=1e-4)
 
 
