@@ -6,7 +6,7 @@ FOLDERS := common experiments federated forecasting lsr meta nilm synthetic
 PYTEST := $(BIN)/python -m pytest -q --numprocesses=auto --maxprocesses=4 --dist=loadfile
 QUICK := tests/common/readers tests/api/test_surface.py tests/test_package.py \
 	$(addprefix tests/common/test_,data.py evaluation.py training.py weather.py) \
-	$(addprefix tests/federated/test_,aggregation.py algorithms.py engine.py) \
+	$(addprefix tests/federated/test_,aggregation.py engine.py) \
 	$(addprefix tests/forecasting/test_,forecaster.py totals.py)
 
 .PHONY: install demo sites test test-quick test-sites lint types wheel docs benchmark clean
