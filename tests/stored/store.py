@@ -1,16 +1,15 @@
 """Stores a small model of every kind, with the output that it must give ever after.
 
-python tests/stored/store.py adds what the folder of the current format version lacks. What is
+python tests/stored/store.py adds the models and interrupted runs that are missing. What is
 there already stays: it stands for what users have saved.
 """
 
 import contextlib
-import json
 import shutil
 import tempfile
 from pathlib import Path
+from unittest import mock
 
-from meterax.common.store.folders import FORMAT_VERSION
 from meterax.common.training import loop
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
@@ -71,9 +70,23 @@ ADDED = {
         for method in ("mat_conv:encoder=local:feed_forward=6", "ldwa", "vma")
     },
 }
-UNFINISHED = (
-    "federated --preset=quick --data=homes.parquet --method=fedadam --architecture=fcn --units=4"
-)
+# A run of every training command, to be kept both finished and interrupted.
+RUNS = {
+    "federated": ADDED["analog"],
+    "update": ("federated --init=../added/analog/model --rounds=30", FORECAST),
+    "private": (
+        "federated --init=random --units=4 --rounds=30 --epsilon=8 --secret_seed",
+        FORECAST,
+    ),
+    "coldstart": KINDS["coldstart"],
+    "pooling": KINDS["pooling"],
+    "mutual": KINDS["appliances"],
+    "dayahead": KINDS["dayahead"],
+    "online": KINDS["online"],
+    "lsr": ADDED["cascade"],
+    "nilm": ("nilm --units=2 --steps=150 --appliances=fridge", KINDS["disaggregator"][1]),
+    "rgan": KINDS["generator"],
+}
 
 
 def run(command):
@@ -96,36 +109,30 @@ def store_model(folder, training, applying):
     run(f"{applying} --model={folder} --out={folder}/expected.csv")
 
 
-def store_unfinished_run():
-    """A run that was interrupted after its first checkpoint, and the forecast that it leads to."""
-    with tempfile.TemporaryDirectory() as scratch:
-        run(f"{UNFINISHED} --out={scratch}")
-        run(f"{FORECAST} --model={scratch} --out=interrupted.csv")
-    save = loop.checkpoints.save
+def store_interrupted_run(folder, training):
+    """The run as Ctrl-C leaves it after its first checkpoint."""
 
-    def save_and_stop(*arguments):
+    def save_and_stop(*arguments, save=loop.checkpoints.save):
         save(*arguments)
         raise KeyboardInterrupt
 
-    loop._CHECKPOINT_SECONDS, loop.checkpoints.save = 0, save_and_stop
-    main(f"{UNFINISHED} --out=interrupted".split())
-    record = Path("interrupted/unfinished/run.json")
-    facts = json.loads(record.read_text())
-    facts["flags"]["data"] = "homes.parquet"
-    record.write_text(json.dumps(facts))
+    with (
+        mock.patch.object(loop, "_CHECKPOINT_SECONDS", 0),
+        mock.patch.object(loop.checkpoints, "save", save_and_stop),
+    ):
+        main(f"{training} --preset=quick --data=homes.parquet --out={folder}".split())
+    record = Path(folder, "unfinished/run.json")
+    record.write_text(record.read_text().replace(f"{HERE}/", "../"))
 
 
 if __name__ == "__main__":
-    (folder := HERE / f"v{FORMAT_VERSION}").mkdir(exist_ok=True)
-    with contextlib.chdir(folder):
+    with contextlib.chdir(HERE / "v1"):
         if not Path("homes.parquet").exists():
             store_readings()
-        for name, commands in KINDS.items():
-            if not Path(name).exists():
-                store_model(name, *commands)
-        if not Path("interrupted").exists():
-            store_unfinished_run()
-    with contextlib.chdir(HERE / "v1"):
-        for name, commands in ADDED.items():
-            if not (HERE / "added" / name).exists():
+        for name, commands in (KINDS | ADDED).items():
+            if not (Path(name).exists() or Path("../added", name).exists()):
                 store_model(f"../added/{name}", *commands)
+        for name, (training, applying) in RUNS.items():
+            if not (folder := Path("../commands", name)).exists():
+                store_model(folder, training, applying)
+                store_interrupted_run(folder / "interrupted", training)

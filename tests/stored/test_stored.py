@@ -1,5 +1,6 @@
 """What any release has stored still opens, and gives the same numbers."""
 
+import importlib
 import json
 import runpy
 import shutil
@@ -9,15 +10,17 @@ import pandas as pd
 import pytest
 
 from meterax.common import MeteraxWarning, read
+from meterax.common.store import checkpoints
 from meterax.common.store.folders import FORMAT_VERSION
 from meterax.common.training import Monitor
-from meterax.forecasting import fit_forecaster
+from meterax.experiments.main import COMMANDS
+from meterax.forecasting import fit_forecaster, load_forecaster
 
 pytestmark = pytest.mark.full_programs
 
 HERE = Path(__file__).parent
 STORE = runpy.run_path(str(HERE / "store.py"))
-KINDS = STORE["KINDS"] | STORE["ADDED"]
+KINDS, RUNS = STORE["KINDS"] | STORE["ADDED"], STORE["RUNS"]
 MODELS = sorted(path.parent for path in HERE.glob("*/*/model"))
 
 
@@ -25,18 +28,44 @@ def assert_same_table(made, expected):
     pd.testing.assert_frame_equal(pd.read_csv(made), pd.read_csv(expected), rtol=2e-3, atol=2e-4)
 
 
-def test_the_current_format_has_a_model_of_every_kind():
-    assert {
-        path.name for path in MODELS if path.parent.name in (f"v{FORMAT_VERSION}", "added")
-    } == set(KINDS)
+def test_every_kind_of_model_and_every_training_command_is_stored():
+    assert sorted(path.name for path in MODELS) == sorted([*KINDS, *RUNS])
+    assert {training.split()[0] for training, _ in RUNS.values()} == {
+        name
+        for name in COMMANDS
+        if "preset" in importlib.import_module(f"meterax.experiments.{name}").FLAGS
+    }
 
 
 @pytest.mark.parametrize("folder", MODELS, ids=lambda path: f"{path.parent.name}-{path.name}")
 def test_a_stored_model_gives_its_stored_output(meterax, folder, tmp_path, monkeypatch):
-    monkeypatch.chdir(HERE / folder.parent.name.replace("added", "v1"))
+    monkeypatch.chdir(HERE / "v1")
     flags = f"--model={folder}", f"--out={tmp_path / 'made.csv'}"
-    assert not meterax(*KINDS[folder.name][1].split(), *flags).status
+    applying = (RUNS if folder.parent.name == "commands" else KINDS)[folder.name][1]
+    assert not meterax(*applying.split(), *flags).status
     assert_same_table(tmp_path / "made.csv", folder / "expected.csv")
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_an_interrupted_run_goes_on_to_the_model_of_an_unbroken_one(
+    meterax, name, tmp_path, monkeypatch
+):
+    def restore(*arguments, usual=checkpoints.restore):
+        found.append(usual(*arguments))
+        return found[-1]
+
+    found, (training, applying), stored = [], RUNS[name], HERE / "commands" / name
+    monkeypatch.setattr(checkpoints, "restore", restore)
+    monkeypatch.chdir(HERE / "v1")
+    run = shutil.copytree(stored / "interrupted", tmp_path / "run")
+    resumed = meterax(training.split()[0], "--resume", f"--out={run}")
+    assert not resumed.status, resumed.err
+    assert any(found)
+    if name == "private":  # Its noise is secret, and so new each time.
+        assert load_forecaster(run).spent == pytest.approx(load_forecaster(stored).spent)
+    else:
+        meterax(*applying.split(), f"--model={run}", f"--out={tmp_path / 'made.csv'}")
+        assert_same_table(tmp_path / "made.csv", stored / "expected.csv")
 
 
 @pytest.mark.parametrize("name", ["profile", "online", "arbitrary", "disaggregator", "generator"])
