@@ -37,8 +37,8 @@ _ELECTRICITY = ("0", "1", "2", "26")  # commodity: not given; secondary, primary
 _RUNNING_TOTALS = ("1", "2", "3", "9", "13", "14")
 # dataQualifier: excess, thresholds, nominal, and maxima and minima from the first to the fifth
 _NOT_READINGS = ("4", "5", "7", "8", "9", "11", "16", "17", "23", "24", "25")
-_ALL_PHASES = ("0", "224", "225", "768", "769")
-_PROJECTED = "12"  # quality
+_ALL_PHASES = ("0", "224", "225", "768", "769", "784")
+_NOT_MEASURED = ("12", "15")  # quality: projected, normalised for weather
 _OWNER = re.compile(r"(?:Customer|User)/([^/]+)/UsagePoint/")
 
 
@@ -148,7 +148,7 @@ def _describe(
 
 
 def _rows(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.DataFrame:
-    length = (kind or {}).get("intervalLength", "")
+    length, usual = ((kind or {}).get(name, "") for name in ("intervalLength", "defaultQuality"))
     rows = pd.DataFrame(
         [
             (line, *map(_number, (x.get("start"), x.get("duration", length), x.get("value"))))
@@ -169,9 +169,9 @@ def _rows(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.D
             f"skipped {counted((~sound).sum(), 'reading')} without a time or a value, "
             f"from line {rows['line'][~sound].iloc[0]}"
         )
-    projected = np.array([fields.get("quality") == _PROJECTED for _, fields in block.readings])
+    projected = np.array([x.get("quality", usual) in _NOT_MEASURED for _, x in block.readings])
     if projected.any():
-        notes.warn("left out projected values, which are not readings")
+        notes.warn("left out projected or weather-normalised values, which are not readings")
     sound &= ~projected
     return rows[sound].assign(value=rows["value"][sound] * scale)
 

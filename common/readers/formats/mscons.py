@@ -6,6 +6,7 @@ its start (163) and end (164). Without them, readings follow one another at the 
 
 import dataclasses
 import re
+import zoneinfo
 from collections.abc import Iterator
 
 from meterax.common.data.readings import LOAD
@@ -21,11 +22,13 @@ _START, _END, _STEP, _READ_AT = "163", "164", "672", ("7", "9")
 _NO_READING = ("187", "20", "Z30")
 _UNITS = {"KWH": "kWh", "MWH": "MWh", "WHR": "Wh", "KWT": "kW", "MAW": "MW", "WTT": "W"}
 _OBIS = re.compile(r"(?P<medium>\d+)-(?P<channel>\d+):(?P<what>\d+)\.(?P<how>\d+)\.(?P<tariff>\d+)")
+_PLAIN_IMPORT = next(_OBIS.finditer("1-1:1.29.0"))
 _CHANNELS = {"1": LOAD, "2": EXPORT}
 # The fourth group of an OBIS code says how it was measured. Maxima are none of these.
 _MEASURES = {"8": Measure.TOTAL, "5": Measure.POWER} | dict.fromkeys(
     ("9", "10", "29"), Measure.ENERGY
 )
+_GERMAN = re.compile(r"UNH .*:UN:\d\.\d[a-z]?|NAD .*:293|LOC DE\d.*")
 _STAMP = re.compile(r"(\d{8})(?:(\d\d)(\d\d)(?:\d\d)?)?([+-]\d\d(?:\d\d)?)?")
 
 Segment = list[list[str]]
@@ -52,7 +55,8 @@ def read_mscons(text: str, options: ReadOptions, notes: Notes) -> Recording:
     rows: list[Interval] = []
     broken, offsets, zoned = [], set(), set()
     ends: dict[tuple[str, str, str], tuple[int, int | None] | None] = {}
-    for one in _quantities(_segments(text.lstrip()), notes):
+    segments = list(_segments(text.lstrip()))
+    for one in _quantities(segments, notes):
         if (kind := _kind(one, options, notes)) is None:
             continue
         channel, register, measure, scale = kind
@@ -77,7 +81,10 @@ def read_mscons(text: str, options: ReadOptions, notes: Notes) -> Recording:
             )
     if len(zoned) > 1:
         raise notes.error("only some of its times have an offset from UTC. Ask for the file again.")
-    meters, samples = gather(_without_restated(rows), broken, "segment", notes)
+    meters, samples = gather(_without_restated(rows, notes), broken, "segment", notes)
+    if any(offset == 0 for _, offset in offsets) and any(map(_is_german, segments)):
+        # The German market writes its times in UTC, but its days are those of German time.
+        return Recording(notes, meters, samples, True, zoneinfo.ZoneInfo("Europe/Berlin"))
     known = {(time, offset or 0) for time, offset in offsets}
     return Recording(notes, meters, samples, in_utc=True in zoned, offsets=known)
 
@@ -99,7 +106,13 @@ def _segments(text: str) -> Iterator[Segment]:
         yield [[x.translate(restore) for x in components] for components in elements]
 
 
-def _quantities(segments: Iterator[Segment], notes: Notes) -> list[_Quantity]:
+def _is_german(segment: Segment) -> bool:
+    """Whether it gives a version of EDI@Energy, a party with BDEW's code, or a German location."""
+    tag, second = segment[0][0], ":".join(segment[2]) if len(segment) > 2 else ""
+    return bool(_GERMAN.fullmatch(f"{tag} {second}"))
+
+
+def _quantities(segments: list[Segment], notes: Notes) -> list[_Quantity]:
     found: list[_Quantity] = []
     meter, code, ended = UNNAMED, "", False
     shared: dict[str, str] = {}
@@ -139,7 +152,7 @@ def _kind(
             )
             return None
         notes.warn(f"{quoted(one.code)} is no OBIS code, so its readings are taken as import")
-    what = obis.groupdict() if obis else {"medium": "1", "what": "1", "how": "29", "tariff": "0"}
+    what = (obis or _PLAIN_IMPORT).groupdict()
     if what["medium"] == "7":
         notes.warn("left out readings of gas")
     active = what["medium"] == "1" and what["what"] in _CHANNELS and what["how"] in _MEASURES
@@ -153,20 +166,27 @@ def _kind(
     notes.inferred["unit"] = unit.name
     if not unit.energy or measure is Measure.POWER:
         measure = Measure.ENERGY if unit.energy else Measure.POWER
-    return _CHANNELS[what["what"]], what["tariff"], measure, unit.scale
+    return _CHANNELS[what["what"]], f"{what['channel']}:{what['tariff']}", measure, unit.scale
 
 
-def _without_restated(rows: list[Interval]) -> list[Interval]:
-    """A load curve beats a register or a bill, and a whole beats its tariffs."""
+def _without_restated(rows: list[Interval], notes: Notes) -> list[Interval]:
+    """A load curve beats a register or a bill. In one OBIS channel, a whole beats its tariffs."""
 
     def rank(row: Interval) -> tuple[bool, ...]:
         coarse = row.measure is Measure.TOTAL or row.span > 25 * HOUR
-        return coarse, row.measure is Measure.POWER, row.register != "0"
+        return coarse, row.measure is Measure.POWER, not row.register.endswith(":0")
 
-    best: dict[tuple[str, str], tuple[bool, ...]] = {}
+    def source(row: Interval) -> tuple[str, str, str]:
+        return row.meter, row.channel, row.register.partition(":")[0]
+
+    best: dict[tuple[str, str, str], tuple[bool, ...]] = {}
     for row in rows:
-        best[row.meter, row.channel] = min(rank(row), best.get((row.meter, row.channel), rank(row)))
-    return [row for row in rows if rank(row) == best[row.meter, row.channel]]
+        best[source(row)] = min(rank(row), best.get(source(row), rank(row)))
+    curves = {key[:2] for key in best if not best[key][0]}
+    for key in [key for key in best if best[key][0] and key[:2] in curves]:
+        notes.warn(f"left out OBIS channel {key[2]} of {quoted(key[0])}, which has no load curve")
+        del best[key]
+    return [row for row in rows if rank(row) == best.get(source(row))]
 
 
 def _time(text: str) -> tuple[int, int | None] | None:

@@ -2,6 +2,7 @@
 
 import zipfile
 
+import pandas as pd
 import pytest
 
 from meterax.common import MeteraxError
@@ -276,3 +277,74 @@ def test_mscons_with_one_start_and_a_step(load):
     dates = "DTM+163:202405130000?+01:303", "DTM+672:15:806", "LIN+1", "PIA+5+1-1?:1.5.0:SRW"
     result = load(mscons(*dates, "QTY+46:4", "QTY+46:8"))
     assert (result.start, result.kwh["load"]) == ("2024-05-13T00:00:00+01:00", [1, 2])
+
+
+def det(day, kwh, code="7304,24", serial="M1", slots=range(48)):
+    """EIEP13A's half hours of a day; without `slots`, one row for all of it."""
+    midnight = pd.Timestamp(day)
+    spans = [(30 * slot, 30) for slot in slots] or [(0, 1440)]
+    stamps = (
+        [midnight + pd.Timedelta(seconds=s) for s in (60 * start + 1, 60 * (start + length))]
+        for start, length in spans
+    )
+    values = kwh if isinstance(kwh, list) else [kwh] * len(spans)
+    return [
+        f"DET,,0000000001XX000,000,,{serial},X,{code},{a:%d/%m/%Y %T},{b:%d/%m/%Y %T},RD,{x},"
+        for (a, b), x in zip(stamps, values, strict=True)
+    ]
+
+
+def test_eiep13a_counts_half_hours_and_their_daily_registers_once(load):
+    halves = [*det("2024-05-13", 0.5), *det("2024-05-14", 0.5)]
+
+    def days(code, kwh, serial="M1", dates=(13, 14)):
+        return [x for day in dates for x in det(f"2024-05-{day}", kwh, code, serial, ())]
+
+    result = load([*halves, *days("UN,24", 20), *days("CN,19", 4), *det("2024-05-13", 9, "7306,")])
+    assert (result.kwh, result.warnings) == ({"load": [0.5] * 96}, "")
+    billed = [x.replace("7304", "UN") for x in halves] + days("D,16", 20) + days("N,8", 4)
+    assert load(billed).kwh == {"load": [0.5] * 96}
+    before = load([*days("UN,24", 20, "OLD", (11, 12)), *halves])
+    assert before.kwh == {"load": [0.5] * 96} and "40 kWh" in before.warnings
+    # Another meter's register is more load, which is known only by the day.
+    assert load([*halves, *days("CN,19", 4, "M2")]).kwh == {"load": [28, 28]}
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_eiep13a_sums_the_channels_of_one_serial(load, interleaved):
+    slots = [*range(6), *range(4, 48)]  # The clocks go back.
+    first, second = (det("2024-04-07", [x * i for i in range(50)], slots=slots) for x in (1, 10))
+    rows = [x for pair in zip(first, second, strict=True) for x in pair]
+    result = load(rows if interleaved else first + second, keep_spikes=True)
+    assert result.kwh["load"] == [11 * i for i in range(50)]
+
+
+def test_eiep13a_does_not_sum_repeated_or_corrected_rows(load):
+    day = det("2024-05-13", 0.5)
+    assert load(day + day).kwh["load"] == [0.5] * 48
+    with pytest.raises(MeteraxError, match="--duplicates"):
+        load(day + det("2024-05-13", 0.7, slots=[3]))
+
+
+def test_german_mscons_in_utc_has_german_days(load):
+    text = mscons(*curve("1-1:1.29.0", "220:1", "220:2")).replace("?+02", "?+00")
+    assert load(text).start == "2024-05-13T02:00:00+02:00"
+    elsewhere = text.replace("04B:UN:2.4c", "96A:UN").replace("DE01", "01")
+    assert load(elsewhere).start == "2024-05-13T00:00:00+00:00"
+
+
+def test_mscons_sums_obis_channels(load):
+    ones = "220:1", "220:1"
+    curves = (curve(code, *ones) for code in ("1-1:1.29.0", "1-1:1.29.1", "1-2:1.29.1"))
+    assert load(mscons(*(x for one in curves for x in one))).kwh["load"] == [2, 2]
+    result = load(mscons(*curve("1-1:1.29.0", *ones), *curve("1-2:1.8.0", "220:5", "220:9")))
+    assert result.kwh["load"] == [1, 1] and "OBIS channel 2" in result.warnings
+
+
+def test_green_button_default_quality_and_split_phase(load):
+    projected = stream(2, [9000, 4000], first=2, defaultQuality=12)
+    measured = "<e:ReadingQuality><e:quality>0</e:quality></e:ReadingQuality><e:value>4000"
+    projected[0] = projected[0].replace("<e:value>4000", measured)
+    assert load(feed(stream(1, [1000, 2000]), projected)).kwh["load"] == [1, 2, None, 4]
+    legs = [stream(i, [1000, 2000], phase=phase) for i, phase in ((1, 528), (2, 272))]
+    assert load(feed(*legs, stream(3, [2000, 4000], phase=784))).kwh["load"] == [2, 4]
