@@ -1,8 +1,8 @@
-"""When two spellings are the name of one meter."""
+"""When two spellings are the name of one meter, or of one column."""
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from urllib.parse import unquote
 
 import numpy as np
@@ -12,6 +12,10 @@ _INVISIBLE = re.compile("[\u00ad\u200b\u200e\u200f\u2060\ufeff]")
 _OTHER_SPACES = re.compile("[\u00a0\u2000-\u200a\u202f\u205f\u3000]")
 # A spreadsheet runs a cell that starts with one of the first, and makes a number of a code.
 _GUARDED = re.compile(r"'(?:[=+\-@\t\r']|[A-Z]*\d)")
+_UNIT = re.compile(
+    r"\s*[(\[][^()\[\]]*[)\]]$|[ _](?:°?[cfk]|[kmg]?wh?|w_?m2|m_?s|kmh|mph|mm|hpa|pct|percent|%)$",
+    re.I,
+)
 
 
 def canonical(name: str) -> str:
@@ -24,6 +28,19 @@ def canonical(name: str) -> str:
 def is_guarded(cell: str) -> bool:
     """Whether a cell's first apostrophe only keeps it text: `'007`, but not `'s-Hertogenbosch`."""
     return bool(_GUARDED.match(cell))
+
+
+def find_column(columns: Collection[str], name: str) -> str | None:
+    """The column of that name, or else the only one that has it with or without a unit."""
+    if name in columns:
+        return name
+    wanted = name.casefold()
+    alike = [
+        column
+        for column in columns
+        if wanted == _UNIT.sub("", column).casefold() or _UNIT.sub("", wanted) == column.casefold()
+    ]
+    return alike[0] if len(alike) == 1 else None
 
 
 def positions(known: Sequence[str], wanted: Sequence[str]) -> np.ndarray:

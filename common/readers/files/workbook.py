@@ -26,7 +26,8 @@ def read_sheets(source: Source, options: ReadOptions, notes: Notes) -> dict[str,
         if options.sheet not in (None, *book.sheet_names):
             raise notes.error(f"--sheet must be one of {listing(book.sheet_names)}.")
         names = book.sheet_names if options.sheet is None else [options.sheet]
-        return {name: book.get_sheet_by_name(name).to_python(False) for name in names}
+        sheets = {name: book.get_sheet_by_name(name, load_merged_cells=False) for name in names}
+        return {name: sheet.to_python(False) for name, sheet in sheets.items()}
     except (python_calamine.CalamineError, *DAMAGED_ARCHIVE) as error:
         raise notes.error(f"this workbook cannot be opened ({error}). Save it again.") from error
 

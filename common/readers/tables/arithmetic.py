@@ -20,7 +20,7 @@ ROWS_COMPARED = 50_000
 
 def as_one_home(series: list[Series], notes: Notes) -> dict[Series, str] | None:
     """The channels of columns that look like meters, if they prove to be the parts of one."""
-    if len(series) > MOST_SERIES or len(values := _side_by_side(series)) < FEWEST_ROWS:
+    if len(series) > MOST_SERIES or len(values := side_by_side(series)) < FEWEST_ROWS:
         return None
     channels = _net_and_parts(series, values) or _whole_and_parts(series, values)
     channels = channels or _pair(series, values) or _tariffs(series, values, notes)
@@ -44,7 +44,7 @@ def without_net(
         return channels
     parts = [one for one in others if one.label.part and not one.label.rest]
     if not export and len(series) > 1:
-        values = _side_by_side(series)
+        values = side_by_side(series)
         found = _net_and_parts(series, values) if (load[0].values < 0).any() else None
         outward = [x for x in others if x.label.rank is Rank.NONE and _never_positive(x.values)]
         if (found and load[0] not in found) or len(outward) == 1:
@@ -56,9 +56,9 @@ def without_net(
             )
             notes.guess("which column is export", "--load_columns")
             return kept | found
-    if not (export or parts):
+    if not export:
         return channels
-    columns = dict(zip(series, _side_by_side(series).T, strict=True))
+    columns = dict(zip(series, side_by_side(series).T, strict=True))
     net, out = columns[load[0]], np.abs(sum((columns[one] for one in export), np.zeros(1)))
     if out.any() and (load[0].label.rank is not Rank.IMPORT or (net < 0).any()):
         for group in filter(None, (*([one] for one in others), parts, others)):
@@ -75,10 +75,6 @@ def without_net(
             notes.guess(f"that {names_of(load)} is net of the export", "--load_columns")
             added = (dataclasses.replace(one, values=np.abs(one.values)) for one in export)
             return channels | dict.fromkeys(added, LOAD)
-    if len(parts) > 1 and not agree(net, sum(columns[one] for one in parts)):
-        notes.warn(
-            f"{names_of(parts)} do not add up to the load, {names_of(load)}; --load_columns chooses"
-        )
     return channels
 
 
@@ -157,7 +153,7 @@ def _tariffs(series: list[Series], values: np.ndarray, notes: Notes) -> dict[Ser
     return {one: LOAD if one in incoming else EXPORT for one in series}
 
 
-def _side_by_side(series: list[Series]) -> np.ndarray:
+def side_by_side(series: list[Series]) -> np.ndarray:
     """[times, series] in one unit, for some of the rows. Running totals give their rises."""
     if all(one.rows is series[0].rows for one in series):
         some = slice(None, None, 1 + len(series[0].values) // ROWS_COMPARED)

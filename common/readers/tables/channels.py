@@ -58,7 +58,7 @@ def assign(labels: Sequence[Label], options: ReadOptions, notes: Notes) -> dict[
     if not load and options.mended and (gross := [x for x in incoming if not _is_net(x)]):
         incoming = gross if _likeliest(gross) else incoming
     if not load and incoming:
-        load = _one_whole(_likeliest(incoming) or incoming, "the load", "load_columns", notes)
+        load = _find_load(incoming, notes)
     elif not load and not export and len(free) == 1:
         load = free
     channels = dict.fromkeys(load, LOAD) | dict.fromkeys(export, EXPORT)
@@ -104,6 +104,18 @@ def _named(labels: Sequence[Label], names: Sequence[str], flag: str, notes: Note
     return found
 
 
+def _find_load(incoming: list[Label], notes: Notes) -> list[Label]:
+    """The likeliest, and any controlled circuits unless it is their total."""
+    circuits = [label for label in incoming if label.says(words.CONTROLLED)]
+    general = [label for label in incoming if label not in circuits]
+    if not general:
+        return _in_one_measure(circuits)
+    load = _one_whole(_likeliest(general) or general, "the load", "load_columns", notes)
+    of_parts = not load[0].part and any(label.part for label in general)
+    total = of_parts or load[0].says(words.SUM, words.MAINS, words.GRID)
+    return load if total else load + _in_one_measure(circuits)
+
+
 def _find_export(labels: list[Label], notes: Notes) -> list[Label]:
     """A utility's meter sees only the generation that leaves the home, so that is export too."""
     found = [label for label in labels if label.says(words.EXPORT)] or [
@@ -126,10 +138,9 @@ def _likeliest(labels: Sequence[Label]) -> list[Label]:
 
 
 def _one_whole(rivals: list[Label], what: str, flag: str, notes: Notes) -> list[Label]:
-    """One total, or else its tariffs or phases. Energy is preferred to power."""
+    """One total, or else its tariffs or phases."""
     if len({label.rest for label in rivals}) == 1:
-        rivals = [label for label in rivals if label.unit and label.unit.energy] or rivals
-        rivals = [label for label in rivals if not label.says(words.REGISTER_TOTAL)] or rivals
+        rivals = _in_one_measure(rivals)
         wholes = [label for label in rivals if not label.part]
         if len(wholes) <= 1:
             return wholes or rivals
@@ -138,6 +149,12 @@ def _one_whole(rivals: list[Label], what: str, flag: str, notes: Notes) -> list[
     if more and "register_column" not in notes.inferred:
         more += ", or --layout=wide if each is a meter"
     raise notes.error(f"{names} could each be {what}. Give --{flag} with those to add up{more}.")
+
+
+def _in_one_measure(labels: list[Label]) -> list[Label]:
+    """Energy is preferred to power, and that of an interval to a running total."""
+    labels = [label for label in labels if label.unit and label.unit.energy] or labels
+    return [label for label in labels if not label.says(words.REGISTER_TOTAL)] or labels
 
 
 def _numbers_a_meter(label: Label) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from meterax.common.data.names import find_column
 from meterax.common.readers.files.columnar import is_text
 from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes, listing, quoted
@@ -54,7 +55,8 @@ def survey(table: Table) -> list[Column]:
 
 def named(columns: Sequence[Column], name: str, flag: str, notes: Notes) -> Column:
     """The column that a flag names."""
-    exact = [column for column in columns if column.name == name.strip()]
+    found = find_column([column.name for column in columns], name.strip())
+    exact = [column for column in columns if column.name == found]
     for column in exact or [column for column in columns if column.words == words.fold(name)]:
         return column
     names = listing([column.name for column in columns], 12)

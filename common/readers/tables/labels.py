@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import re
+from collections.abc import Sequence
 
 from meterax.common.readers.tables import multipliers, units, words
 
@@ -58,12 +59,12 @@ class Label:
     part: bool
     rest: str
 
-    def says(self, pattern: re.Pattern[str]) -> bool:
-        return bool(pattern.search(self.words))
+    def says(self, *patterns: re.Pattern[str]) -> bool:
+        return any(pattern.search(self.words) for pattern in patterns)
 
     @property
     def outgoing(self) -> bool:
-        return any(map(self.says, (words.EXPORT, words.GENERATION, words.BEHIND_METER)))
+        return self.says(words.EXPORT, words.GENERATION, words.BEHIND_METER)
 
     @property
     def foreign(self) -> bool:
@@ -90,8 +91,9 @@ def parse_label(name: str, is_register: bool = False) -> Label:
     if is_register:
         for code, meaning in _REGISTER_CODES.items():
             text = re.sub(rf"\b{code}\b", meaning, text)
-    part = bool(words.TARIFF.search(text))
-    rest = re.sub(r"(?<=mains )[1-3abc]\b", "", text)
+    timeless = words.COVERED_TIME.sub("", text)
+    part = bool(words.TARIFF.search(timeless))
+    rest = re.sub(r"(?<=mains )[1-3abc]\b", "", timeless)
     known = (words.EXPORT, words.GENERATION, words.NOT_ELECTRICITY, *(p for _, p in _RANKS))
     for pattern in (*known, words.TARIFF, words.FILLER):
         rest = pattern.sub("", rest)
@@ -104,6 +106,16 @@ def parse_label(name: str, is_register: bool = False) -> Label:
     if is_register and not units.is_unit(name.rpartition(" ")[2]):
         unit = units.stated_unit(name)
     return Label(name, text, unit, rank, part, rest)
+
+
+def without_home(labels: Sequence[Label]) -> list[Label]:
+    """Words that the only use and the only export share name the one home, and no other meter."""
+    uses = [x for x in labels if x.rank <= Rank.CONSUMPTION and not x.outgoing]
+    homes = {x.rest for x in uses} | {x.rest for x in labels if x.says(words.EXPORT)}
+    shared = set(homes.pop().split()) if len(homes) == 1 else set()
+    if not (shared and uses and any(x.outgoing and set(x.rest.split()) == shared for x in labels)):
+        return list(labels)
+    return [dataclasses.replace(x, rest="") if set(x.rest.split()) == shared else x for x in labels]
 
 
 def _spell_obis(code: re.Match[str]) -> str:

@@ -18,6 +18,7 @@ from meterax.common.readers.samples import (
 from meterax.common.readers.tables import (
     arithmetic,
     channels,
+    imports,
     keys,
     stacking,
     strays,
@@ -25,7 +26,7 @@ from meterax.common.readers.tables import (
     words,
 )
 from meterax.common.readers.tables.columns import Column, Kind, encode, named, survey
-from meterax.common.readers.tables.labels import Label, Rank, parse_label
+from meterax.common.readers.tables.labels import Label, Rank, parse_label, without_home
 from meterax.common.readers.tables.numbers import Numbers
 from meterax.common.readers.tables.quantities import measure_all
 from meterax.common.readers.tables.recording import (
@@ -40,6 +41,7 @@ from meterax.common.readers.tables.time_columns import find_time_columns, is_tim
 from meterax.common.readers.tables.times import read_times
 
 _FEW_COLUMNS = 5
+_CHECKS = arithmetic.without_net, imports.without_gross, imports.with_other_import
 
 
 def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
@@ -96,6 +98,9 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
         series = split_registers(series, register, registers, asked or vague, notes)
     series = _without_gas(table, series, covariates if register is None else {}, options, notes)
     series = strays.without_coarser(series, notes) if checked else series
+    if options.layout != "wide":
+        labels = without_home([one.label for one in series])
+        series = [dataclasses.replace(x, label=y) for x, y in zip(series, labels, strict=True)]
 
     keyless = key.meter is None and (register is None or options.layout == "wide")
     wide = keyless and len({id(one.rows) for one in series}) == 1
@@ -111,7 +116,8 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
     else:
         notes.inferred.setdefault("layout", "long")
         assigned = assigned or _assign(table, series, options, notes)
-        assigned = arithmetic.without_net(assigned, series, notes) if checked else assigned
+        for check in _CHECKS if checked and len(series) > 1 else ():
+            assigned = check(assigned, series, notes)
         assigned = strays.without_coarse_channels(assigned, asked, notes)
         for channel in (LOAD, EXPORT):
             if summed := [one.label.name for one in assigned if assigned[one] == channel]:

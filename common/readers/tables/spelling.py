@@ -38,6 +38,11 @@ _CLOCK = re.compile(
     r"|(?:\s+(?:[-–]|to|bis|tot|à|a)\s+|–).*)"
 )
 _NUMERIC_DATE = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+# A weekday, or a word such as `kl.`, after the date or after the time.
+_WORDED = re.compile(
+    r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})\.?(?:[, (]+([^\W\d]+)\.?\)?(?:[, ]+(\d\d?[:.]\d.*))?"
+    r"|[, ]+(\d\d?:[\d:]+)[, ]+([^\W\d]+)\.?)"
+)
 _DOTTED_CLOCK = re.compile(r"(\S{6,})[ T]+(\d\d?\.\d\d(?:\.\d\d)?)")
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)(?:[ T_-]?([012]\d)([0-5]\d)([0-5]\d)?(Z?))?")
 # As seconds since 1970 these would lie between 2032 and 2034.
@@ -60,6 +65,11 @@ class Clock:
 def split_stamp(text: str) -> tuple[str, str]:
     """The date and the time of day, which may be empty."""
     text = text.strip()
+    if worded := _WORDED.fullmatch(text):
+        word, clock = worded[2] or worded[5], worded[3] or worded[4] or ""
+        # With no time of day, a longer word may make the row a title or a subtotal.
+        if (clock or len(word) <= 3) and not _tells_time(word):
+            text = f"{worded[1]} {clock}".strip()
     if compact := _COMPACT.fullmatch(text):
         date, hour, minute, second, zone = compact.groups()
         return date, f"{hour}:{minute}:{second or '00'}{zone}" if hour else ""
@@ -143,6 +153,13 @@ def is_numeric_stamp(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.strip()))
+
+
+def _tells_time(word: str) -> bool:
+    """Whether a word in a stamp is a zone or a half of the day, or makes its row a total."""
+    word = word.lower()
+    half = re.fullmatch("[ap]m|[上下]午|午[前後]|오[전후]", word)
+    return bool(half or word in _ZONE_HOURS or words.SUM.search(word))
 
 
 def _midnight(year: str, month: int, day: int) -> int | None:

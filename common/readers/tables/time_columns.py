@@ -57,10 +57,12 @@ def find_time_columns(columns: list[Column], options: ReadOptions, notes: Notes)
     given = bool(options.time_columns)
     date = _find_date(pool, given, options, notes) or _find_date(columns, False, options, notes)
     if not date or (given and not set(date) <= set(pool)):
-        raise notes.no_readings(
-            f"found no dates in {listing([column.name for column in pool])}. "
-            "Give --time_columns, or check --header_line."
-        )
+        # Naming a column helps only if it holds numbers that could count time.
+        remedy = "Write the times as in 2024-05-13 07:30, or check --header_line"
+        if not given and any(_counts_time(column, must_be_named=False) for column in pool):
+            remedy = "Give --time_columns, or check --header_line"
+        cells = [f"{column.name}: {''.join(column.sample[:1])}" for column in pool]
+        raise notes.no_readings(f"found no dates in {listing(cells)}. {remedy}.")
     if slots:
         notes.inferred["time_columns"] = f"{date[0].name}, and {len(slots)} columns for each day"
         return TimeColumns(date, slots=slots, ends=slots_end)

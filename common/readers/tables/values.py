@@ -64,6 +64,12 @@ def find_values(
         )
     chosen = set(electric)
     covariates = [column for label, column in labels.items() if label not in chosen]
+    unitless = [x.name for x in labels if x not in chosen and not x.unit and _names_import(x)]
+    if unitless and not (own or options.load_columns):
+        notes.warn(
+            f"the load leaves out {listing(unitless)}, for want of a unit; if that is import too, "
+            "give --unit, and --load_columns with all that add up"
+        )
     return ValueColumns({label: labels[label] for label in electric}, covariates, substitute)
 
 
@@ -145,6 +151,13 @@ def _bare(name: str) -> str:
 
 def _is_among(label: Label, names: Sequence[str]) -> bool:
     return any(channels.matches(label, name) for name in names)
+
+
+def _names_import(label: Label) -> bool:
+    other = label.says(words.DERIVED, words.OTHER_MEASUREMENT, words.OWN_SUPPLY, words.DAY)
+    tariff = label.part and not label.rest and not re.fullmatch(r"\w\d", label.words)
+    worded = tariff or label.says(words.IMPORT, words.CONSUMPTION, words.CONTROLLED)
+    return worded and not (other or label.foreign or label.outgoing)
 
 
 def _is_bookkeeping(label: Label, column: Column, width: int) -> bool:

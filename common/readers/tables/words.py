@@ -78,13 +78,18 @@ METER_FILLER = _any_of(r"id identifi\w+ number num no nr nummer numero n code na
 MAINS = _any_of(r"mains aggregated? whole_(?:house|home)")
 IMPORT = _any_of(r"""
     import\w* offtake delivered from_grid general_supply controlled_load \w*bezug afname levering
-    geleverd soutir\w+ prelevement prelev[aio]\w* pobor pobran\w+ odber
+    geleverd soutir\w+ prelevement prelev[aio]\w* pobor pobran\w+ odber purchas\w+ bought buy
+    achat achete\w* compra(?:da)? acquist\w+ inkoop ingekocht \w*bezogen\w* zukauf gekauft\w*
 """)
+GRID = _any_of(r"grid netz")
+# These circuits have a register of their own, which the general one does not include.
+CONTROLLED = _any_of(r"controlled cl\d? load_control dedicated_circuit")
+OWN_SUPPLY = _any_of(r"self eigen\w* direkt\w* auto_conso\w+ batter\w+ (?:dis)?charged")
 TOTAL = _any_of(r"load main grid total totale? totaal gesamt\w* summe sum ae")
 SUM = _any_of(r"(?:grand_)?totals? totale totaal gesamt summe sum somme all")
 CONSUMPTION = _any_of(r"""
     consum\w+ usage used? demand[ae]? \w*verbrauch\w* \w*verbruik consomm\w+ conso last\w*gang
-    \w*forbru[gk]\w* \w*forbrukning \w*kulutus zuzycie spotreba
+    \w*forbru[gk]\w* \w*forbrukning \w*kulutus zuzycie spotreba tarbimine
 """)
 VALUE = _any_of(r"""
     values? y energy energie energia power leistung puissance vermogen potencia volume quantity
@@ -93,18 +98,18 @@ VALUE = _any_of(r"""
 EXPORT = _any_of(r"""
     export\w* inject\w+ \w*einspeis\w+ terug\w+ feed_in received returned ret surplus\w* to_grid
     vertid\w excedent\w* net_generation ue?berschuss\w* return \w*ruc?kspeis\w+ immess\w+
-    immission\w injecao injetad\w oddan\w+ dodavka inmatning eksport\w*
+    immission\w injecao injetad\w oddan\w+ dodavka inmatning eksport\w* sold sell
 """)
 GENERATION = _any_of(r"""
     generat(?:ion|ed) produc(?:tion|ed|tie|cion) \w*erzeugung produktion opwek\w* genera(?:cion|da)
-    lieferung produzione prodotta produksjon tuotanto vyroba
+    lieferung produzione prodotta produksjon tuotanto vyroba tootmine
 """)
 BEHIND_METER = _any_of(r"gross solar\d? pv")
 TARIFF = _any_of(r"""
     t[1-4] p[1-6] l[1-3] (?:tari\w+?|rate|phase|fase|register)_[1-6abc] (?<=mains\s)[1-3abc]
     (?:super_)?(?:off|on|mid)_peak peak shoulder day night ht nt \w+tarif tag nacht dag dal piek
     normaal laag hoog hp hc (?:heures_)?(?:pleines|creuses) jour nuit punta llano valle general
-    controlled low high normal
+    (?:un)?controlled any_time low high normal
 """)
 REGISTER_TOTAL = _any_of(r"""
     cumul\w* kumul\w+ acumul\w+ \w*stand index lectura counter odometer (?:meter|register)_read\w*
@@ -115,6 +120,10 @@ FILLER = _any_of(r"""
     active? activa act wirk\w* real global electric\w* elektri\w+ strom stroom interval\w* hh half
     hour hourly daily mean avg average moyenne measured metered gemessene?r? actual estimated
     adjusted corrected raw natural profile supply tariff? rate meter
+""")
+COVERED_TIME = _any_of(r"""
+    today yesterday (?:this|per|the|last|current)_(?:hour|day|interval|period) heute vandaag hoy
+    aujourd_hui oggi
 """)
 PARTICLES = _any_of(r"in per of the de la en du")
 
