@@ -10,6 +10,7 @@ _IN_PYTHON = {
     "data": "paths",
     "meters": "Readings.select",
     "plugin": "imported module",
+    "weather_timezone": "timezone",
     "nocumulative": "cumulative=False",
     "noisolate_meters": "isolate_meters=False",
 }

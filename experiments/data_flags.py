@@ -1,15 +1,19 @@
 """The flags that say which meter files to read, and how."""
 
 import dataclasses
+import re
+import warnings
 from collections.abc import Callable
 
+import pandas as pd
 from absl import flags
 
-from meterax.common import MeteraxError, Readings, ReadOptions, resample
+from meterax.common import MeteraxError, Readings, ReadOptions, read_weather, resample
 from meterax.common.data import clock
 from meterax.common.readers.notes import Notes
 from meterax.common.readers.reading import read_with_notes, warning_lines
 from meterax.experiments import cli
+from meterax.forecasting.covariates import named_covariates
 
 _DEFINERS: dict[object, Callable[..., object]] = {
     str | None: flags.DEFINE_string,
@@ -20,6 +24,8 @@ _DEFINERS: dict[object, Callable[..., object]] = {
     float: flags.DEFINE_float,
     tuple[str, ...]: flags.DEFINE_list,
 }
+# The weather need not be written as the readings are, so it has these flags once more.
+_OF_WEATHER = ("encoding", "separator", "decimal", "header_line", "time_columns", "date_order")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -36,17 +42,39 @@ def define(values: flags.FlagValues) -> None:
         )
 
 
+def define_for_weather(values: flags.FlagValues) -> None:
+    """Defines `--weather_date_order` and the others that say how the weather is written."""
+    for field in dataclasses.fields(ReadOptions):
+        if field.name in _OF_WEATHER:
+            name, meaning = f"weather_{field.name}", f"As --{field.name}, for --weather."
+            _DEFINERS[field.type](name, None, meaning, flag_values=values, module_name=cli.READING)
+
+
+def load_weather(values: flags.FlagValues) -> pd.DataFrame:
+    """Reads `--weather`. Errors and warnings advise the weather's flags, not the readings'."""
+    given = {name: getattr(values, f"weather_{name}") for name in (*_OF_WEATHER, "timezone")}
+
+    def reworded(message: object) -> str:
+        return re.sub(rf"(?<!\S)--(?=({'|'.join(given)})\b)", "--weather_", str(message))
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            options = ReadOptions(**given, max_expansion=values.max_expansion)
+            weather = read_weather(values.weather, options, values.temperature_unit)
+    except MeteraxError as error:
+        raise MeteraxError(reworded(error)) from None
+    for warning in caught:
+        warnings.warn(reworded(warning.message), warning.category, 2)
+    return weather
+
+
 def define_covariates(values: flags.FlagValues, default: str) -> None:
     flags.DEFINE_list("covariates", default, "The other columns to use, or all, or none.", values)
 
 
 def choose_covariates(values: flags.FlagValues, readings: Readings) -> Readings:
     """The load, with the covariates of `--covariates`."""
-    names = readings.covariates if "all" in values.covariates else values.covariates
-    names = [name for name in names if name != "none"]
-    if unknown := [name for name in names if name not in readings.covariates]:
-        have = ", ".join(readings.covariates) or "none"
-        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
+    names = named_covariates(readings, values.covariates)
     chosen = {name: readings.covariates[name] for name in names}
     return dataclasses.replace(readings.only_load(), covariates=chosen)
 

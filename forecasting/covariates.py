@@ -5,9 +5,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from meterax.common.data.names import find_column
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
-from meterax.common.data.weather import TEMPERATURE, temperature_column, with_temperature
+from meterax.common.data.weather import (
+    TEMPERATURE,
+    find_covariate,
+    temperature_column,
+    with_temperature,
+)
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.forecasting.dayahead.calendar import holidays_on
 from meterax.forecasting.networks.base import HOLIDAY, ForecastNetwork
@@ -22,14 +28,18 @@ def choose_covariates(readings: Readings, asked: str, country: str | None) -> tu
     temperature = temperature_column(readings.covariates)
     usual = [TEMPERATURE] * bool(temperature) + [HOLIDAY] * (HOLIDAY in readings.covariates)
     usual = [] if "none" in names else usual
-    known = {*readings.covariates, *usual, "all", "none"}
-    if unknown := [name for name in names if name not in known]:
-        have = ", ".join(readings.covariates) or "none"
-        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
-    named = readings.covariates if "all" in names else [name for name in names if name != "none"]
-    named = [TEMPERATURE if name == temperature else name for name in named]
+    named = [TEMPERATURE if x == temperature else x for x in named_covariates(readings, names)]
     holidays_on(readings.times[:1], country)  # An unknown country is an error now, not later.
     return tuple(dict.fromkeys([*usual, *named, *[HOLIDAY] * bool(country)]))
+
+
+def named_covariates(readings: Readings, names: Iterable[str]) -> list[str]:
+    """The columns that the names stand for, with or without their units, or `all` or `none`."""
+    found = {name: find_covariate(readings.covariates, name) for name in names}
+    if unknown := [name for name in found if not found[name] and name not in ("all", "none")]:
+        have = ", ".join(readings.covariates) or "none"
+        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
+    return list(readings.covariates if "all" in found else filter(None, found.values()))
 
 
 def covariate_rows(
@@ -41,6 +51,7 @@ def covariate_rows(
     columns = dict(readings.covariates)
     if TEMPERATURE in names:
         columns |= with_temperature(readings).covariates
+    columns |= {name: columns[x] for name in names if (x := find_column(columns, name))}
     if HOLIDAY in names and country:
         public = holidays_on(readings.times, country) != ""
         own = columns.get(HOLIDAY, np.zeros(readings.load.shape, np.float32))
@@ -61,8 +72,7 @@ def covariate_rows(
 
 def known_ahead(network: ForecastNetwork, readings: Readings) -> list[str]:
     """The measurements of its horizon that the network is given."""
-    there = {*readings.covariates, *[TEMPERATURE] * bool(temperature_column(readings.covariates))}
-    return [name for name in network.covariates if name in there and name != HOLIDAY]
+    return [name for name in network.covariates if _column(readings, name) and name != HOLIDAY]
 
 
 def warn_of_unknown_future(
@@ -70,8 +80,7 @@ def warn_of_unknown_future(
 ) -> None:
     """Names the meters whose covariates stop short of their targets [meters, horizon]."""
     for name in set(network.covariates) - {HOLIDAY}:
-        column = temperature_column(readings.covariates) if name == TEMPERATURE else name
-        if column and column in readings.covariates:
+        if column := _column(readings, name):
             ahead = np.take_along_axis(readings.covariates[column], targets, 1)
             if len(short := np.array(readings.meters)[np.isnan(ahead).any(1)]):
                 message = (
@@ -87,3 +96,8 @@ def require_covariates(readings: Readings, names: Iterable[str]) -> None:
             f"The model needs the covariate {', '.join(missing)}, and the data has "
             f"{', '.join(readings.covariates) or 'none'}. Add a column of that name."
         )
+
+
+def _column(readings: Readings, name: str) -> str | None:
+    columns = readings.covariates
+    return temperature_column(columns) if name == TEMPERATURE else find_column(columns, name)

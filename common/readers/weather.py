@@ -1,16 +1,28 @@
 """Weather files as weather services export them, read with the parts that read meter files."""
 
 import contextlib
+import dataclasses
 import datetime
 import itertools
 import re
 import warnings
+import zoneinfo
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.weather import TEMPERATURE, in_celsius, temperature_column
+from meterax.common.data.weather import (
+    GUESSED_CELSIUS,
+    STANDARD_TIME,
+    TEMPERATURE,
+    from_standard_time,
+    guessed_unit,
+    in_celsius,
+    named_unit,
+    temperature_column,
+)
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.readers.files import sources
 from meterax.common.readers.files.side_tables import side_tables
@@ -18,6 +30,7 @@ from meterax.common.readers.files.table import Table
 from meterax.common.readers.notes import Notes
 from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.reading import warning_lines
+from meterax.common.readers.samples import DAY
 from meterax.common.readers.tables import keys, words
 from meterax.common.readers.tables.columns import Column, Kind, named, survey
 from meterax.common.readers.tables.numbers import Numbers
@@ -26,6 +39,38 @@ from meterax.common.readers.tables.times import named_zone, read_times
 from meterax.common.readers.timeline import zones
 
 _PLACE = re.compile(r"meter( id)?|station( name)?|stations? id|location( id)?|name")
+_STATES_UTC = re.compile(
+    r"(?i:\b(?:times?|hours?|stamps?|timestamps?)\b)[^.;]{0,30}\bUTC?\b(?! ?[+-])"
+)
+_DEGREES = re.compile(r"° ?[CF]\b|(?i:celsius|fahrenheit)")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Publisher:
+    """What a weather service documents, but its files do not say.
+
+    Attributes:
+        columns: a pattern for the names of the columns, with a comma after each.
+        clock: `UTC`, or `standard` for local time with no summer time.
+        tenths: whether the temperature is in tenths of a degree.
+        names: plain names for its columns of places and times.
+    """
+
+    columns: str = ""
+    clock: str | None = None
+    tenths: bool = False
+    names: dict[str, str] = dataclasses.field(default_factory=dict)
+
+
+_KNMI_NAMES = {"# STN": "station", "STN": "station", "YYYYMMDD": "date", "HH": "hour", "H": "hour"}
+_PUBLISHERS = (
+    _Publisher(r"MESS_DATUM,", "UTC"),  # DWD
+    _Publisher(r"STN,YYYYMMDD,", "UTC", True, _KNMI_NAMES),  # KNMI
+    _Publisher(r"\btemp,(.*,)?rhum,", "UTC"),  # Meteostat
+    _Publisher(r"\btre200[sh]0,", "UTC"),  # MeteoSwiss
+    _Publisher(r"(?i)HourlyDryBulbTemp", "standard"),  # NOAA's local climatological data
+    _Publisher(),
+)
 
 
 def read_weather(
@@ -39,28 +84,42 @@ def read_weather(
     Args:
         paths: files, folders or globs.
         options: `timezone` is that of stamps that carry none; without it, they are on the clock of
-            the readings. Those that say how a table and its stamps are written apply too.
+            the readings, or on the one that their publisher documents. Those that say how a table
+            and its stamps are written apply too.
         temperature_unit: C, F or K, where the column's name does not say it.
     """
     options, frames, all_notes = options or ReadOptions(), [], []
-    for table, notes in side_tables(paths, options):
+    # DWD's archives describe the station in tables of their own.
+    for table, notes in side_tables(paths, options, without="Metadaten_"):
         frames.append(_frame(table, options, temperature_unit, notes))
         all_notes.append(notes)
     for line in warning_lines(all_notes):
         warnings.warn(f"{line}.", MeteraxWarning, 2)
-    if len({("meter" in frame, frame.time.dt.tz is None) for frame in frames}) != 1:
+    if len({(frame.time.dt.tz is None, STANDARD_TIME in frame.attrs) for frame in frames}) > 1:
         raise MeteraxError(
-            "Give weather files that all name a time zone or all do not, and likewise a meter."
+            "The weather files keep different clocks. Give --timezone, the zone of those whose "
+            "stamps name none."
         )
+    if len(places := {place for frame in frames for place in frame.get("meter", ())}) == 1:
+        # A station's measurements go with a forecast that names no place.
+        frames = [frame.assign(meter=min(places)) for frame in frames]
+    if len({"meter" in frame for frame in frames}) != 1:
+        raise MeteraxError("Give weather files that all name each row's meter, or all do not.")
     if zone := frames[0].time.dt.tz:
         frames = [frame.assign(time=frame.time.dt.tz_convert(zone)) for frame in frames]
     keyed = [name for name in ("meter", "time") if name in frames[0]]
-    return pd.concat(frames).groupby(keyed, as_index=False).first()
+    weather = pd.concat(frames).groupby(keyed, as_index=False).first()
+    weather.attrs = {
+        key: x for key, x in frames[0].attrs.items() if all(key in y.attrs for y in frames)
+    }
+    return weather
 
 
 def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -> pd.DataFrame:
     if not table.columns or not len(table.lines):
         raise notes.error("there are no rows of weather. Export the file again.")
+    publisher = next(x for x in _PUBLISHERS if re.search(x.columns, ",".join([*table.names, ""])))
+    table = dataclasses.replace(table, names=[publisher.names.get(x, x) for x in table.names])
     columns = survey(table)
     found = find_time_columns(columns, options, notes)
     table, times = read_times(table, found, options, notes)
@@ -73,14 +132,24 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
 
     zone = times.zone or _zone_above(table, notes) or named_zone(table, found)
     zone = zone or (clock.parse_timezone(options.timezone) if options.timezone else None)
+    above = " ".join(cell for row in table.preamble for cell in row)
+    if not zone and (publisher.clock == "UTC" or _STATES_UTC.search(above)):
+        zone = datetime.UTC
+    time = times.time
+    if times.shifted:  # The weather of hour 1 is observed at 01:00, where a meter's interval ends.
+        time = time + np.diff(np.unique(time)).min(initial=DAY // 24)
+    standard = publisher.clock == "standard" and times.offset is None and not times.zone
     if times.offset is not None:
-        time, zone = times.time - times.offset, zone or datetime.UTC
+        time, zone = time - times.offset, zone or datetime.UTC
+    elif zone and standard:
+        time = from_standard_time(pd.to_datetime(time, unit="us"), zone).as_unit("us").asi8
     elif zone and not times.zone:
-        time = zones.to_utc(times.time, zone)
-    else:
-        time = times.time
+        time = zones.to_utc(time, zone)
     stamps = pd.to_datetime(time, unit="us")
+    if (times.time % DAY).any():
+        zone = _place_zone(table) or zone
     frame = {"time": stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps}
+    attrs: dict[Hashable, object] = {STANDARD_TIME: True} if standard and not zone else {}
     frame |= {"meter": np.array(meters)[meter]} if place else {}
 
     # Most columns of a weather file are never used, so their flaws must not stop the reading.
@@ -89,11 +158,18 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
     temperature = temperature_column(column.name for column in numeric)
     for column in numeric:
         if column.name == temperature:
-            frame[TEMPERATURE] = in_celsius(numbers.read(column), column.name, unit)
+            values, documented = _documented(numbers.read(column), column, publisher, meters)
+            stated = {named_unit(word) for word in _DEGREES.findall(above)}
+            unit = unit or named_unit(column.name) or documented
+            unit = unit or (stated.pop() if len(stated) == 1 else None)
+            frame[TEMPERATURE] = in_celsius(values, column.name, unit)
+            if not unit and guessed_unit(values) == "C":
+                attrs[GUESSED_CELSIUS] = column.name
         else:
             with contextlib.suppress(MeteraxError):
                 frame[column.name] = others.read(column)
     weather = pd.DataFrame(frame)
+    weather.attrs = attrs
     if weather.duplicated(["time", "meter"][: 1 + bool(place)]).mean() > 0.4:
         raise notes.error(
             "most times come more than once. Name each row's meter in a column meter."
@@ -101,11 +177,32 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
     return weather
 
 
+def _documented(
+    values: np.ndarray, column: Column, publisher: _Publisher, stations: list[str]
+) -> tuple[np.ndarray, str | None]:
+    """The temperature in degrees, and its unit if the publisher's documentation gives it."""
+    whole = not any(re.search("[.,]", cell) for cell in column.sample)
+    # NOAA's first version has whole °F and numbers its stations. The second has °C.
+    if publisher.clock == "standard" and whole and not stations[0][:1].isalpha():
+        return values, "F"
+    # A copy may have been converted since.
+    values = values / 10 if publisher.tenths and not np.nansum(values % 1) else values
+    return values, "C" if publisher.clock and guessed_unit(values) == "C" else None
+
+
 def _place(columns: list[Column], options: ReadOptions, notes: Notes) -> Column | None:
     if options.meter_column:
         return named(columns, options.meter_column, "meter_column", notes)
     places = [column for column in columns if _PLACE.fullmatch(column.words)]
     return min(places, key=lambda column: "meter" not in column.words, default=None)
+
+
+def _place_zone(table: Table) -> datetime.tzinfo | None:
+    """Open-Meteo's one offset is not the local clock all year, but it names the zone too."""
+    if not any("utc_offset_seconds" in row for row in table.preamble):
+        return None
+    names = {cell.strip() for row in table.preamble for cell in row if "/" in cell}
+    return next(map(zoneinfo.ZoneInfo, names & zoneinfo.available_timezones()), None)
 
 
 def _zone_above(table: Table, notes: Notes) -> datetime.tzinfo | None:

@@ -1,3 +1,6 @@
+import dataclasses
+import zipfile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,7 +14,8 @@ from meterax.common import (
     read_weather,
     with_weather,
 )
-from meterax.common.data.weather import in_celsius, temperature_column
+from meterax.common.data.weather import in_celsius, temperature_column, with_temperature
+from meterax.forecasting.covariates import choose_covariates
 
 pytestmark = pytest.mark.filterwarnings("ignore::meterax.common.MeteraxWarning")
 
@@ -31,12 +35,15 @@ EXPORTS = {
     "noaa": (
         "STATION,DATE,HourlyDewPointTemperature,HourlyDryBulbTemperature,HourlyPrecipitation",
         "72530094846,{t:%FT%T},20,{f},T",
-        LOCAL,
+        UTC + pd.Timedelta(hours=1),
         None,
     ),
-    "dwd": ("STATIONS_ID;MESS_DATUM;QN_9;TT_TU;eor", "433;{t:%Y%m%d%H};3;  {c};eor", UTC, "UTC"),
+    "dwd": ("STATIONS_ID;MESS_DATUM;QN_9;TT_TU;eor", "433;{t:%Y%m%d%H};3;  {c};eor", UTC, None),
+    "dwd_10": ("STATIONS_ID;MESS_DATUM;TM5_10;TT_10", "433;{t:%Y%m%d%H%M};1.5;{c}", UTC, None),
+    "stated": ("All times are in UTC\ntime,temp_c", "{t},{c}", UTC, None),
+    "flag": ("time,temp_c", "{t},{c}", UTC, "UTC"),
     "open_weather": ("dt_iso,feels_like,temp", "{t} +0000 UTC,270.5,{k}", UTC, None),
-    "meteostat": ("year,month,day,hour,temp,rhum", "{t:%Y,%m,%d,%H},{c},80", UTC, "UTC"),
+    "meteostat": ("year,month,day,hour,temp,rhum", "{t:%Y,%m,%d,%H},{c},80", UTC, None),
 }
 
 
@@ -93,3 +100,104 @@ def test_the_outdoor_temperature_is_told_from_others():
         assert np.isnan(in_celsius(np.array([3, 4, 999.9]), "temp_c")[2])
     with pytest.raises(MeteraxError, match="no weather"):
         in_celsius(np.array([280.0, 281]), "temp", "C")
+
+
+@pytest.fixture
+def beside(tmp_path):
+    """Reads lines as weather, and gives a column of it beside hourly readings."""
+
+    def beside(lines, start, zone, length=3, column="temperature_c", step="1h", **options):
+        (path := tmp_path / "weather.csv").write_text("\n".join(lines), "utf-8")
+        weather = read_weather(path, ReadOptions(**options))
+        return with_weather(homes(step, length, start, zone), weather).covariates[column][0]
+
+    return beside
+
+
+def test_knmi_counts_hours_from_one_and_degrees_in_tenths(beside):
+    above = ["# HH = tijd (HH=uur, UT.12 UT=13 MET, 14 MEZT)", "# STN,YYYYMMDD,   HH,    T", "#"]
+    rows = [f"  260,20240205,{hour:5},{10 * hour - 20:5}" for hour in range(1, 25)]
+    found = beside([*above, *rows], "2024-02-05 02:00", "Europe/Amsterdam")
+    assert_allclose(found, [-0.5, 0.5, 1.5])
+
+
+@pytest.mark.parametrize("options", [{}, {"timezone": "America/Chicago"}])
+@pytest.mark.parametrize(("day", "first"), [("2024-01-08", 3), ("2024-07-08", 2)])
+@pytest.mark.parametrize("station", ["72530094846", "USW00094846"])
+def test_noaa_keeps_standard_time_and_the_unit_of_its_version(beside, station, day, first, options):
+    rows = [f"{station},{day}T0{hour}:00:00,{20 + hour}" for hour in range(9)]
+    lines = ["STATION,DATE,HourlyDryBulbTemperature", *rows]
+    degrees = 20.5 + first + np.arange(3)
+    found = beside(lines, f"{day} 03:00", "America/Chicago", **options)
+    assert_allclose(found, (degrees - 32) / 1.8 if station.isdigit() else degrees, atol=1e-4)
+
+
+def test_radiation_is_the_mean_of_the_hour_before(beside):
+    rows = [f"2024-07-01T{hour:02}:00,{hour**2},{hour**2}" for hour in range(24)]
+    names = "shortwave_radiation (W/m²)", "shortwave_radiation_instant (W/m²)"
+    lines = [f"{ABOVE}time,{','.join(names)}", *rows]
+    at_six = lines, "2024-07-01 06:00", "Europe/Berlin"
+    assert beside(*at_six, column=names[0]).tolist() == [49, 64, 81]
+    assert beside(*at_six, column=names[0], step="30min").tolist() == [49, 49, 64]
+    assert beside(*at_six, column=names[1]).tolist() == [42.5, 56.5, 72.5]
+    assert np.isnan(beside(*at_six, 18, names[0])).tolist() == [False] * 17 + [True]
+
+
+def test_open_meteo_follows_the_local_clock_all_year(beside):
+    rows = [f"2024-01-08T{hour:02}:00,{hour}" for hour in range(24)]
+    lines = [f"{ABOVE}time,temperature_2m (°C)", *rows]  # In summer time, as when it was fetched.
+    assert beside(lines, "2024-01-08 06:00", None).tolist() == [7.5, 8.5, 9.5]
+
+
+def test_daily_weather_holds_for_its_day(beside):
+    lines = ["STATIONS_ID;MESS_DATUM;TMK", *(f"433;2024070{day};{day}.5" for day in (1, 2, 3))]
+    assert beside(lines, "2024-07-01", "Europe/Berlin", step="1D").tolist() == [1.5, 2.5, 3.5]
+    assert beside(lines, "2024-07-01 23:00", None).tolist() == [1.5, 2.5, 2.5]
+
+
+def test_an_archive_of_dwd_goes_with_a_forecast(tmp_path):
+    with zipfile.ZipFile(tmp_path / "dwd.zip", "w") as archive:
+        archive.writestr("Metadaten_Geographie_00433.txt", "Stations_id;von_datum\n433;19480101\n")
+        rows = "".join(f"433;202407010{hour};{hour}.5\n" for hour in range(3))
+        archive.writestr("produkt_tu_stunde.txt", f"STATIONS_ID;MESS_DATUM;TT_TU\n{rows}")
+    (tmp_path / "later.csv").write_text("time,temp_c\n2024-07-01T02:00Z,9\n2024-07-01T03:00Z,8\n")
+    weather = read_weather([tmp_path / "dwd.zip", tmp_path / "later.csv"])
+    assert weather["temperature_c"].tolist() == [0.5, 1.5, 2.5, 8]
+
+
+def test_unmarked_utc_is_known_by_the_warmest_hour():
+    readings = homes("1h", 48, "2024-07-02", "Australia/Sydney")
+    local = pd.date_range("2024-07-01", periods=120, freq="h", tz="Australia/Sydney")
+    frame = pd.DataFrame({"time": local, "temperature_c": np.cos((local.hour - 15) / 3.82) * 4})
+    expected = with_weather(readings, frame).covariates["temperature_c"]
+    for times in (local.tz_localize(None), local.tz_convert(None)):
+        found = with_weather(readings, frame.assign(time=times)).covariates["temperature_c"]
+        assert_allclose(found, expected)
+    with pytest.raises(MeteraxError, match="no time zone"):
+        with_weather(homes(zone=None), frame.assign(time=local.tz_convert("Etc/UTC")))
+
+
+def test_a_winter_in_fahrenheit_does_not_pass_for_celsius(beside):
+    def lines(degrees, *above):
+        return [*above, "time,temp", *(f"2024-01-08 0{hour}:00,{degrees}" for hour in range(9))]
+
+    day = "2024-01-08"
+    assert beside(lines(32), day, "America/Chicago").tolist() == [0] * 3
+    assert beside(lines(14, "Temperatures in °F"), day, None).tolist() == [-10] * 3
+    assert beside(lines(32), day, "Australia/Sydney").tolist() == [32] * 3
+    assert beside(lines(14), day, "Europe/Madrid").tolist() == [14] * 3
+    for degrees, zone in ((14, "America/Chicago"), (32, None)):
+        with pytest.raises(MeteraxError, match="may be °C or a winter in °F"):
+            beside(lines(degrees), day, zone)
+    own = homes("1h", 3, day, "America/Chicago")
+    own = dataclasses.replace(own, covariates={"temp": np.full((2, 3), 32, "f4")})
+    assert not with_temperature(own).covariates["temperature_c"].any()
+
+
+def test_a_covariate_is_found_without_its_unit():
+    names = "shortwave_radiation (W/m²)", "wind_speed_ms", "temperature_c", "rain (mm)", "rain (in)"
+    readings = dataclasses.replace(homes(), covariates=dict.fromkeys(names, np.ones((2, 48), "f4")))
+    chosen = choose_covariates(readings, "none,shortwave_radiation,wind_speed,temperature_2m", None)
+    assert chosen == names[:3]
+    with pytest.raises(MeteraxError, match=r"no covariate 'rain'.*rain \(mm\), rain \(in\)"):
+        choose_covariates(readings, "rain", None)

@@ -1,5 +1,6 @@
 """Small files that come with the readings, such as the weather, as tables."""
 
+import os
 from collections.abc import Iterator
 
 from meterax.common.readers.files import columnar, delimited, sources, text, workbook
@@ -9,8 +10,13 @@ from meterax.common.readers.notes import Notes
 from meterax.common.readers.options import ReadOptions
 
 
-def side_tables(paths: sources.Paths, options: ReadOptions) -> Iterator[tuple[Table, Notes]]:
+def side_tables(
+    paths: sources.Paths, options: ReadOptions, without: str | None = None
+) -> Iterator[tuple[Table, Notes]]:
+    """In folders and archives, files are passed over whose names hold `without`."""
     for source in sources.find(paths, options.max_expansion):
+        if without and without in os.path.basename(source.name) and not source.asked_for:
+            continue
         notes = Notes(source.name)
         if sources.is_workbook(source):
             for cells in filter(None, workbook.read_sheets(source, options, notes).values()):
