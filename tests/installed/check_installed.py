@@ -3,6 +3,7 @@
 `make wheel` runs this in a new environment. Every command is a process of its own.
 """
 
+import importlib.metadata
 import os
 import resource
 import shutil
@@ -113,6 +114,11 @@ def test_a_training_command(run, command):
     assert "Free some space" in full.stderr and contents("run") == before
     unwritable = run(METERAX, *train, "--out=applied.csv/run", status=1).stderr
     assert "Cannot write" in unwritable and ": training" not in unwritable
+
+
+def test_the_package_credits_the_data_behind_its_weights():
+    (notice,) = (file for file in importlib.metadata.files("meterax") if file.name == "NOTICE")
+    assert "© Commonwealth of Australia" in notice.read_text()
 
 
 def test_describe_reads_what_simulate_writes(run):
