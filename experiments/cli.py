@@ -143,7 +143,7 @@ def _cache(values: flags.FlagValues) -> contextlib.AbstractContextManager[None]:
 
 def define_output_file(values: flags.FlagValues, meaning: str) -> None:
     flags.DEFINE_string("out", None, f"{meaning} (.csv or .parquet).", flag_values=values)
-    flags.DEFINE_bool("overwrite", False, "Replace --out if it exists.", flag_values=values)
+    flags.DEFINE_bool("overwrite", False, "Replace an earlier result at --out.", flag_values=values)
 
 
 def define_model(values: flags.FlagValues) -> None:
@@ -204,6 +204,7 @@ def output_file(
     guards.spare_inputs(values, [path])
     if path.exists() and not values.overwrite:
         raise MeteraxError(f"{path} exists. Give another --{flag}, or --overwrite to replace it.")
+    _HELD.enter_context(guards.writing(path))
     if not measured:
         _HELD.push(lambda kind, *_: None if kind else guards.mark_if_among_inputs(values, path))
     return path

@@ -34,7 +34,7 @@ class ForecasterSettings(FederatedSettings):
         "Columns to read beside the temperature, which must be known for the horizon too; or all; "
         "or none, not even that.",
     )
-    country: str = setting("", "Whose public holidays to read, such as DE or AU-NSW.")
+    country: str = setting("", "Whose weekend and public holidays to read, such as DE or AU-NSW.")
     quantity: str = setting(
         "", "What to forecast; by default load, or that of --init.", choices=QUANTITIES
     )
@@ -49,8 +49,12 @@ class ForecasterSettings(FederatedSettings):
         80.0, "Percentile of the distance to a centroid above which a day is not clustered."
     )
 
-    def __post_init__(self) -> None:
+    # The preset and the changes that `forecaster_settings` made these of, if it did.
+    source: dataclasses.InitVar[tuple[str, Mapping[str, Any]] | None] = None
+
+    def __post_init__(self, source: tuple[str, Mapping[str, Any]] | None) -> None:  # type: ignore[override]
         super().__post_init__()
+        object.__setattr__(self, "source", source)
         _ = self.kmeans  # It checks its own ranges.
 
     @property
@@ -157,7 +161,8 @@ def forecaster_settings(
         own = own | _PRIVATE | ({"server_rate": 0.01} if method in LIKE_DEFAULT else {})
     start = _start(method, changes)
     quick = _QUICK | _QUICK_CHANGES.get(method, {}) if preset == "quick" else {}
-    settings = dataclasses.replace(settings, **{**own, **start, **registered, **quick, **changes})
+    chosen = {**own, **start, **registered, **quick, **changes}
+    settings = dataclasses.replace(settings, **chosen, source=(preset, changes))
     if method == SITES and "validate_every" not in changes:
         return dataclasses.replace(settings, validate_every=settings.site_rounds)
     return settings
@@ -186,28 +191,24 @@ def idle_settings(method: str, settings: ForecasterSettings) -> dict[str, object
 
 def from_random(method: str, settings: ForecasterSettings) -> ForecasterSettings:
     """For weights that do not fit: what a preset chose for their sake gives way too."""
-    given: dict[str, Any] = {"epsilon": settings.epsilon}
-    if settings.architecture not in ("", "analog"):
-        given["architecture"] = settings.architecture
-    warm, cold = (forecaster_settings(method, init=x, **given) for x in (settings.init, RANDOM))
-    return _with_preset_replaced(settings, warm, cold)
+    return _chosen_again(method, settings, init=RANDOM)
 
 
 def as_released(method: str, settings: ForecasterSettings) -> ForecasterSettings:
     """In release 0.1, the default method trained `ProfileNet` from random weights."""
     if settings.architecture != "analog":
         return settings
-    today = forecaster_settings(method, epsilon=settings.epsilon)
-    then = forecaster_settings(method, epsilon=settings.epsilon, architecture="profile")
-    return _with_preset_replaced(settings, today, then)
+    return _chosen_again(method, settings, architecture="profile")
 
 
-def _with_preset_replaced(
-    settings: ForecasterSettings, old: ForecasterSettings, new: ForecasterSettings
-) -> ForecasterSettings:
-    names = (field.name for field in dataclasses.fields(settings))
-    chosen = [name for name in names if getattr(settings, name) == getattr(old, name)]
-    return dataclasses.replace(settings, **{name: getattr(new, name) for name in chosen})
+def _chosen_again(method: str, settings: ForecasterSettings, **more: Any) -> ForecasterSettings:
+    """Applies `more` changes, and lets the preset choose anew whatever the user did not give."""
+    if not (source := vars(settings)["source"]):
+        return dataclasses.replace(settings, **more)
+    preset, changes = source
+    old, new = (vars(forecaster_settings(method, preset, **changes | x)) for x in ({}, more))
+    chosen = {name: new[name] for name in old if getattr(settings, name) == old[name]}
+    return dataclasses.replace(settings, **chosen | more)
 
 
 def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,18 +13,14 @@ from meterax.common.errors import MeteraxError
 def atomic(target: Path) -> Iterator[Path]:
     """Yields a path at which to write a file or a folder, then moves that to `target`."""
     target = Path(os.path.abspath(target))
-    draft, old = (target.with_name(f".{role}.{target.name}") for role in ("draft", "old"))
+    draft = target.with_name(f".draft.{target.name}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
+        recover(target)
         remove(draft)
         yield draft
         _flush(draft)
-        # A rename cannot replace a folder, so the old one steps aside until the new one is in.
-        if target.is_dir() and draft.is_dir():
-            remove(old)
-            target.rename(old)
-        draft.replace(target)
-        remove(old)
+        replace(draft, target)
     except OSError as error:
         raise MeteraxError(
             f"Cannot write {target}: {error.strerror or error}. "
@@ -33,6 +29,30 @@ def atomic(target: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             remove(draft)
+
+
+def replace(new: Path, target: Path) -> None:
+    """Moves a file or a folder to `target`, and only then deletes what was there."""
+    old = _aside(target)
+    try:
+        # A rename cannot replace a folder, so the old one steps aside until the new one is in.
+        if target.is_dir() and new.is_dir():
+            remove(old)
+            target.rename(old)
+        new.replace(target)
+    finally:
+        recover(target)
+    remove(old)
+
+
+def recover(target: Path) -> None:
+    """Puts back a folder that had stepped aside when the process that replaced it was killed."""
+    if not os.path.lexists(target) and _aside(target).is_dir():
+        _aside(target).rename(target)
+
+
+def _aside(target: Path) -> Path:
+    return target.with_name(f".old.{target.name}")
 
 
 def remove(path: Path) -> None:

@@ -24,6 +24,7 @@ from meterax.common.types import PyTree
 
 _KIND, _PROBLEM = "checkpoint", "problem.json"
 _DEEPEST_CLOSURE = 8
+_LIBRARIES = ("meterax", "optax", "flax", "jax")
 
 
 def record_problem(folder: Path, problem: Mapping[str, object]) -> None:
@@ -32,6 +33,7 @@ def record_problem(folder: Path, problem: Mapping[str, object]) -> None:
     A setting that only one release has is not compared, so that progress outlives an upgrade.
     """
     facts = dict(pair for name, value in problem.items() for pair in _facts(name, value))
+    facts["algorithm"] = " ".join(sorted(set(_function_names([*problem.values()]))))
     parts = processes.gather(facts)
     ours = {name: " ".join(dict.fromkeys(part[name] for part in parts)) for name in facts}
     objection = _objection(folder, ours) if processes.is_leader() else None
@@ -142,6 +144,21 @@ def _facts(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, str]]:
     else:
         texts = (text for part in _parts(value) for _, text in _facts(name, part, depth + 1))
         yield name, hashlib.sha256(" ".join(texts).encode()).hexdigest()
+
+
+def _function_names(value: Any, depth: int = 0) -> Iterator[str]:
+    """Yields the names of the functions in a value, which tell one algorithm from another.
+
+    A user's own function may be anonymous, so the names and numbers in its body count too.
+    """
+    if inspect.isfunction(value):
+        yield value.__qualname__.partition(".")[0]
+        if str(value.__module__).partition(".")[0] not in _LIBRARIES:
+            yield from value.__code__.co_names
+            yield from (str(x) for x in value.__code__.co_consts if isinstance(x, float))
+    if depth <= _DEEPEST_CLOSURE and not isinstance(value, type | Readings | jax.Array):
+        for part in _parts(value):
+            yield from _function_names(part, depth + 1)
 
 
 def _parts(value: Any) -> Iterable[object]:

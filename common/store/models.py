@@ -21,6 +21,7 @@ from meterax.common.data import clock
 from meterax.common.errors import MeteraxError
 from meterax.common.registry import Registry
 from meterax.common.store import folders
+from meterax.common.store.atomic import recover
 from meterax.common.types import PyTree
 
 Model = TypeVar("Model")
@@ -69,6 +70,7 @@ def save_model(model: Any, folder: str | Path, overwrite: bool, *kinds: type) ->
             f"A {type(model).__name__} is no {wanted}. Of a training's result, give .{wanted}."
         )
     folder, form = Path(folder).expanduser(), _FORMATS[type(model)]
+    recover(folder)
     if folder.exists() and not (overwrite and folders.is_stored(folder)):
         raise MeteraxError(f"{folder} exists. Save elsewhere; overwrite replaces only a model.")
     fields = _fields(model)
@@ -111,6 +113,8 @@ def decode_network(description: dict[str, Any], networks: Mapping[str, type]) ->
 def locate(folder: str | Path) -> Path:
     """The folder itself, or the model in it if it is a run folder."""
     folder = Path(folder).expanduser()
+    recover(folder)
+    recover(folder / "model")
     return folder / "model" if (folder / "model").is_dir() else folder
 
 

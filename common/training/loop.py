@@ -42,8 +42,8 @@ class Monitor:
     """How training is watched. It never changes the result.
 
     Attributes:
-        checkpoint: a folder for progress. If it holds some, training goes on from there; a fit
-            function refuses progress that was made with other settings or data.
+        checkpoint: a folder for progress. If it holds some, training goes on from there.
+            Progress that was made with another algorithm, other settings or other data is refused.
         progress: called with the steps done and the steps in all.
     """
 
@@ -138,7 +138,7 @@ def train(
         monitor: checkpoints and progress.
         patience: stop after this many validations without a new lowest loss; 0 never stops early.
     """
-    monitor = monitor or Monitor()
+    monitor = claim(monitor, {"step": step, "key": key})
     run, check = compile_steps(step, True), compiled_once(validate) if validate else None
     state, best, history = _beside(data, state), None, list[Record]()
     shardings = jax.tree.map(lambda leaf: leaf.sharding, state)

@@ -22,7 +22,7 @@ from absl import flags
 from meterax.common import MeteraxError, Readings, hardware, processes
 from meterax.common.data import clock
 from meterax.common.store import written
-from meterax.common.store.atomic import atomic, remove
+from meterax.common.store.atomic import atomic, recover, remove, replace
 from meterax.common.store.locks import locked
 from meterax.experiments import cli
 from meterax.experiments.runs import arguments, guards, machines, resuming
@@ -84,6 +84,8 @@ class RunFolder:
 
     def _look_inside(self) -> None:
         values = self._values
+        recover(self._work)
+        recover(self.path / "model")
         if values.resume:
             self._earlier = resuming.read(self._work / "run.json")
             if not (self._earlier or values.overwrite):
@@ -201,8 +203,7 @@ class RunFolder:
             remove(self.path / "metrics.json")
             guards.remove_ours(self.path, stale)
             for name in names[:-1]:
-                remove(self.path / name)
-                (self._work / name).rename(self.path / name)
+                replace(self._work / name, self.path / name)
             (self._work / "metrics.json").rename(metrics_draft)
         others = {entry for entry in old if Path(entry[0]).parts[0] not in {*names, *stale}}
         written.record(self.path, others | new)

@@ -3,7 +3,7 @@
 import contextlib
 import fnmatch
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
 from absl import flags
@@ -12,6 +12,8 @@ from meterax.common.errors import MeteraxError, name_some
 from meterax.common.store import written
 from meterax.common.store.atomic import remove
 from meterax.experiments.runs import arguments
+
+_LOG = ".meterax.sha256"
 
 
 def spare_inputs(
@@ -41,6 +43,27 @@ def remove_ours(folder: Path, names: Iterable[str]) -> None:
     for name in names:
         if not written.foreign(folder, name):
             remove(folder / name)
+
+
+@contextlib.contextmanager
+def writing(file: Path) -> Iterator[None]:
+    """Refuses a single result if a file of someone else's has its name, and logs the new one.
+
+    The log is only ever added to, so that commands can write to one folder at the same time.
+    """
+    log, before = file.with_name(_LOG), _identity(file)
+    logged = log.read_text("ascii", "replace").split() if log.is_file() else []
+    if before and file.stat().st_size and written.digest(file) not in logged:
+        raise MeteraxError(
+            f"meterax did not write {file}, or it has changed since, so --overwrite does not "
+            "replace it. Move it away, or write elsewhere."
+        )
+    try:
+        yield
+    finally:
+        if _identity(file) not in (None, before):
+            with log.open("a", encoding="ascii") as lines:
+                print(written.digest(file), file=lines)
 
 
 def mark_if_among_inputs(values: flags.FlagValues, out: Path) -> None:

@@ -1,3 +1,4 @@
+import functools
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -18,6 +19,7 @@ from meterax.common.training.descent import Pooled, shared_gradient
 from meterax.common.training.draws import quick_uniform
 from meterax.common.training.fitting import fit
 from meterax.common.training.task import Task
+from meterax.federated import Federated, Federation, fedadagrad, fedadam, fedavg, fedprox
 
 pytestmark = pytest.mark.four_devices
 
@@ -145,3 +147,28 @@ def test_a_checkpoint_knows_even_the_rate_inside_an_optimiser(tmp_path):
     assert run(0.1).params == run(0.1).params
     with pytest.raises(MeteraxError, match=r"trainer\.optimizer"):
         run(0.2)
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (fedavg, fedprox),
+        (functools.partial(fedadam, rate=0.1), functools.partial(fedadagrad, rate=0.1)),
+        (lambda *given: fedadam(*given, 0.1), lambda *given: fedadagrad(*given, 0.1)),
+        (lambda *given: fedadam(*given, 0.1), lambda *given: fedadam(*given, 0.2)),
+    ],
+)
+def test_the_checkpoint_of_another_algorithm_is_refused(tmp_path, first, second):
+    def with_fit(algorithm):
+        trainer = Federated(algorithm, Federation(2), optax.sgd(0.1))
+        return fit(Mean(), trainer, CLIENTS, KEY, 2, monitor=Monitor(tmp_path / "fit")).params
+
+    def with_train(algorithm):
+        built = Federated(algorithm, Federation(2), optax.sgd(0.1)).build(Mean())
+        state, monitor = built.init(Mean().init(KEY), CLIENTS), Monitor(tmp_path / "train")
+        return train(built.step, state, CLIENTS, KEY, 2, monitor=monitor).state.params
+
+    for run in (with_fit, with_train):
+        assert run(first) == run(first)
+        with pytest.raises(MeteraxError, match="of another training"):
+            run(second)

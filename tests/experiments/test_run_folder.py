@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ from meterax.experiments import cli, data_flags
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.folder import in_run_folder, opened
 from meterax.experiments.runs.tables import write_table
+from meterax.forecasting import load_forecaster, save_forecaster
 
 STORED = Path(__file__).parents[1] / "stored/v1"
 FLAGS = run_flags.define("trial", ["a"], "a")
@@ -158,6 +160,37 @@ def test_an_output_never_replaces_an_input_under_any_name(train, meterax):
         refused = meterax("describe", f"--data={data}", "--out=a.csv", "--overwrite")
         assert "which --data reads" in refused.err
     assert contents() == before and sorted(os.listdir()) == ["a.csv", "link.csv"]
+
+
+def test_overwrite_replaces_only_a_file_that_meterax_wrote(train, meterax):
+    def write(name):
+        return meterax("describe", "--data=a.csv", f"--out={name}", "--overwrite")
+
+    readings("mine.csv", level=7)
+    assert not (write("clean.csv").status or write("clean.csv").status)
+    with open("clean.csv", "a") as edited:
+        edited.write("a note\n")
+    before = contents()
+    for name in ("mine.csv", "clean.csv"):
+        assert f"meterax did not write {name}" in write(name).err
+    assert contents() == before
+
+
+@pytest.mark.parametrize("given", ["run", "run/model"])
+def test_a_model_survives_a_kill_while_it_is_replaced(tmp_path, monkeypatch, given):
+    def die(*_):
+        # What a kill leaves, before any handler can tidy up.
+        shutil.copytree(tmp_path / "live", tmp_path / "run")
+        raise KeyboardInterrupt
+
+    model = load_forecaster(STORED / "profile")
+    save_forecaster(model, tmp_path / "live/model")
+    monkeypatch.setattr(Path, "replace", die)
+    with pytest.raises(KeyboardInterrupt):
+        save_forecaster(model, tmp_path / "live/model", overwrite=True)
+    assert os.listdir(tmp_path / "live") == ["model"] and not (tmp_path / "run/model").exists()
+    assert load_forecaster(tmp_path / given).network == model.network
+    assert (tmp_path / "run/model/description.json").is_file()
 
 
 def test_results_in_a_folder_are_not_measurements(train, meterax):

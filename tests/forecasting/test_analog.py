@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax.common import MeteraxError, MeteraxWarning, Readings
 from meterax.forecasting import (
     AnalogNet,
+    ForecasterSettings,
     forecaster_settings,
     pretrained_forecaster,
     save_forecaster,
@@ -149,6 +150,18 @@ def test_weights_that_do_not_fit_give_a_random_start(per_day, horizon, changes, 
         start = find_start(per_day, horizon, "profile", forecaster_settings(**changes))
     assert start.params is None and start.conformal
     assert start.settings == forecaster_settings(init="random", quantity="load", **changes)
+
+
+def test_what_the_user_gave_outlasts_weights_that_do_not_fit():
+    warm = forecaster_settings()
+    for settings, rounds in [
+        (forecaster_settings(rounds=warm.rounds), warm.rounds),
+        (ForecasterSettings(init="pretrained", rounds=warm.rounds), warm.rounds),
+        (dataclasses.replace(warm, rounds=7), 7),
+        (dataclasses.replace(warm, cohort=7), 500),
+    ]:
+        with pytest.warns(MeteraxWarning, match="starts at random"):
+            assert find_start(8, 8, "profile", settings).settings.rounds == rounds
 
 
 def test_only_the_default_method_starts_from_the_package_and_any_from_a_saved_model(tmp_path):
