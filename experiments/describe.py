@@ -17,7 +17,8 @@ import pandas as pd
 from absl import flags
 
 from meterax.common import Readings
-from meterax.common.data import clock
+from meterax.common.data import clock, outages
+from meterax.common.errors import name_some
 from meterax.common.readers.notes import Notes, counted, listing, quoted
 from meterax.experiments import cli, data_flags
 from meterax.experiments.report import quality
@@ -73,8 +74,14 @@ def summarize(readings: Readings, notes: list[Notes]) -> dict[str, Any]:
         "channels": list(readings.channels),
         "covariates": list(readings.covariates),
         **{name: _findings(check(readings)) for name, check in _CHECKS.items()},
+        "stuck_meters": _stamps(outages.stuck_meters(readings, outages.new_flat_runs(readings))),
+        "silent_meters": _stamps(outages.silent_meters(readings)),
         "files": [dataclasses.asdict(one) for one in notes],
     }
+
+
+def _stamps(of_meters: pd.Series) -> dict[str, str]:
+    return {str(meter): stamp.isoformat() for meter, stamp in of_meters.items()}
 
 
 def _findings(runs: pd.DataFrame) -> dict[str, Any]:
@@ -120,6 +127,9 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
         yield _row("no load", counted(summary["meters_without_load"], "meter"))
     for name in _CHECKS:
         yield from _finding_lines(name.replace("_", " "), summary[name])
+    for name in ("stuck", "silent"):
+        if found := summary[f"{name}_meters"]:
+            yield _row(name, name_some(f"{quoted(m)} since {when}" for m, when in found.items()))
     for file in summary["files"][:_FILES_SHOWN]:
         yield f"\n{file['source']}"
         yield from (_row(f"  {flag}", value) for flag, value in file["inferred"].items())

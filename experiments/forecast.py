@@ -16,6 +16,7 @@ import sys
 import pandas as pd
 from absl import flags
 
+from meterax.common.data import clock
 from meterax.common.data.quantities import with_quantity
 from meterax.common.data.readings import Readings
 from meterax.common.store.atomic import atomic
@@ -24,7 +25,7 @@ from meterax.experiments.report.forecast_charts import draw_outlook
 from meterax.experiments.runs.machines import use_every_core
 from meterax.forecasting.evaluation import require_forecaster
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import at_step, shortened_horizon
+from meterax.forecasting.horizons import at_step, horizon_end, shortened_horizon
 from meterax.forecasting.store import AnyForecaster
 from meterax.forecasting.totals import Groups, forecast_totals
 
@@ -35,7 +36,8 @@ cli.define_output_file(FLAGS, "The file for meter, time, kw, q10, q90")
 flags.DEFINE_string(
     "origin",
     None,
-    "Start every forecast at this time, or at the `midnight` after the newest reading. "
+    "Start every forecast at this time, at the `midnight` after the newest reading, or "
+    "`tomorrow`, a day later for readings that end yesterday. "
     "Sums start after the newest reading by default.",
     FLAGS,
 )
@@ -47,15 +49,19 @@ def main(values: flags.FlagValues) -> None:
     out = cli.output_file(values)
     picture = cli.output_file(values, flag="plot", suffixes=(".png", ".svg", ".pdf"))
     forecaster, readings = forecast_flags.model_and_readings(values, ahead=True)
-    horizon = shortened_horizon(forecaster.horizon, values.horizon)
+    step, horizon = forecaster.step, shortened_horizon(forecaster.horizon, values.horizon)
     if isinstance(forecaster, Forecaster):
         readings = with_quantity(readings, forecaster.quantity)
     groups = forecast_flags.groups(values, readings.meters)
     forecast = _forecast(forecaster, readings, groups, values.origin)
-    if horizon < forecaster.horizon:
+    if groups or values.origin:
+        forecast = forecast[forecast.time < horizon_end(forecast.time.min(), step, horizon)]
+    elif horizon < forecaster.horizon:
         series = [name for name in ("meter", "channel") if name in forecast]
         forecast = forecast.groupby(series, observed=True).head(horizon)
     meters = forecast.meter[~forecast.meter.isin(groups or ())].nunique()
+    end = clock.grid(forecast.time.max(), step, 2)[1]
+    cli.say(f"The forecast runs from {forecast.time.min()} until {end}.")
     cli.write_output(
         [forecast], out, f"forecasts for {meters} meters" + " and their sums" * bool(groups)
     )
@@ -64,7 +70,7 @@ def main(values: flags.FlagValues) -> None:
             draw_outlook(
                 draft,
                 picture.suffix[1:].lower(),
-                at_step(readings, forecaster.step),
+                at_step(readings, step),
                 forecast,
                 groups,
             )

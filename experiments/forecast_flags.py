@@ -22,6 +22,7 @@ from meterax.common.readers.groups import read_groups
 from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.weather import read_weather
 from meterax.experiments import cli, data_flags
+from meterax.forecasting.dayahead.calendar import rest_day
 from meterax.forecasting.evaluation import require_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import HOLIDAY
@@ -154,9 +155,12 @@ def model_and_readings(values: flags.FlagValues, ahead: bool) -> tuple[AnyForeca
         )
         saved = dataclasses.replace(saved, quantity=values.quantity)
     names = saved.network.covariates + saved.network.past_covariates
+    readings = add_weather(values, data_flags.load(values), names, ahead)
     if values.country and HOLIDAY in names:
-        saved = dataclasses.replace(saved, country=values.country)
+        network = saved.network
+        if "rest_day" in vars(network) and values.country != saved.country:
+            network = network.clone(rest_day=rest_day(values.country, readings.edges[-1]))
+        saved = dataclasses.replace(saved, network=network, country=values.country)
     elif values.country:
         cli.say("warning: Not used: --country. The model was trained without holidays.")
-    readings = add_weather(values, data_flags.load(values), names, ahead)
     return saved.with_quantiles(asked or saved.levels), readings

@@ -15,6 +15,7 @@ from meterax.common import hardware
 from meterax.common.data import clock
 from meterax.common.data.buckets import bucket, lengthened, series_length
 from meterax.common.data.names import positions
+from meterax.common.data.outages import after_last_reading, as_seen_from
 from meterax.common.data.quantities import with_quantity
 from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.wall_clock import WallClock
@@ -27,7 +28,6 @@ from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
 from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows, warn_of_unknown_future
 from meterax.forecasting.horizons import (
-    after_last_reading,
     common_horizon,
     forecast_frame,
     next_horizon,
@@ -110,14 +110,15 @@ class Forecaster:
         readings, times, targets = next_horizon(readings, self.step, self.horizon, self.timezone)
         if self.network.covariates:
             readings = readings.padded(0, len(times) - readings.length)
-        made = self._ahead(readings, times, targets, None)
+        made, _ = self._ahead(readings, times, targets)
         return forecast_frame(np.array(readings.meters), times, targets, made)
 
     def forecast_from(self, readings: Readings, origin: clock.Stamp | None = None) -> pd.DataFrame:
         """As `forecast`, but of the same intervals for every meter, from the readings before them.
 
-        `origin` is a stamp, or `"midnight"` for the first one after the newest reading; by default
-        it is the end of that reading. A meter may have been silent for up to a week before it.
+        `origin` is a stamp; by default it is the end of the newest reading. `"midnight"` is the
+        first one from there. `"tomorrow"` takes the readings to end yesterday, unless they reach
+        into today. A meter may have been silent for up to a week before the origin.
         """
         readings, cases, made = self.from_origin(readings, origin)
         targets = cases.targets.repeat(len(readings.meters), 0)
@@ -128,29 +129,22 @@ class Forecaster:
     ) -> tuple[Readings, Cases, Forecasts | Quantiles]:
         readings = with_quantity(readings, self.quantity)
         readings, targets = common_horizon(readings, self.step, self.horizon, self.timezone, origin)
-        slots, count = WallClock.of(readings).index(readings.edges), len(readings.meters)
-        silences = (slots[targets[0]] - slots[after_last_reading(readings)]).clip(0)
-        made = self._ahead(
-            readings,
-            readings.times,
-            np.tile(targets, (count, 1)),
-            silences if silences.any() else None,
-        )
+        count = len(readings.meters)
+        made, silences = self._ahead(readings, readings.times, np.tile(targets, (count, 1)))
         return readings, Cases(targets[None], np.ones((count, 1), bool), int(silences.min())), made
 
     def _ahead(
-        self,
-        readings: Readings,
-        times: pd.DatetimeIndex,
-        targets: np.ndarray,
-        leads: np.ndarray | None,
-    ) -> Forecasts | Quantiles:
+        self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray
+    ) -> tuple[Forecasts | Quantiles, np.ndarray]:
+        """Returns the forecasts, and the steps from each meter's last reading to its origin."""
         if len(unseen := np.array(readings.meters)[self._unseen(readings)]):
             message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 3)
         warn_of_unknown_future(self.network, readings, targets)
-        first = np.zeros(len(targets), int)
-        return self.named(self.predict(readings, times, targets[:, None], first, leads))
+        slots = WallClock.of(readings).index(times)
+        silences = (slots[targets[:, 0]] - slots[after_last_reading(readings)]).clip(0)
+        first, leads = np.zeros(len(targets), int), silences if silences.any() else None
+        return self.named(self.predict(readings, times, targets[:, None], first, leads)), silences
 
     def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles:
         """The forecasts that it would have made, each from the readings before its origin.
@@ -159,8 +153,14 @@ class Forecaster:
         """
         require_step(readings, self.step)
         targets = np.broadcast_to(cases.targets, (len(readings.meters), *cases.targets.shape))
+        first, issued = cases.possible.argmax(1), cases.targets[:, 0] - cases.lead
         leads = np.full(len(targets), cases.lead) if cases.lead else None
-        made = self.predict(readings, readings.times, targets, cases.possible.argmax(1), leads)
+        made = np.empty((1 + len(self._all_levels), *targets.shape), np.float32)
+        whole = [(np.arange(len(targets)), readings, np.ones(targets.shape[:2], bool))]
+        for rows, seen, valid in as_seen_from(readings, issued) if self.network.screens else whole:
+            found = self.predict(seen, seen.times, *take((targets, first, leads), rows))
+            row, origin = np.nonzero(valid)
+            made[:, rows[row], origin] = found[:, row, origin]
         made[:, ~cases.possible] = np.nan
         return self.named(made)
 
@@ -282,12 +282,13 @@ def _forecast_homes(
         series, covariates, chosen, identifier, stop, lead, targets = home
         models, scales, first_slot, transfer = shared
         params, scale = take((models, scales), chosen)
+        clipped = series.clip(*model.bounds(series, stop)) if model.screens else series
         if transfer:
             pairs = history_pairs(
-                model, series, stop, days, first_slot, transfer.summed, covariates
+                model, clipped, stop, days, first_slot, transfer.summed, covariates
             )
             params, scale = transfer.adapt(model, params, pairs), pairs.scale
-        scale = scale or measure_scale(series, stop, model.per_day)
+        scale = scale or measure_scale(clipped, stop, model.per_day)
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)
         in_home = InHome(

@@ -1,18 +1,26 @@
 """What every forecaster does with new readings: find the next horizon, and lay out the result."""
 
+import dataclasses
 import warnings
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.outages import (
+    after_last_reading,
+    end_of_readings,
+    new_flat_runs,
+    silent_meters,
+    stuck_meters,
+)
 from meterax.common.data.readings import Readings
 from meterax.common.data.resampling import resample
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.settings import check_horizon
 from meterax.forecasting.backtests import Forecasts, Quantiles, columns, has_history
 
-MIDNIGHT, LONGEST_SILENCE = "midnight", 7 * clock.DAY
+MIDNIGHT, TOMORROW, LONGEST_SILENCE = "midnight", "tomorrow", 7 * clock.DAY
 
 
 def next_horizon(
@@ -22,7 +30,7 @@ def next_horizon(
 
     `timezone` is the one that the model learned in.
     """
-    readings = _with_history(at_step(readings, step), timezone)
+    readings = _with_history(_without_strays(at_step(readings, step)), timezone)
     origins = after_last_reading(readings)
     times = clock.grid(readings.start, step, readings.length + horizon)
     if (behind := origins < origins.max()).any():
@@ -32,7 +40,7 @@ def next_horizon(
             "intervals, and cannot be added up. --origin gives all the same ones."
         )
         warnings.warn(message, MeteraxWarning, 3)
-    return readings, times, origins[:, None] + np.arange(horizon)
+    return _without_flat_runs(readings), times, origins[:, None] + np.arange(horizon)
 
 
 def common_horizon(
@@ -44,19 +52,18 @@ def common_horizon(
 ) -> tuple[Readings, np.ndarray]:
     """The meters that can be forecast from one origin, padded to its horizon; and those targets.
 
-    The origin is by default the end of the newest reading, and `midnight` the first from there.
+    `Forecaster.forecast_from` describes the `origin`.
     """
-    readings = at_step(readings, step)
+    readings = _without_strays(at_step(readings, step))
     newest = readings.edges[after_last_reading(readings).max()]
-    if origin == MIDNIGHT:
-        origin = newest.tz_localize(None).ceil("D")
-    stamp = newest if origin is None else clock.parse_stamp(origin, readings.start)
+    stamp = _origin_stamp(origin, newest)
     if not readings.start < stamp <= newest + LONGEST_SILENCE:
         raise MeteraxError(
             f"The readings run from {readings.start} to {newest}. Give an --origin after their "
             f"start and at most a week after their end, not {stamp}."
         )
-    readings = readings.padded(0, max(0, (stamp - readings.edges[-1]) // step + 2) + horizon)
+    end = horizon_end(stamp, step, horizon)
+    readings = readings.padded(0, max(0, (end - readings.edges[-1]) // step + 2))
     if readings.times[first := readings.index(stamp)] != stamp:
         raise MeteraxError(
             f"No interval of the model starts at --origin={stamp}. "
@@ -70,13 +77,52 @@ def common_horizon(
         names = np.array(readings.meters)[stale].tolist()
         warnings.warn(f"Left out {name_some(names)}: silent for over a week.", MeteraxWarning, 3)
         readings = readings.without(names)
-    return _with_history(readings.between(0, first + horizon), timezone), first + np.arange(horizon)
+    readings = _with_history(readings.between(0, end), timezone)
+    if len(silent := silent_meters(readings)):
+        message = f"Silent: {_since(silent)}. The forecast rests on the readings before that."
+        warnings.warn(message, MeteraxWarning, 3)
+    return _without_flat_runs(readings), np.arange(first, readings.length)
 
 
-def after_last_reading(readings: Readings) -> np.ndarray:
-    """[meters], the index that follows it; 0 for a meter without any."""
-    read = np.isfinite(readings.load)
-    return (readings.length - read[:, ::-1].argmax(1)) * read.any(1)
+def horizon_end(origin: pd.Timestamp, step: pd.Timedelta, horizon: int) -> pd.Timestamp:
+    """Returns where a horizon ends. Whole days from a midnight are calendar days."""
+    days, rest = divmod(horizon * step, clock.DAY)
+    whole_days = not rest and origin == clock.day_start(origin)
+    return clock.day_start(origin, days) if whole_days else origin + horizon * step
+
+
+def _origin_stamp(origin: clock.Stamp | None, newest: pd.Timestamp) -> pd.Timestamp:
+    if origin not in (MIDNIGHT, TOMORROW):
+        return newest if origin is None else clock.parse_stamp(origin, newest)
+    last_day = newest - pd.Timedelta(seconds=1)
+    ends_yesterday = last_day.date() != pd.Timestamp.now(newest.tz).date()
+    return clock.day_start(last_day, 1 + (origin == TOMORROW and ends_yesterday))
+
+
+def _without_strays(readings: Readings) -> Readings:
+    end = end_of_readings(readings)
+    if not (stray := np.isfinite(readings.load[:, end:]).any(1)).any():
+        return readings
+    message = (
+        f"Not used: stray readings of {name_some(np.array(readings.meters)[stray])}, dated well "
+        f"after {readings.edges[end]}, where all the others end."
+    )
+    warnings.warn(message, MeteraxWarning, 4)
+    kw = readings.kw.copy()  # The covariates stay, because they may be those of the horizon.
+    kw[:, end:] = np.nan
+    return dataclasses.replace(readings, kw=kw)
+
+
+def _without_flat_runs(readings: Readings) -> Readings:
+    runs = new_flat_runs(readings).doubted_at(after_last_reading(readings))
+    if len(stuck := stuck_meters(readings, runs)):
+        message = f"Stuck on one value: {_since(stuck)}. That is a gap until it has lasted a week."
+        warnings.warn(message, MeteraxWarning, 4)
+    return runs.blanked(readings)
+
+
+def _since(stamps: pd.Series) -> str:
+    return name_some(f"{meter} since {stamp:%Y-%m-%d %H:%M}" for meter, stamp in stamps.items())
 
 
 def _with_history(readings: Readings, timezone: str | None) -> Readings:

@@ -11,6 +11,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.store.weights import read_weights
 from meterax.common.types import Params
 from meterax.forecasting.covariates import choose_covariates
+from meterax.forecasting.dayahead.calendar import rest_day
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
 
@@ -31,7 +32,7 @@ def pretrained_forecaster(
         readings: at a step of up to an hour. Any finer than 5 minutes are forecast at 5 minutes.
         horizon: steps to forecast, up to a week; by default a day.
         covariates: as in `ForecasterSettings`; by default the temperature, if there is one.
-        country: whose public holidays to know, such as `GB-ENG`.
+        country: whose weekend and public holidays to know, such as `GB-ENG`.
     """
     per_day = clock.steps_per_day(max(readings.step, SHORTEST_STEP))
     horizon = per_day if horizon is None else horizon
@@ -40,9 +41,9 @@ def pretrained_forecaster(
             f"The pretrained model {reason}. Train one with `meterax federated`, and give it as "
             "--model."
         )
-    network = AnalogNet(
-        per_day, horizon, covariates=choose_covariates(readings, covariates, country)
-    )
+    chosen = choose_covariates(readings, covariates, country)
+    rest = rest_day(country, readings.edges[-1])
+    network = AnalogNet(per_day, horizon, covariates=chosen, rest_day=rest)
     params = jax.tree.map(lambda leaf: leaf[None], pretrained_params())
     return Forecaster(network, params, country=country or None, conformal=False)
 

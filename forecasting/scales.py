@@ -1,5 +1,6 @@
 """The size of one home's load, measured in the home and from its past alone."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from meterax.common.data.windows import masked_mean
 
 # Below any meter's resolution; it keeps a flat home from dividing by zero.
 TINY_KW = 1e-4
+_DAYS_FOR_A_RANK, _MARGIN, _MARGIN_AFTER_A_DAY = 28, 0.5, 3.0
 
 
 class Scale(NamedTuple):
@@ -44,3 +46,22 @@ def measure_scale(series: jax.Array, stop: jax.Array | int, per_day: int) -> Sca
     # A home that repeats itself exactly must not outweigh all others.
     noise = jnp.maximum(noise, 0.1 * jnp.sqrt(variance))
     return Scale(low, jnp.maximum(span, TINY_KW), jnp.maximum(noise, TINY_KW))
+
+
+def outlier_bounds(past: jax.Array, mask: jax.Array, per_day: int) -> tuple[jax.Array, jax.Array]:
+    """Returns the range to which whole days of readings [time] are clipped before a forecast.
+
+    A network has never met a reading far beyond all others, and would make nonsense of it. The
+    bounds lie well beyond the second most extreme two hours, and one rank lower for each four
+    weeks of readings. So a level that lasts or returns is kept.
+    """
+    days = mask.sum() / per_day
+    blocks = math.gcd(max(1, per_day // 12), per_day)
+    ranks = min(2 + len(past) // per_day // _DAYS_FOR_A_RANK, len(past) // blocks)
+    both = jnp.where(mask[None], jnp.stack([-past, past]), -jnp.inf)
+    extremes = jax.lax.top_k(both.reshape(2, -1, blocks).max(2), ranks)[0]
+    low, high = extremes[:, 1 + (days // _DAYS_FOR_A_RANK).astype(int)]
+    # A few days show only a part of a home's range.
+    margin = (high + low) * (_MARGIN + _MARGIN_AFTER_A_DAY / days)
+    enough = margin > 0
+    return jnp.where(enough, -low - margin, -jnp.inf), jnp.where(enough, high + margin, jnp.inf)

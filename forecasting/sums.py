@@ -117,13 +117,14 @@ def _histories(readings: Readings, cases: Cases, runs: list[_Run]) -> Readings:
 def _regressed(model: Forecaster, sums: Readings, targets: np.ndarray, lead: int) -> np.ndarray:
     wall, names = WallClock.of(sums), model.network.covariates
     rows = covariate_rows(model.network, sums, wall, model.country)
+    first_slot = wall.first_slot + (6 - model.network.rest_day) * wall.per_day
     known = [
         {} if rows is None else dict(zip(names, rows[at].T, strict=False))
         for at in range(len(targets))
     ]
     return np.stack(
         [
-            regress(load, own, slots, lead, wall.per_day, wall.first_slot)
+            regress(load, own, slots, lead, wall.per_day, first_slot)
             for load, own, slots in zip(
                 wall.load(sums), known, wall.index(sums.times)[targets], strict=True
             )

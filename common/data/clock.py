@@ -51,6 +51,12 @@ def localize(wall: pd.DatetimeIndex, like: pd.Timestamp) -> pd.DatetimeIndex:
     return wall.tz_localize(like.tz, ambiguous=first, nonexistent="shift_forward")
 
 
+def day_start(stamp: pd.Timestamp, days_later: int = 0) -> pd.Timestamp:
+    """Returns the first moment of a calendar day. Where the clock skips 00:00, that is 01:00."""
+    wall = stamp.tz_localize(None).normalize() + days_later * DAY
+    return localize(pd.DatetimeIndex([wall]), stamp)[0]
+
+
 def parse_stamp(stamp: Stamp, like: pd.Timestamp) -> pd.Timestamp:
     """An ISO 8601 stamp, read on the clock of `like` unless it carries an offset."""
     try:

@@ -52,8 +52,7 @@ def resample(readings: Readings, step: clock.Step) -> Readings:
 
 def edges_within(readings: Readings, step: pd.Timedelta) -> pd.DatetimeIndex:
     """The stamps a step apart from the first local midnight that the readings cover."""
-    wall = pd.DatetimeIndex([readings.start.tz_localize(None).normalize()])
-    midnight, end = clock.localize(wall, readings.start)[0], readings.edges[-1]
+    midnight, end = clock.day_start(readings.start), readings.edges[-1]
     edges = clock.grid(midnight, step, (end - midnight) // step + 2)
     return edges[(edges >= readings.start) & (edges <= end)]
 

@@ -46,12 +46,14 @@ class AnalogNet(ForecastNetwork):
         depth: residual blocks.
         heads: averages of the analogues.
         covariates: `temperature_c` and `holiday` have their meanings; others count linearly.
+        rest_day: the last weekday of the weekend, with Monday as 0. It is read as a Sunday.
     """
 
     units: int = 128
     depth: int = 3
     heads: int = 4
     covariates: tuple[str, ...] = ()
+    rest_day: int = 6
 
     bridges_silence = True
     knows_sums = True
@@ -71,7 +73,7 @@ class AnalogNet(ForecastNetwork):
         if type(self) is not AnalogNet or 7 * weeks >= self._days:
             return self
         sizes = self.units, self.depth, self.heads
-        return _Young(self.per_day, self.horizon, *sizes, self.covariates, weeks)
+        return _Young(self.per_day, self.horizon, *sizes, self.covariates, self.rest_day, weeks)
 
     @nn.nowrap
     def for_sums(self, params: Params) -> tuple[ForecastNetwork, Params]:
@@ -80,13 +82,16 @@ class AnalogNet(ForecastNetwork):
 
         if out_of_range(self.per_day, self.horizon):
             return self, params
-        network = AnalogNet(self.per_day, self.horizon, covariates=self.covariates)
+        network = AnalogNet(
+            self.per_day, self.horizon, covariates=self.covariates, rest_day=self.rest_day
+        )
         return network, as_models(pretrained_params())
 
     @nn.compact
     def __call__(  # type: ignore[override]
         self, window: Window, scale: Scale, covariates: Covariates | None = None
     ) -> Distribution:
+        window = window._replace(slot=window.slot + (6 - self.rest_day) * self.per_day)
         with hardware.exact_products():
             past = read_past(window, covariates, self.covariates, self.per_day)
             seen, zeros = describe(past, self._days), nn.initializers.zeros

@@ -71,11 +71,17 @@ def read_past(
     days = length // per_day
     silence = jnp.where(window.past_mask[-longest:], jnp.arange(longest)[::-1], longest).min()
 
-    def fold(series: jax.Array) -> jax.Array:
+    def weeks(series: jax.Array) -> jax.Array:
         padded = jnp.pad(series[:length], (longest, 0))
-        return jax.lax.dynamic_slice(padded, (longest - silence,), (length,)).reshape(days, -1)[
-            ::-1
-        ]
+        rows = jax.lax.dynamic_slice(padded, (longest - silence,), (length,)).reshape(days, -1)
+        return rows[::-1].reshape(days // 7, 7, -1)
+
+    # Older weeks close up over empty ones. Training met no long gap, and after one the band would
+    # rest on the few days since.
+    order = jnp.argsort(~weeks(window.past_mask).any((1, 2)), stable=True)
+
+    def fold(series: jax.Array) -> jax.Array:
+        return weeks(series)[order].reshape(days, -1)
 
     timelines = (
         {} if covariates is None else dict(zip(names, jnp.vstack(covariates).T, strict=True))

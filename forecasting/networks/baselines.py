@@ -11,7 +11,9 @@ from meterax.forecasting.scales import Scale
 
 
 class Baseline(ForecastNetwork):
-    """A rule on the past week."""
+    """A rule on the past week, as it was read."""
+
+    screens = False
 
     @property
     def lookback(self) -> int:

@@ -1,0 +1,149 @@
+"""Finds meters that are stuck on one value or have fallen silent, and rows with a stray date."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+
+# A flat run that has lasted this long is the meter's new way of life, as in an empty home.
+BELIEVED_AFTER = 7 * clock.DAY
+SILENT_AFTER = clock.DAY
+
+_SHORTEST_RUN, _FEWEST_READINGS = 6 * clock.HOUR, 4
+_MEMORY, _TIMES_LONGER = 56 * clock.DAY, 2
+_MOST_STRAY_STAMPS = 2
+_VALUES_AT_ONCE = 2**22
+
+
+class FlatRuns(NamedTuple):
+    """Runs of one value that are new to their meters. Each field is [runs].
+
+    Attributes:
+        meter: the row of the readings.
+        start: the index of the first reading.
+        stop: the index after the last.
+        since: the first origin from which the run counts as a gap.
+        until: the first origin from which it is believed again.
+    """
+
+    meter: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    since: np.ndarray
+    until: np.ndarray
+
+    def doubted_at(self, origins: np.ndarray) -> "FlatRuns":
+        """Selects the runs that count as gaps at each meter's origin [meters]."""
+        chosen = (self.since <= origins[self.meter]) & (origins[self.meter] < self.until)
+        return FlatRuns(*(field[chosen] for field in self))
+
+    def blanked(self, readings: Readings) -> Readings:
+        """Returns the readings with gaps in place of these runs."""
+        if not len(self.meter):
+            return readings
+        kw = readings.kw.copy()
+        for meter, start, stop in zip(self.meter, self.start, self.stop, strict=True):
+            kw[meter, start:stop] = np.nan
+        return dataclasses.replace(readings, kw=kw)
+
+
+def new_flat_runs(readings: Readings) -> FlatRuns:
+    """Finds runs of six hours or more that are over twice as long as any in the eight weeks before.
+
+    So a solar roof's nights and a shop's weekends are not among them. Runs of zero are compared
+    only with each other. What is made of a run at an origin depends only on earlier readings.
+    """
+    shortest = max(_FEWEST_READINGS, _SHORTEST_RUN // readings.step)
+    day, week, memory = (x // readings.step for x in (clock.DAY, BELIEVED_AFTER, _MEMORY))
+    never, found = np.iinfo(np.int64).max, []
+    count = max(1, _VALUES_AT_ONCE // readings.length)
+    for row in range(0, len(readings.meters), count):
+        load = readings.load[row : row + count]
+        meter, time = np.nonzero(np.isfinite(load))  # A run goes on across a gap.
+        changes = np.diff(load[meter, time], prepend=np.nan) != 0
+        firsts = np.flatnonzero(changes | (np.diff(meter, prepend=-1) != 0))
+        lengths = np.diff(firsts, append=len(time))
+        telling = lengths >= shortest // _TIMES_LONGER
+        firsts, lengths = firsts[telling], lengths[telling]
+
+        # Each meter's runs of zero, and its others, get a stretch of one long time axis.
+        kinds = 2 * meter[firsts] + (load[meter[firsts], time[firsts]] == 0)
+        order = np.argsort(kinds, stable=True)
+        firsts, lengths = firsts[order], lengths[order]
+        offsets = kinds[order] * (readings.length + memory)
+        starts, stops = time[firsts], time[firsts + lengths - 1] + 1
+        oldest = np.searchsorted(offsets + stops, offsets + starts - memory, "right")
+        spans = np.column_stack([oldest, np.arange(len(firsts))])
+        longest = np.maximum.reduceat(lengths, spans.ravel())[::2] * (oldest < spans[:, 1])
+        needed = np.maximum(shortest, _TIMES_LONGER * longest + 1)
+        earlier = firsts - np.searchsorted(meter, meter[firsts])
+
+        new = (lengths >= needed) & (earlier >= day)
+        since = time[(firsts + needed - 1)[new]] + 1
+        firsts, starts, stops, earlier = firsts[new], starts[new], stops[new], earlier[new]
+        until = np.where(stops - starts >= week, starts + week, never)
+        # In a meter's first week, a run that has ended may be its first weekend.
+        until = np.minimum(until, np.where(earlier < week, stops + 1, never))
+        found.append([row + meter[firsts], starts, stops, since, until])
+    return FlatRuns(*np.concatenate(found, axis=1))
+
+
+def as_seen_from(
+    readings: Readings, origins: np.ndarray
+) -> Iterator[tuple[np.ndarray, Readings, np.ndarray]]:
+    """Yields the readings with the gaps that flat runs leave at each of the rising `origins`.
+
+    Each item has some rows, their readings, and [rows, origins], the origins that see these. Most
+    meters look the same from every origin, so all items but the first are small.
+    """
+    runs, names = new_flat_runs(readings), np.array(readings.meters)
+    changes = np.zeros((len(names), len(origins) + 1), bool)
+    changes[runs.meter, np.searchsorted(origins, [runs.since, runs.until])] = True
+    changes[:, 0] = False
+    views = changes[:, :-1].cumsum(1)
+    for view in range(views.max() + 1):
+        valid = views == view
+        rows = np.flatnonzero(valid.any(1))
+        seen = runs.doubted_at(origins[valid.argmax(1)]).blanked(readings)
+        yield rows, seen.select(names[rows].tolist()), valid[rows]
+
+
+def after_last_reading(readings: Readings) -> np.ndarray:
+    """Returns [meters], the index after each meter's last reading; 0 for one without any."""
+    read = np.isfinite(readings.load)
+    return (readings.length - read[:, ::-1].argmax(1)) * read.any(1)
+
+
+def end_of_readings(readings: Readings) -> int:
+    """Returns the index after the newest reading, passing over rows with a stray date.
+
+    One or two stamps are stray if they follow a day in which no meter was read. If most meters
+    lack them, two intervals are enough.
+    """
+    counts = np.isfinite(readings.load).sum(0)
+    read, day = np.flatnonzero(counts), max(2, clock.DAY // readings.step)
+    while len(read) > 2 * _MOST_STRAY_STAMPS:
+        last = read[-_MOST_STRAY_STAMPS - 1 :]
+        is_rare = 2 * counts[last[1:]] <= counts[read[-day:]].max()
+        if not (apart := np.diff(last) > np.where(is_rare, 2, day)).any():
+            break
+        read = read[: apart.argmax() - _MOST_STRAY_STAMPS]
+    return int(read[-1]) + 1 if len(read) else 0
+
+
+def stuck_meters(readings: Readings, runs: FlatRuns) -> pd.Series:
+    """Returns when each meter that ends in one of the runs got stuck, by the meter's name."""
+    last = runs.stop == after_last_reading(readings)[runs.meter]
+    return pd.Series(readings.times[runs.start[last]], np.array(readings.meters)[runs.meter[last]])
+
+
+def silent_meters(readings: Readings) -> pd.Series:
+    """Returns when each meter fell silent that ends a day or more before the others, by name."""
+    stops = after_last_reading(readings)
+    ends = pd.Series(readings.edges[stops], readings.meters)[stops > 0]
+    return ends[ends <= readings.edges[end_of_readings(readings)] - SILENT_AFTER]
