@@ -38,8 +38,12 @@ $(FLOWER)/installed: pyproject.toml
 	$(FLOWER)/bin/python -m pip install --quiet --editable ".[flower,privacy]" pytest
 	@touch $@
 
+# Whoever reaches a SuperLink's port can run code, so it gets a network of its own where there is one.
+APART = $(if $(shell experiments/sites/apart.sh echo yes 2> /dev/null),experiments/sites/apart.sh,\
+	$(warning There are no network namespaces here, so other users of this machine can reach the SuperLink))
+
 sites: $(FLOWER)/installed
-	$(FLOWER)/bin/python -m meterax.experiments.sites.loopback $(if $(DATA),--data="$(DATA)") \
+	$(APART) $(FLOWER)/bin/python -m meterax.experiments.sites.loopback $(if $(DATA),--data="$(DATA)") \
 		--step=1h --out=runs/sites --overwrite $(FLAGS)
 
 test-sites: $(FLOWER)/installed

@@ -10,7 +10,7 @@ Without --data it uses simulated households. Settings that are not given come fr
 
 import dataclasses
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,8 +30,9 @@ from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, forecast_flags
 from meterax.experiments.report.charts import learning_curves
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, budget
-from meterax.experiments.runs import machines, run_flags
+from meterax.experiments.runs import compiled, machines, run_flags
 from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
@@ -72,6 +73,14 @@ class FederatedForecasting(ForecastExperiment):
     title = "Federated forecasting"
     saved: Forecaster | None
 
+    def __init__(self, values: flags.FlagValues, folder: RunFolder) -> None:
+        # The run records the answer, because its flags.txt and --resume always give a --seed.
+        if values.secret_seed is None:
+            values["secret_seed"].value = not values["seed"].present
+        super().__init__(values, folder)
+        if any(variant.settings.private for variant in self.variants):
+            compiled.keep_no_more()
+
     def choose_variants(self, **fixed: Any) -> list[Variant]:
         """`all` stands for the methods that can honour --epsilon, --aggregator and --compress."""
         values = self.values
@@ -94,8 +103,6 @@ class FederatedForecasting(ForecastExperiment):
         forecast_flags.levels(values)
         for variant in variants:
             find_method(variant.method, variant.settings)
-        if values.secret_seed and not all(variant.settings.private for variant in variants):
-            raise MeteraxError("--secret_seed is for private training. Give --epsilon too.")
         return variants
 
     @classmethod
@@ -130,8 +137,9 @@ class FederatedForecasting(ForecastExperiment):
     def with_weather(self, readings: Readings, horizon: int, private: bool) -> Readings:
         """Also settles each method's start, now that the step is known."""
         per_day, names = clock.steps_per_day(readings.step), list[str]()
+        study = not self.values.secret_seed
         for number, variant in enumerate(self.variants):
-            start = find_start(per_day, horizon, variant.method, variant.settings)
+            start = find_start(per_day, horizon, variant.method, variant.settings, study)
             if start.settings.init != variant.settings.init:
                 at_random = self.choose_variants(init=RANDOM)[number].settings
                 start = find_start(per_day, horizon, variant.method, at_random)
@@ -171,7 +179,7 @@ class FederatedForecasting(ForecastExperiment):
             variant.method,
             variant.settings,
             validation_from=validation_from,
-            seed=None if self.values.secret_seed else seed,
+            seed=None if variant.settings.private and self.values.secret_seed else seed,
             engine=Engine(self.values.block),
             monitor=monitor,
         )
@@ -237,7 +245,8 @@ class FederatedForecasting(ForecastExperiment):
             cli.say(f"With its earlier trainings, the model has spent {spent}.")
         if metrics["privacy"] and not self.values.secret_seed:
             cli.say(
-                "Whoever knows --seed can undo the noise. To share a model, give --secret_seed."
+                "This is a study: whoever knows --seed can undo its noise, so the model records no "
+                "ε. For a guarantee, give --secret_seed."
             )
 
 
@@ -273,9 +282,6 @@ class WithoutTest(FederatedForecasting):
 
     def score(self, trial: Trial, **facts: object) -> None:
         self.board.add_trial(trial, None, pd.DataFrame(), **self.facts(trial))
-
-    def predictions(self) -> Iterator[pd.DataFrame]:
-        return iter(())
 
     def result_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
         return {"curves.csv": self.board.curves()}
@@ -323,7 +329,11 @@ flags.DEFINE_integer(
     "block", None, "Homes under one vmap; suits the device by default.", 1, None, FLAGS
 )
 flags.DEFINE_bool(
-    "secret_seed", False, "Train with a seed that nobody knows, as --epsilon needs.", FLAGS
+    "secret_seed",
+    None,
+    "Under --epsilon, draw the noise from a seed that nobody knows. It is on unless --seed is "
+    "given, which makes the run a study with no guarantee.",
+    FLAGS,
 )
 flags.DEFINE_bool(
     "test", True, "Keep a test span. --notest learns all the readings, and scores nothing.", FLAGS

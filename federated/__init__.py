@@ -32,7 +32,7 @@ from meterax.federated.clients import LocalTraining, sample_rows, stack_clients
 from meterax.federated.compression import quantize, topk
 from meterax.federated.faults import Faults
 from meterax.federated.federation import Federation, Network
-from meterax.federated.privacy import AdaptivePrivacy, Privacy
+from meterax.federated.privacy import AdaptivePrivacy, Privacy, secret_key
 from meterax.federated.protocol import (
     AggregatedRound,
     Arrivals,
@@ -95,6 +95,7 @@ __all__ = [
     "register_algorithm",
     "sample_rows",
     "scaffold",
+    "secret_key",
     "stack_clients",
     "topk",
     "trimmed_mean",

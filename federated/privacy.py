@@ -6,12 +6,15 @@ clients is public. Accounting is by privacy loss distributions, from the `dp-acc
 
 import dataclasses
 import functools
+import secrets
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
+from meterax.common import processes
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import is_traced
 from meterax.common.types import Array, Params, PyTree
@@ -22,7 +25,8 @@ _LEAST_NOISE, _BIT_SHARE = 0.25, 0.05
 class Guarantee(NamedTuple):
     """The (ε, δ) that a training spent, and all that an accountant needs to check it.
 
-    Unless the seed was secret, whoever knows it can take the noise out again.
+    Without a `secret_seed` the training is a study, and guarantees nothing: whoever knows the seed
+    can take the noise out again.
     """
 
     epsilon: float
@@ -41,6 +45,9 @@ class Guarantee(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Privacy:
     """What is done to the clients' changes in each round.
+
+    The noise follows from the key of the training, so a guarantee needs `secret_key()`. Changes and
+    noise are added in units of the clip, where no choice of clip or rate can round the noise away.
 
     Attributes:
         clip: the largest Euclidean norm of one client's change.
@@ -79,16 +86,16 @@ class Privacy:
         return None
 
     def bounded(self, change: Params, present: jax.Array, state: PyTree) -> PyTree:
-        """A client's summand: of norm `clip` at most, and zero unless the client is `present`."""
-        return optax.tree.scale(present, clip_norm(change, self.clip))
+        """A client's summand: of norm 1 at most, and zero unless the client is `present`."""
+        return optax.tree.scale(present, _in_clips(change, self.clip))
 
     def mean(self, total: PyTree, cohort: int, state: PyTree) -> tuple[Params, PyTree]:
         """Of the noisy sum, over the expected cohort: the true one would say who took part."""
-        return optax.tree.scale(1 / jnp.float32(cohort), total), state
+        return optax.tree.scale(self.clip / cohort, total), state
 
     def noised(self, key: jax.Array, total: Params) -> Params:
         noise = optax.tree.random_like(key, total)
-        return optax.tree.add_scale(total, self.clip * self.noise_multiplier, noise)
+        return optax.tree.add_scale(total, self.noise_multiplier, noise)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,18 +114,31 @@ class AdaptivePrivacy(Privacy):
 
     def bounded(self, change: Params, present: jax.Array, state: jax.Array) -> PyTree:
         bit = jnp.where(optax.tree.norm(change) <= state, 1.0, -1.0)
-        unit = optax.tree.scale((1 - _BIT_SHARE) ** 0.5 / state, clip_norm(change, state))
-        return optax.tree.scale(present * self.clip, (unit, _BIT_SHARE**0.5 * bit))
+        unit = optax.tree.scale((1 - _BIT_SHARE) ** 0.5, _in_clips(change, state))
+        return optax.tree.scale(present, (unit, _BIT_SHARE**0.5 * bit))
 
     def mean(self, total: PyTree, cohort: int, state: jax.Array) -> tuple[Params, jax.Array]:
-        unit, bit = optax.tree.scale(1 / (cohort * self.clip), total)
+        unit, bit = optax.tree.scale(1 / cohort, total)
         unclipped = (1 + bit / _BIT_SHARE**0.5) / 2
         change = optax.tree.scale(state / (1 - _BIT_SHARE) ** 0.5, unit)
         return change, state * jnp.exp(-self.rate * (unclipped - self.quantile))
 
 
+def secret_key() -> jax.Array:
+    """Draws a key that nobody knows from the operating system. All processes get the same one."""
+    secret = np.frombuffer(secrets.token_bytes(8), np.uint32)
+    return jax.random.wrap_key_data(processes.from_leader(secret), impl="threefry2x32")
+
+
 def clip_norm(tree: Params, norm: Array) -> Params:
     return optax.tree.scale(norm / jnp.maximum(optax.tree.norm(tree), norm), tree)
+
+
+def _in_clips(change: Params, clip: Array) -> Params:
+    """The clipped change divided by the clip. Dividing first keeps its norm within float32."""
+    largest = optax.tree.max(jax.tree.map(jnp.abs, change))
+    unit = jnp.maximum(largest, clip).clip(np.finfo(np.float32).tiny)
+    return clip_norm(jax.tree.map(lambda leaf: leaf / unit, change), 1.0)
 
 
 @functools.cache

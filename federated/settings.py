@@ -18,6 +18,8 @@ from meterax.federated.faults import DATA_FAULTS, UPDATE_FAULTS, Faults
 from meterax.federated.federation import Federation, Network
 from meterax.federated.privacy import AdaptivePrivacy, Guarantee, Privacy
 
+USUAL_DELTA = 1e-5
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FederationSettings:
@@ -107,6 +109,9 @@ class FederatedSettings(FederationSettings):
         "Under --epsilon, move --clip to this quantile of the updates' norms; 0 to keep it.",
         most=1,
     )
+    end_guarantee: bool = setting(
+        False, "Allow a training that ends the guarantee of the private model in --init."
+    )
     ditto_pull: float = setting(1.0, "Strength λ of the pull on Ditto's personal models.")
     sites: int = setting(3, "Sites into which --method=sites divides the clients.", positive=True)
     exchanges: int = setting(10, "Times that the sites' changes are merged.", positive=True)
@@ -176,7 +181,7 @@ class FederatedSettings(FederationSettings):
     def guarantee(self, population: int, secret_seed: bool) -> Guarantee:
         """What a private training of so many clients spends, with the least noise that will do."""
         share = self.cohort_of(population) / population
-        delta = self.delta or min(1e-5, 0.1 / population)
+        delta = self.delta or min(USUAL_DELTA, 0.1 / population)
         privacy = Privacy.calibrated(self.epsilon, delta, self.clip, share, self.rounds)
         spent, noise = privacy.epsilon(delta, share, self.rounds), privacy.noise_multiplier
         return Guarantee(spent, delta, self.clip, noise, share, self.rounds, secret_seed)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import secrets
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +26,7 @@ from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.algorithms.sites import SITES
 from meterax.federated.federation import Federation
-from meterax.federated.privacy import Guarantee
+from meterax.federated.privacy import Guarantee, secret_key
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_algorithm
 from meterax.forecasting.clusters import weekday_profiles
@@ -98,7 +97,7 @@ def fit_forecaster(
     settings: ForecasterSettings | None = None,
     *,
     validation_from: clock.Stamp | None = None,
-    seed: int | None = 0,
+    seed: int | None = None,
     engine: Engine | None = None,
     monitor: Monitor | None = None,
 ) -> FittedForecaster:
@@ -112,18 +111,21 @@ def fit_forecaster(
         method: the name of an algorithm, ours or a registered one.
         settings: by default, the method's `default` preset.
         validation_from: readings from here on choose the best round. By default, the last fifth.
-        seed: fixes the result, and the noise of privacy. None draws one that nobody knows.
+        seed: fixes the result. By default it is 0, and under `epsilon` a secret. A private training
+            with a given seed is a study, and its model records no ε.
         engine: the hardware.
         monitor: checkpoints and progress.
     """
     settings, engine = settings or forecaster_settings(method), engine or Engine()
     if _resumes_release_01(monitor):
         settings = as_released(method, settings)
+    if seed is None and not settings.private:
+        seed = 0
     monitor = claim(monitor, locals())
     if not find_method(method, settings).sends:
         settings = settings.without_federation(method)
     wall = WallClock.of(readings)
-    start = find_start(wall.per_day, horizon, method, settings)
+    start = find_start(wall.per_day, horizon, method, settings, study=seed is not None)
     readings = with_quantity(readings, start.settings.quantity)
     settings, network = start.settings, with_covariates(start.network, readings, start.settings)
     steps = int(wall.index(readings.edges[-1:])[0])
@@ -174,7 +176,7 @@ def _fit_openly(
     stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
     task = dataclasses.replace(task, validation=(stop, end)) if validates else task
     meters = processes.all_names(readings.meters)
-    cluster_key, init_key, train_key, refine_key = jax.random.split(seed_key(seed), 4)
+    cluster_key, init_key, train_key, refine_key = jax.random.split(_key(seed), 4)
     clustering = (
         _cluster(cluster_key, load, stop, wall, settings, engine) if recipe.clusters else None
     )
@@ -266,7 +268,7 @@ def _fit_privately(
         biases or task,
         trainer,
         clients,
-        seed_key(seed),
+        _key(seed),
         settings.rounds,
         start=None if biases else start.params,
         every=settings.validate_every,
@@ -316,11 +318,8 @@ def _resumes_release_01(monitor: Monitor | None) -> bool:
     return began_in_release_01(Path(monitor.checkpoint))
 
 
-def seed_key(seed: int | None) -> jax.Array:
-    if seed is not None:
-        return jax.random.key(seed)
-    secret = np.frombuffer(secrets.token_bytes(8), np.uint32)
-    return jax.random.wrap_key_data(processes.from_leader(secret), impl="threefry2x32")
+def _key(seed: int | None) -> jax.Array:
+    return secret_key() if seed is None else jax.random.key(seed)
 
 
 def _cluster(

@@ -20,6 +20,7 @@ from meterax.common.training.task import Task
 from meterax.common.types import Params
 from meterax.federated.privacy import Guarantee
 from meterax.forecasting.covariates import choose_covariates
+from meterax.forecasting.dayahead.calendar import rest_day
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span
 from meterax.forecasting.networks.analog import AnalogNet
@@ -67,22 +68,24 @@ class Start(NamedTuple):
         return min(stamps), max(stamps)
 
     def spent_with(self, guarantee: Guarantee | None) -> tuple[float, float] | None:
-        """Trainings on the same homes add up their ε and their δ."""
-        before = self.saved.spent if self.saved else (0.0, 0.0)
-        if guarantee and before:
-            return before[0] + guarantee.epsilon, before[1] + guarantee.delta
-        if guarantee:
-            message = "records no privacy of its own, so ε covers only what is learned now."
-        elif self.saved and before:
-            message = "is private, and going on without --epsilon ends that."
-        else:
+        """Trainings on the same homes add up their ε and their δ. A study has neither."""
+        if not (guarantee and guarantee.secret_seed):
             return None
+        if before := self.saved.spent if self.saved else (0.0, 0.0):
+            return before[0] + guarantee.epsilon, before[1] + guarantee.delta
+        message = "records no privacy of its own, so ε covers only what is learned now."
         warnings.warn(f"The model in {self.settings.init} {message}", MeteraxWarning, 3)
         return None
 
 
-def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSettings) -> Start:
-    """If the weights of `settings.init` do not fit, a warning says why, and the start is random."""
+def find_start(
+    per_day: int, horizon: int, method: str, settings: ForecasterSettings, study: bool = False
+) -> Start:
+    """If the weights of `settings.init` do not fit, a warning says why, and the start is random.
+
+    A private model is refused for open training, and for a `study`, whose noise has a known seed,
+    unless the settings say `end_guarantee`.
+    """
     init = settings.init
     saved = saved_start(init)
     if saved and settings.architecture in ("", _name(saved.network)):
@@ -112,6 +115,12 @@ def find_start(per_day: int, horizon: int, method: str, settings: ForecasterSett
         name = f"The model in {init}" if saved else "The pretrained model"
         warnings.warn(f"{name} {reason}, so {method} starts at random.", MeteraxWarning, 3)
         return find_start(per_day, horizon, method, from_random(method, settings))
+    if saved and saved.spent and (study or not settings.private) and not settings.end_guarantee:
+        how = "with a known --seed for its noise" if settings.private else "without --epsilon"
+        raise MeteraxError(
+            f"The model in {init} is private, and training it {how} ends its guarantee. "
+            "Give --end_guarantee if you mean that."
+        )
     return Start(settings, network, params, saved)
 
 
@@ -181,7 +190,8 @@ def with_covariates(
         return network
     chosen = choose_covariates(readings, settings.covariates, settings.country)
     kept = () if settings.covariates else network.covariates
-    return network.clone(covariates=tuple(dict.fromkeys(kept + chosen)))
+    rest = rest_day(settings.country, readings.edges[-1])
+    return network.clone(covariates=tuple(dict.fromkeys(kept + chosen)), rest_day=rest)
 
 
 def _name(network: ForecastNetwork) -> str:

@@ -34,6 +34,12 @@ def kept() -> Iterator[None]:
         trim(folder.parent, _MOST_BYTES)
 
 
+def keep_no_more() -> None:
+    """Ends `kept` for a command that turns out to be private, since a program may hold weights."""
+    if jax.config.values["jax_compilation_cache_dir"] == str(_folder()):
+        _use(None, 0.0)
+
+
 def trim(root: Path, most_bytes: int) -> None:
     """Removes the programs that were used longest ago. Another run may be doing the same."""
     found = []

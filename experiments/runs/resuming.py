@@ -76,7 +76,10 @@ def adopt(
         as_released = ",".join(value) if isinstance(value, list) else str(value)
         # The files may have moved, or need one more flag today; the readings are compared.
         of_reader = values.find_module_defining_flag(name) == cli.READING
-        exempt = name == "data" or (released and of_reader and name not in earlier)
+        # Consent to end a guarantee changes no result, and an older run began without it.
+        exempt = name in ("data", "end_guarantee") or (
+            released and of_reader and name not in earlier
+        )
         if not exempt and earlier.get(name) not in (text, as_released):
             was = f"with --{name}={earlier[name]}" if name in earlier else f"without --{name}"
             raise MeteraxError(

@@ -24,12 +24,11 @@ from pathlib import Path
 from absl import flags
 
 from meterax.common.errors import MeteraxError
-from meterax.common.store.atomic import remove
 from meterax.experiments import cli
 from meterax.experiments.runs import arguments, machines
 from meterax.experiments.runs.folder import opened
 from meterax.experiments.runs.tables import write_table
-from meterax.experiments.sites.protocol import SERVER_FLAGS, new_flags
+from meterax.experiments.sites.protocol import SERVER_FLAGS, SPLIT_FLAGS, new_flags
 from meterax.experiments.sites.server import choose_settings
 from meterax.experiments.sites.site import ACCOUNT
 from meterax.federated.algorithms.sites import SITES
@@ -65,14 +64,14 @@ class Loopback(contextlib.ExitStack):
         link = self.start(["flower-superlink", *where, *tls, "--enable-supernode-auth"], log)
         wait_for(self.port, link, log)
 
-    def start_node(self, name: str, flagfile: Path, log: Path, port: int = 0) -> subprocess.Popen:
-        """Registers it too. It connects to `port`, by default the SuperLink's own."""
+    def start_node(self, name: str, flagfile: Path, log: Path) -> subprocess.Popen:
+        """Registers it too."""
         key = Path(tempfile.mkdtemp(dir=self.folder)) / "node.key"
         _make_node_key(key, public := key.with_suffix(".pub"))
         self.flwr("supernode", "register", str(public), f"--name={name}")
         command = [
             *("flower-supernode", f"--host={HOST}", f"--port={free_port()}"),
-            *(f"--superlink={HOST}:{port or self.port}", f"--root-certificates={self.certificate}"),
+            *(f"--superlink={HOST}:{self.port}", f"--root-certificates={self.certificate}"),
             *(f"--auth-supernode-private-key={key}", f"--node-config=flags='{flagfile}'"),
         ]
         return self.start(command, log)
@@ -139,6 +138,13 @@ def main(values: flags.FlagValues) -> None:
         choose_settings(checked)
         if folder.finished:
             return cli.say(f"The run in {values.out} has finished already.")
+    if not folder.resumes and (accounts := sorted(out.glob(f"sites/*/{ACCOUNT}"))):
+        raise MeteraxError(
+            f"{accounts[0]} records the privacy that an earlier training has spent. Give --resume "
+            "to go on with that, or another --out for a training that spends more."
+        )
+    shared = {n: x for n, x in given.items() if n not in SERVER_FLAGS or n == "plugin"}
+    shared |= {x: arguments.spelled(checked, x) for x in SPLIT_FLAGS if checked[x].present}
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     (sites := out / "sites").mkdir(parents=True, exist_ok=True)
@@ -146,9 +152,6 @@ def main(values: flags.FlagValues) -> None:
         cli.say(f"Starting a SuperLink and {len(names)} SuperNodes on {HOST}.")
         flower.start_link(sites / "superlink.txt")
         for name, own in zip(names, _files(values, flower.folder, len(names)), strict=True):
-            if not folder.resumes:  # A new training, which spends its own ε.
-                remove(sites / name / ACCOUNT)
-            shared = {n: x for n, x in given.items() if n not in SERVER_FLAGS or n == "plugin"}
             flagfile = _write(
                 flower.folder / f"{name}.site", shared | own | {"out": f"{sites / name}"}
             )

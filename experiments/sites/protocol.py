@@ -14,15 +14,15 @@ from meterax.federated.algorithms.sites import SITES
 from meterax.forecasting.networks.base import ForecastNetwork
 from meterax.forecasting.settings import ForecasterSettings
 
+# These choose the homes and days that are learned. A private site takes them from no server.
+SPLIT_FLAGS = ("train_from", "test_from", "test_until", "validation_days", "holdout", "seed")
 # The server passes these on to the sites, beside the settings.
-SHARED_FLAGS = (
-    *("step", "horizon", "train_from", "test_from", "test_until", "validation_days"),
-    *("test", "holdout", "quantiles", "total", "preset", "seed"),
-)
+SHARED_FLAGS = (*SPLIT_FLAGS, "step", "horizon", "test", "quantiles", "total", "preset")
 SERVER_FLAGS = (
     *SHARED_FLAGS,
     *(field.name for field in dataclasses.fields(ForecasterSettings)),
-    *("method", "names", "timeout", "secagg", "plugin", "out", "resume", "overwrite"),
+    *("method", "names", "timeout", "secagg", "secret_seed"),
+    *("plugin", "out", "resume", "overwrite"),
 )
 
 # An error's own text may name meters, so it stays in the site's log, and one of these is sent.
@@ -67,6 +67,7 @@ def flatten(params: Params) -> np.ndarray:
 def unflatten(network: ForecastNetwork, rows: np.ndarray) -> Params:
     """The parameters of each of the rows, along a first axis."""
     leaves, tree = jax.tree.flatten(jax.eval_shape(network.initial_params, jax.random.key(0)))
+    rows = rows.astype(np.float32)  # Noise has the weights' type, so no sender may choose that.
     parts = np.split(rows, np.cumsum([leaf.size for leaf in leaves])[:-1], axis=1)
     shaped = (part.reshape(-1, *leaf.shape) for part, leaf in zip(parts, leaves, strict=True))
     return jax.tree.unflatten(tree, shaped)

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
+import pandas as pd
 from absl import flags
 
 from meterax.common.data import clock
@@ -26,6 +27,7 @@ from meterax.experiments.sites.protocol import (
     REFUSALS,
     SERVER_FLAGS,
     SHARED_FLAGS,
+    SPLIT_FLAGS,
     Letter,
     flatten,
     new_flags,
@@ -36,6 +38,7 @@ from meterax.federated.algorithms.sites import SITES, exchanging
 from meterax.federated.privacy import Guarantee
 from meterax.federated.traffic import MeteredInfo
 from meterax.federated.trainer import find_method
+from meterax.forecasting.dayahead.calendar import rest_day
 from meterax.forecasting.fitting import refining_rounds
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span
@@ -143,6 +146,9 @@ class Server:
         path = self.folder.checkpoint("sites.json")
         if not path.exists():
             found = self._ask("The start", Letter({"task": "describe"}), _read_description)
+            for name, one in found.items():
+                if unused := ", ".join(one["unused"]):
+                    cli.say(f"warning: Not used at {name}: {unused}. Its flagfile decides that.")
             with atomic(path) as draft:
                 draft.write_text(json.dumps(found), "utf-8")
         described = [*json.loads(path.read_text("utf-8")).values()]
@@ -154,7 +160,8 @@ class Server:
         if isinstance(network, AnalogNet):
             names = [*network.covariates] * (not self.settings.covariates)
             names += [name for one in described for name in one["covariates"]]
-            network = network.clone(covariates=tuple(dict.fromkeys(names)))
+            rest = rest_day(self.settings.country, pd.Timestamp(described[0]["dates"][-1]))
+            network = network.clone(covariates=tuple(dict.fromkeys(names)), rest_day=rest)
         self.facts = {
             "network": encode_network(network, NETWORKS),
             "warm": params is not None,
@@ -276,6 +283,7 @@ def _read_description(reply: Letter, letter: Letter) -> dict[str, Any]:
         "timezone": facts["timezone"] and str(facts["timezone"]),
         "covariates": [*map(str, facts["covariates"])],
         "dates": [datetime.fromisoformat(facts["dates"][n]).isoformat() for n in range(3)],
+        "unused": [f"--{name}" for name in SPLIT_FLAGS if name in facts.get("unused", ())],
     }
 
 

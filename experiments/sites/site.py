@@ -27,13 +27,14 @@ from meterax.common.training.task import Task
 from meterax.common.types import Params
 from meterax.experiments import cli
 from meterax.experiments.federated import FederatedForecasting, WithoutTest
-from meterax.experiments.runs import machines
+from meterax.experiments.runs import arguments, machines
 from meterax.experiments.runs.folder import RunFolder, opened
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.sites.protocol import (
     REFUSALS,
     SERVER_FLAGS,
     SHARED_FLAGS,
+    SPLIT_FLAGS,
     Letter,
     flatten,
     new_flags,
@@ -41,24 +42,24 @@ from meterax.experiments.sites.protocol import (
 )
 from meterax.federated.algorithms.sites import SITES, site_cohort, site_training
 from meterax.federated.clients import LocalTraining
-from meterax.federated.privacy import Guarantee, Privacy
+from meterax.federated.privacy import Guarantee, Privacy, secret_key
+from meterax.federated.settings import USUAL_DELTA
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import client_optimizer
 from meterax.forecasting.covariates import covariate_rows
-from meterax.forecasting.fitting import MOST_TIMES_MEDIAN, FittedForecaster, seed_key
+from meterax.forecasting.fitting import MOST_TIMES_MEDIAN, FittedForecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import NETWORKS
 from meterax.forecasting.scoring import Backtest
-from meterax.forecasting.settings import ForecasterSettings
+from meterax.forecasting.settings import RANDOM, ForecasterSettings
 from meterax.forecasting.starts import BesideStart, find_start, with_covariates
 from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
 
 # In a site's folder: the privacy that it has spent, with the last change that it sent.
 ACCOUNT = "privacy"
 
-_OWN_FLAGS = ("out", "plugin", "epsilon", "delta")
-_USUAL_DELTA = 1e-5
+_OWN_FLAGS = ("out", "plugin", "epsilon", "delta", "secret_seed")
 
 
 class _RefusalError(Exception):
@@ -76,10 +77,17 @@ def answer(flagfile: str, letter: Letter) -> Letter:
         with opened(values, SITES) as folder:
             site = (Site if values.test else _UntestedSite)(values, folder, letter)
             tasks = {"describe": site.describe, "train": site.exchange, "report": site.backtest}
-            reply = tasks[letter.facts["task"]]()
+            if site.asked.private and letter.facts["task"] == "report":
+                # The reply comes first: even a failure to score a model would tell of the readings.
+                reply = Letter({"privacy": site.spent()})
+                site.run()
+            else:
+                reply = tasks[letter.facts["task"]]()
 
     try:
-        shared = [f"--{n}={x}" for n, x in letter.facts["flags"].items() if n in SHARED_FLAGS]
+        own = SPLIT_FLAGS if letter.facts["settings"]["epsilon"] < math.inf else ()
+        sent = letter.facts["flags"]
+        shared = [f"--{x}={sent[x]}" for x in SHARED_FLAGS if x in sent and x not in own]
         cli.run(main, new_flags(), [*shared, f"--flagfile={flagfile}"])
     except _RefusalError as refusal:
         cli.say(f"error: This site {REFUSALS[refusal.args[0]]}.")
@@ -95,18 +103,23 @@ class Site(FederatedForecasting):
     title = "Federated forecasting, at one site"
 
     def __init__(self, values: flags.FlagValues, folder: RunFolder, letter: Letter) -> None:
-        self.letter, self.asked = letter, ForecasterSettings(**letter.facts["settings"])
+        # The server sends the weights to start from, and names no folder of the site.
+        self.asked = ForecasterSettings(**letter.facts["settings"] | {"init": RANDOM})
+        self.letter = letter
         self.engine, self.account = Engine(values.block), folder.path / ACCOUNT
         if not values.data:
             raise MeteraxError("A site needs readings. Put --data=FILE in its flagfile.")
         theirs = set(SERVER_FLAGS) - {*SHARED_FLAGS, *_OWN_FLAGS}
         if idle := [f"--{name}" for name in sorted(theirs) if values[name].present]:
             cli.say(f"warning: Not used: {', '.join(idle)}. The server decides that.")
-        most = math.inf if values.epsilon is None else values.epsilon
-        if self.asked.epsilon > most or (self.account.exists() and not self.asked.private):
+        limits = {x: values[x].value for x in ("epsilon", "delta") if values[x].present}
+        own = ForecasterSettings(**limits)
+        if self.asked.epsilon > own.epsilon or (self.account.exists() and not self.asked.private):
             raise _RefusalError("open")
-        if values.epsilon and self.asked.delta > (values.delta or _USUAL_DELTA):
+        if own.private and self.asked.delta > (own.delta or USUAL_DELTA):
             raise _RefusalError("open")
+        if not self.asked.delta and 0 < own.delta < USUAL_DELTA:
+            self.asked = dataclasses.replace(self.asked, delta=own.delta)
         if self.asked.private:
             values["epsilon"].value, values["secret_seed"].value = self.asked.epsilon, True
         if "network" in letter.facts:
@@ -151,6 +164,10 @@ class Site(FederatedForecasting):
             "covariates": with_covariates(network, readings, self.asked).covariates,
             "dates": [x.tz_localize(None).isoformat() for x in readings.edges[[0, first, -1]]],
         }
+        sent = self.letter.facts["flags"]
+        split = [x for x in SPLIT_FLAGS if x in sent and x != "seed"]
+        if unused := [x for x in split if sent[x] != arguments.spelled(self.values, x)]:
+            facts["unused"] = unused
         return Letter(facts)
 
     def exchange(self) -> Letter:
@@ -171,7 +188,7 @@ class Site(FederatedForecasting):
 
         reply = Letter({"homes": count})
         if rounds:
-            key = jax.random.fold_in(seed_key(self.values.seed), facts["round"])
+            key = jax.random.fold_in(jax.random.key(self.values.seed), facts["round"])
             key = jax.random.fold_in(key, zlib.crc32(json.dumps(readings.meters).encode()))
             change, counts = self._train(task, homes, settings, key, take(self.models, 0), rounds)
             if not counts["updates"]:
@@ -205,7 +222,7 @@ class Site(FederatedForecasting):
         if not spent.rounds < (total := spent.rounds + rounds) <= settings.rounds:
             raise _RefusalError("spent")
 
-        key, privacy = seed_key(None), spent.privacy
+        key, privacy = secret_key(), spent.privacy
         if self.letter.facts["warm"] and isinstance(self.network, AnalogNet):
             biases = BiasTask(task, params)
             start = biases.init(key)
@@ -239,17 +256,15 @@ class Site(FederatedForecasting):
         return change, {name: count.item() for name, count in info._asdict().items()}
 
     def backtest(self) -> Letter:
-        """Fills its own run folder. A private site keeps its scores, which have no noise."""
+        """Fills its own run folder, and sums its scores."""
         self.run()
-        if self.asked.private:
-            return Letter({"privacy": self._spent()})
         if not self.values.test:
             return Letter({"scored": 0, "rmse_ratio_sum": 0.0})
         ratios = self.board[SITES].households.rmse_ratio
         return Letter({"scored": int(ratios.count()), "rmse_ratio_sum": float(ratios.sum())})
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedForecaster:
-        facts, spent = self.letter.facts, self._spent()
+        facts, spent = self.letter.facts, self.spent()
         settings = dataclasses.replace(self.asked, init=facts["init"])
         self.variants, fields = [variant._replace(settings=settings)], facts["forecaster"]
         fields = fields | {"learned": tuple(fields["learned"]), "timezone": self.timezone}
@@ -265,7 +280,7 @@ class Site(FederatedForecasting):
             kept_start=facts["kept_start"],
         )
 
-    def _spent(self) -> dict[str, Any] | None:
+    def spent(self) -> dict[str, Any] | None:
         earlier = checkpoints.latest(self.account)
         return earlier[0]["reply"]["privacy"] if earlier else None
 

@@ -14,7 +14,6 @@ import pytest
 
 from meterax import forecasting
 from meterax.common import MeteraxWarning, read
-from meterax.forecasting.starts import Start
 from meterax.synthetic import Simulation, simulate
 
 GUIDE = (Path(__file__).parents[2] / "docs/daily.md").read_text(encoding="utf-8")
@@ -87,20 +86,6 @@ def test_a_backtest_on_learned_days_says_so(meterax, tmp_path):
     assert "learned days of the test span, from 2024-01-26 until 2024-01-28" in seen.out
     with warnings.catch_warnings(action="error", category=MeteraxWarning):
         forecasting.backtest(model, read(STORED / "homes.parquet"), "2024-01-28")
-
-
-def test_private_updates_add_up():
-    settings = forecasting.ForecasterSettings(epsilon=3, cohort=10, rounds=5, delta=1e-5)
-    guarantee, model = (
-        settings.guarantee(100, False),
-        forecasting.load_forecaster(STORED / "individual"),
-    )
-    private = Start(settings, model.network, saved=dataclasses.replace(model, spent=(2, 1e-5)))
-    assert private.spent_with(guarantee) == pytest.approx((5, 2e-5), rel=0.01)
-    with pytest.warns(MeteraxWarning, match="ends that"):
-        assert private.spent_with(None) is None
-    with pytest.warns(MeteraxWarning, match="only what is learned now"):
-        assert private._replace(saved=model).spent_with(guarantee) is None
 
 
 @pytest.mark.parametrize(

@@ -4,11 +4,15 @@ import io
 import json
 import re
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
+from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.tables import write_table
+from meterax.forecasting import load_forecaster
 from meterax.synthetic import Simulation, simulate
 
 pytestmark = [pytest.mark.four_devices, pytest.mark.full_programs]
@@ -117,11 +121,46 @@ def test_an_interrupted_run_resumes_to_what_its_flags_give(meterax, data, tmp_pa
 
 
 def test_a_private_run_states_its_guarantee(meterax, data, tmp_path):
-    flags = "--method=fedavg:epsilon=2,fedavg:epsilon=9", "--secret_seed", *SMALL
+    flags = "--method=fedavg:epsilon=2,fedavg:epsilon=9", *SMALL
     assert meterax("federated", f"--data={data}", f"--out={tmp_path}", *flags).status == 0
     privacy = metrics_of(tmp_path)["privacy"]
     assert (privacy["epsilon"], privacy["delta"]) == (pytest.approx(2, abs=0.02), 1e-5)
     assert "Accuracy against ε" in (tmp_path / "report.html").read_text()
+    assert load_forecaster(tmp_path).spent == (privacy["epsilon"], 1e-5)
+    going_on = f"--data={data}", f"--init={tmp_path}", f"--out={tmp_path / 'next'}"
+    for ending in ([], ["--epsilon=2", "--seed=1"]):
+        assert "Give --end_guarantee" in meterax("federated", *going_on, *ending).err
+        assert not (tmp_path / "next").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "secret"),
+    [("", True), ("--seeds=2", True), ("--seed=0", False), ("--seed=3 --secret_seed", True)],
+)
+def test_only_a_given_seed_fixes_the_noise_also_on_resuming(
+    meterax, data, tmp_path, monkeypatch, flags, secret
+):
+    def stop(*_, seed, **__):
+        seen.append((seed is None, jax.config.values["jax_compilation_cache_dir"]))
+        raise KeyboardInterrupt
+
+    seen, kept = [], jax.config.values["jax_compilation_cache_dir"]
+    monkeypatch.setattr("meterax.experiments.federated.fit_forecaster", stop)
+    monkeypatch.setattr(
+        ForecastExperiment, "start_backtest", lambda self, x: setattr(self, "test", x)
+    )
+    monkeypatch.setenv("METERAX_CACHE", str(tmp_path / "cache"))
+    jax.config.update("jax_compilation_cache_dir", None)
+    try:
+        out = f"--out={tmp_path / 'run'}"
+        meterax("federated", f"--data={data}", out, "--epsilon=2", *SMALL, *flags.split())
+        meterax("federated", out, "--resume")
+        recorded = json.loads((tmp_path / "run/unfinished/run.json").read_text())["flags"]
+        meterax("federated", out, "--overwrite", *(f"--{n}={x}" for n, x in recorded.items()))
+    finally:
+        jax.config.update("jax_compilation_cache_dir", kept)
+        compilation_cache.reset_cache()
+    assert seen == [(secret, None)] * 3
 
 
 @pytest.mark.parametrize(

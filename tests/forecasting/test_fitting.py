@@ -28,10 +28,11 @@ TWO_DEVICES = jax.devices()[:2]
 HOMES = simulate(Simulation(households=6, days=14, step="2h"))
 
 
-def fit(readings, method, **changes):
+def fit(readings, method, seed=None, **changes):
     small = {"architecture": "fcn", "units": 8, "rounds": 20} | changes
     settings = forecaster_settings(method, "quick", **small)
-    return fit_forecaster(readings, 3, method, settings, engine=Engine(1, jax.devices()[:1]))
+    engine = Engine(1, jax.devices()[:1])
+    return fit_forecaster(readings, 3, method, settings, seed=seed, engine=engine)
 
 
 def with_meters(readings, **loads):
@@ -104,6 +105,33 @@ def test_under_privacy_no_home_is_screened_and_no_score_is_seen():
     assert not fitted.left_out
     assert all(np.isnan(r["loss"]) and "validation" not in r for r in fitted.history)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fitted.forecaster.params))
+
+
+def test_the_noise_is_secret_unless_a_seed_makes_the_training_a_study():
+    def twice(**seed):
+        settings = forecaster_settings("fedavg", "quick", architecture="fcn", units=8, epsilon=3.0)
+        models = [fit_forecaster(HOMES, 3, "fedavg", settings, **seed).forecaster for _ in "ab"]
+        same = jax.tree.all(jax.tree.map(np.array_equal, *(model.params for model in models)))
+        return same, models[0].spent
+
+    assert twice() == (False, pytest.approx((3, 1e-5), rel=0.01))
+    assert twice(seed=0) == (True, None)
+
+
+def test_a_private_model_keeps_its_guarantee_unless_the_user_ends_it(tmp_path):
+    def update(name, **changes):
+        return fit(HOMES, "fedavg", init=str(tmp_path / name), **changes).forecaster.spent
+
+    model = fit(HOMES, "fedavg", epsilon=3.0).forecaster
+    save_forecaster(model, tmp_path / "private")
+    save_forecaster(dataclasses.replace(model, spent=None), tmp_path / "open")
+    assert update("private", epsilon=3.0) == pytest.approx((6, 2e-5), rel=0.01)
+    for ending in ({}, {"epsilon": 3.0, "seed": 1}):
+        with pytest.raises(MeteraxError, match=r"ends its guarantee\. Give end_guarantee"):
+            update("private", **ending)
+    assert update("private", epsilon=3.0, seed=1, end_guarantee=True) is None
+    with pytest.warns(MeteraxWarning, match="only what is learned now"):
+        assert update("open", epsilon=3.0) is None
 
 
 def test_divergence_is_an_error():

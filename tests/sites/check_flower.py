@@ -4,8 +4,10 @@ import copy
 import json
 import os
 import shutil
+import socket
 import ssl
 import subprocess
+import time
 from http.client import HTTPSConnection
 from pathlib import Path
 from types import SimpleNamespace
@@ -21,6 +23,8 @@ from meterax.forecasting import load_forecaster
 
 ROOT = Path(__file__).parents[2]
 NGINX = shutil.which("nginx", path=os.environ["PATH"] + ":/usr/sbin")
+APART = str(APP.with_name("apart.sh"))
+NAMESPACES = not subprocess.run([APART, "true"], capture_output=True).returncode
 
 
 def processes_with(text):
@@ -56,38 +60,70 @@ def test_make_sites_trains_for_two_exchanges_and_stops_its_processes(homes, tmp_
     assert not processes_with(f"FLWR_HOME={scratch}") and not list(scratch.glob("meterax-*"))
 
 
-@pytest.mark.skipif(not NGINX, reason="nginx is not installed")
-def test_the_proxy_passes_a_nodes_messages_and_nothing_else(tmp_path, capsys):
-    with Loopback() as flower:
-        flower.start_link(tmp_path / "link.log")
-        port, shipped = free_port(), (APP / "nginx.conf").read_text()
-        own = shipped.replace(":8443", f":{port}").replace(":8000", f":{flower.port}")
-        (flower.folder / "nginx.conf").write_text(own)
-        command = [NGINX, "-p", str(flower.folder), "-c", "nginx.conf", "-e", "stderr"]
-        wait_for(port, flower.start(command, tmp_path / "nginx.log"), tmp_path / "nginx.log")
+def test_make_sites_keeps_a_sites_account(tmp_path):
+    (account := tmp_path / "sites/north" / site.ACCOUNT).mkdir(parents=True)
+    flags = f"FLOWER={os.environ.get('FLOWER', 'build/flower')}", f"FLAGS=--out={tmp_path}"
+    ran = subprocess.run(["make", "sites", *flags], cwd=ROOT, capture_output=True, text=True)
+    assert ran.returncode and "an earlier training has spent" in ran.stderr and account.exists()
+    assert ("apart.sh" in ran.stdout) == NAMESPACES
 
-        def status(port, path):
+
+@pytest.mark.skipif(not (NGINX and NAMESPACES), reason="needs nginx and network namespaces")
+def test_the_manuals_deployment_passes_a_nodes_messages_and_nothing_else(tmp_path):
+    with Loopback() as flower:
+        folder, port = flower.folder, free_port()
+        folder.chmod(0o711)  # Under root, nginx works as nobody.
+        for name in ("nginx.conf", "fleet.conf"):
+            own = (APP / name).read_text().replace(":8443", f":{port}")
+            (folder / name).write_text(own.replace(":8000", f":{flower.port}"))
+        loopback._make_node_key(folder / "north", folder / "north.pub")
+        (folder / "site.txt").write_text(f"--out={tmp_path / 'north'}")
+        (folder / "server.txt").write_text(f"--names=north\n--out={tmp_path / 'run'}")
+
+        def start(name, script, *within):
+            command = [*within, "sh", "-c", f"cd {folder}\n{script}"]
+            return flower.start(command, tmp_path / f"{name}.log")
+
+        proxy = start("nginx", f"{NGINX} -p . -c nginx.conf -e stderr")
+        hub = f"""
+            flower-superlink --host {HOST} --port {flower.port} --enable-supernode-auth \\
+              --ssl-certfile link.pem --ssl-ca-certfile link.pem --ssl-keyfile link.key &
+            {NGINX} -p . -c fleet.conf -e stderr &
+            until flwr supernode register north.pub --name north; do sleep 1; done
+            touch registered
+            flwr run {APP} --run-config "flags='$PWD/server.txt'" --stream
+        """
+        hub, deadline = start("hub", hub, APART), time.monotonic() + 300
+        wait_for(port, proxy, tmp_path / "nginx.log")
+        while not (folder / "registered").exists():
+            assert time.monotonic() < deadline, (tmp_path / "hub.log").read_text()
+            time.sleep(0.2)
+
+        def status(path):
             trust = ssl.create_default_context(cafile=flower.certificate)
             connection = HTTPSConnection(HOST, port, context=trust, timeout=120)
             connection.request("POST", path, b"", {"Content-Type": "application/protobuf"})
             return connection.getresponse().status
 
+        with pytest.raises(ConnectionRefusedError):
+            socket.create_connection((HOST, flower.port), 10)
         control = "/v1/control/list-runs"
-        assert status(flower.port, control) == 200  # It asks for no login.
         for path in (control, "/v1/fleet/../control/list-runs", "/v1/runtime/get-nodes", "/docs"):
-            assert status(port, path) == 403
-        assert status(port, "/v1/fleet/pull-messages") == 401  # Without a node's key.
+            assert status(path) == 403
+        assert status("/v1/fleet/pull-messages") == 401  # Without a node's key.
         with pytest.raises(MeteraxError, match=r"403|Forbidden"):
             flower.flwr("run", str(APP), port=port)
 
         # A site's refusal makes the whole way through the proxy, and fails the run.
-        (own := tmp_path / "site.txt").write_text(f"--out={tmp_path / 'north'}")
-        flower.start_node("north", own, tmp_path / "north.log", port)
-        (server := tmp_path / "server.txt").write_text(f"--names=north\n--out={tmp_path / 'run'}")
-        with pytest.raises(MeteraxError, match="The training failed"):
-            flower.train(server)
+        node = f"""
+            flower-supernode --host {HOST} --port {free_port()} --superlink {HOST}:{port} \\
+              --root-certificates link.pem --auth-supernode-private-key north \\
+              --node-config "flags='$PWD/site.txt'"
+        """
+        start("north", node)
+        hub.wait(300)
         assert "A site needs readings" in (tmp_path / "north.log").read_text()
-        assert "north could not do its part" in capsys.readouterr().err
+        assert "north could not do its part" in (tmp_path / "hub.log").read_text()
 
 
 class Grid:

@@ -3,11 +3,12 @@
 import json
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
-from meterax.experiments.sites.protocol import Letter, flatten
+from meterax.experiments.sites.protocol import Letter, flatten, unflatten
 from meterax.experiments.sites.server import serve
 from meterax.experiments.sites.site import answer
 from meterax.federated import Privacy
@@ -165,3 +166,45 @@ def test_a_site_can_insist_on_its_own_epsilon(private, run, site_flags, tmp_path
     flagfile = site_flags("north", tmp_path, "--epsilon=0.5")
     for letter in (run.mail[1][0], private.mail[1][0]):
         assert answer(flagfile, letter).facts == {"refusal": "open"}
+
+
+def changed(letter, settings=(), flags=(), **facts):
+    more = {"settings": dict(settings), "flags": dict(flags)}
+    more = {name: letter.facts[name] | values for name, values in more.items()}
+    return letter._replace(facts=letter.facts | more | facts)
+
+
+def test_a_tiny_clip_does_not_remove_a_sites_noise_nor_a_missing_delta_its_limit(
+    private, site_flags, tmp_path
+):
+    letter = changed(private.mail[1][0], {"clip": 1e-30, "client_rate": 1e-20})
+    letter, replies = letter._replace(weights=1e-20 * letter.weights), []
+    for name in ("first", "second"):
+        (folder := tmp_path / name).mkdir()
+        replies.append(answer(site_flags("north", folder, "--epsilon=1", "--delta=1e-9"), letter))
+    assert abs(np.corrcoef(*(reply.weights[0].astype(float) for reply in replies))[0, 1]) < 0.5
+    assert replies[0].facts["privacy"]["delta"] == 1e-9
+    flagfile = site_flags("north", tmp_path, "--epsilon=1", "--delta=1e-9")
+    assert answer(flagfile, changed(letter, {"delta": 1e-8})).facts == {"refusal": "open"}
+
+
+def test_the_server_cannot_choose_a_coarser_type_for_the_noise(private):
+    rows = private.mail[1][0].weights.astype(np.float16)
+    params = unflatten(load_forecaster(private.out).network, rows)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(params)} == {"float32"}
+
+
+def test_a_private_site_chooses_its_own_homes_days_and_start(private, site_flags, tmp_path):
+    letter, described = private.mail[0]
+    narrow = {"holdout": "0.67", "train_from": "2024-01-10", "test_from": "2024-01-15"}
+    letter = changed(letter, {"init": str(tmp_path / "missing")}, narrow)
+    facts = answer(site_flags("north", tmp_path), letter).facts
+    assert set(facts.pop("unused")) == set(narrow) and facts == described.facts
+    own = answer(site_flags("north", tmp_path, "--test_from=2024-01-15"), letter).facts
+    assert own["dates"][::2] == ["2024-01-01T00:00:00", "2024-01-15T00:00:00"]
+
+
+def test_a_private_site_does_not_tell_whether_a_model_could_be_scored(private, capsys):
+    letter, reply = private.mail[-1]
+    assert answer(private.flagfile, changed(letter, flags={"quantiles": "2"})).facts == reply.facts
+    assert "error" in capsys.readouterr().err
