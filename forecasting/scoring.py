@@ -258,11 +258,12 @@ class Backtest:
         return keys.join(scores.astype(np.float32))[self.scored]
 
     def frames(self, made: Forecasts | Quantiles) -> Iterator[pd.DataFrame]:
-        """`meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, a part at a time."""
-        possible, own = processes.concatenate(self.cases.possible), columns(self._asked_for(made))
-        own["actual_kw"] = self.actual
-        values = {name: processes.concatenate(kw) for name, kw in own.items()}
-        return self._frames("meter", self.meters, possible, values)
+        """`meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, a part at a time.
+
+        They are of this process's own meters, since they hold readings.
+        """
+        values = columns(self._asked_for(made)) | {"actual_kw": self.actual}
+        return self._frames("meter", self.readings.meters, self.cases.possible, values)
 
     def _frames(
         self,

@@ -1,6 +1,5 @@
 """The one runner. `Experiment.run` is the whole course of a command that fills a run folder."""
 
-import collections
 import dataclasses
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping
@@ -15,7 +14,7 @@ from meterax.common.errors import name_some
 from meterax.common.training.loop import CheckedMonitor, Monitor
 from meterax.experiments import cli
 from meterax.experiments.report.page import Metrics, Report, budget, counted, latex, render
-from meterax.experiments.runs import run_flags
+from meterax.experiments.runs import run_flags, shares
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Scoreboard, TestSpan, Trial
@@ -48,6 +47,8 @@ class Experiment:
         self.values, self.folder, self.board = values, folder, Scoreboard()
         self.not_trained: dict[str, str] = {}
         self.variants = self.choose_variants()
+        if not processes.is_leader():
+            self.own_folder = shares.own_folder(folder.path, values.overwrite or values.resume)
 
     def run(self) -> None:
         self.folder.start(self.prepare())
@@ -126,8 +127,12 @@ class Experiment:
     def conclude(self, metrics: dict[str, Any]) -> None:
         """Writes the results, completes the run folder, and prints the main tables."""
         if not processes.is_leader():
-            collections.deque(self.predictions(), maxlen=0)  # Sends them to the leader.
+            if (frames := self.result_tables(metrics).get(shares.PREDICTIONS)) is not None:
+                shares.keep_predictions(frames, self.own_folder)
+                cli.say(f"The predictions of this process's meters are in {self.own_folder}.")
+            processes.gather(None)
             return
+        processes.gather(None)  # The run is not complete before the others have written theirs.
         folder, report = self.folder, self.report(metrics)
         if folder.facts["flags"].get("preset") == "quick":
             caveat = " This is a brief trial: leave out --preset=quick to judge the methods."
@@ -180,7 +185,7 @@ def _facts(run: RunFolder, metrics: Mapping[str, Any]) -> dict[str, str]:
     if privacy := metrics.get("privacy"):
         facts["its privacy"] = f"{budget(privacy)}, for each household"
         if not privacy["secret_seed"]:
-            facts["its privacy"] += "; but without --secret_seed, the noise can be undone"
+            facts["its privacy"] = f"none: this is a study of {budget(privacy)} with a known seed"
         if "total_epsilon" in privacy:
             facts["with its earlier trainings"] = budget(privacy, "total_")
         facts["not private"] = "this report, the scores and the predictions"

@@ -1,6 +1,8 @@
 """Readings divided among the processes of a `jax.distributed` run."""
 
 import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +12,11 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, name_some
-from meterax.experiments import cli
+from meterax.common.store import written
+from meterax.experiments.runs import guards
+from meterax.experiments.runs.tables import write_table
+
+PREDICTIONS = "predictions.parquet"
 
 
 def own_share(readings: Readings) -> Readings:
@@ -31,11 +37,26 @@ def own_share(readings: Readings) -> Readings:
             f"Several processes have different readings of {name_some(names[names.duplicated()])}. "
             "Give all the same --data, or each one meters of its own."
         )
-    cli.say(
-        "warning: the processes read different files, but process 0 gets every meter's readings "
-        "of the test span: they are the baselines' forecasts in predictions.parquet."
-    )
     return _on_common_grid(readings)
+
+
+def own_folder(out: Path, replace: bool) -> Path:
+    """The folder for the predictions of a process that does not lead, once its way is clear.
+
+    It has the process's number in its name, because machines may share a file system.
+    """
+    folder = out / f"process-{jax.process_index()}"
+    if (folder / PREDICTIONS).exists() and not replace:
+        raise MeteraxError(f"{folder} exists. Give another --out, or --overwrite to replace it.")
+    guards.spare_foreign(folder, [PREDICTIONS], "Move that away, or give another --out.")
+    return folder
+
+
+def keep_predictions(frames: pd.DataFrame | Iterable[pd.DataFrame], folder: Path) -> None:
+    """Claims the name first, so that a run that is killed meanwhile can resume."""
+    written.record(folder, [(PREDICTIONS, written.ANYTHING)])
+    write_table(frames, folder / PREDICTIONS)
+    written.record(folder, written.entries_of(folder, PREDICTIONS))
 
 
 def _on_common_grid(readings: Readings) -> Readings:

@@ -1,5 +1,6 @@
 """Two processes on the loopback interface."""
 
+import functools
 import os
 import socket
 import subprocess
@@ -84,10 +85,13 @@ def test_two_processes_survive_a_death_and_give_the_one_process_result(meterax, 
     for process in start(files[:2], f"--out={out}", "--resume"):
         error = process.communicate(timeout=300)[1]
         assert process.returncode == 0, error
-        assert "process 0 gets every meter's readings" in error
     assert meterax("federated", f"--data={files[2]}", f"--out={alone}", *FLAGS).status == 0
-    for name, read in (("predictions.parquet", pd.read_parquet), ("households.csv", pd.read_csv)):
-        pd.testing.assert_frame_equal(read(out / name), read(alone / name), atol=1e-4, rtol=1e-3)
+    same = functools.partial(pd.testing.assert_frame_equal, atol=1e-4, rtol=1e-3)
+    same(pd.read_csv(out / "households.csv"), pd.read_csv(alone / "households.csv"))
+    whole = pd.read_parquet(alone / "predictions.parquet")
+    for folder, meters in ((out, readings.meters[:5]), (out / "process-1", readings.meters[5:])):
+        own = whole[whole.meter.isin(meters)].reset_index(drop=True)
+        same(pd.read_parquet(folder / "predictions.parquet"), own)
 
 
 def test_a_process_listens_where_it_is_told_or_on_its_way_to_the_coordinator(monkeypatch, capsys):
