@@ -68,6 +68,7 @@ _PUBLISHERS = (
     _Publisher(r"STN,YYYYMMDD,", "UTC", True, _KNMI_NAMES),  # KNMI
     _Publisher(r"\btemp,(.*,)?rhum,", "UTC"),  # Meteostat
     _Publisher(r"\btre200[sh]0,", "UTC"),  # MeteoSwiss
+    _Publisher(r"STATION,DATE,(.*,)?TMP,", "UTC"),  # NOAA's integrated surface data
     _Publisher(r"(?i)HourlyDryBulbTemp", "standard"),  # NOAA's local climatological data
     _Publisher(),
 )
@@ -120,6 +121,8 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
         raise notes.error("there are no rows of weather. Export the file again.")
     publisher = next(x for x in _PUBLISHERS if re.search(x.columns, ",".join([*table.names, ""])))
     table = dataclasses.replace(table, names=[publisher.names.get(x, x) for x in table.names])
+    # Units may stand above the header, or in the row below it.
+    above = " ".join([*itertools.chain(*table.preamble), *(str(x[0]) for x in table.columns)])
     columns = survey(table)
     found = find_time_columns(columns, options, notes)
     table, times = read_times(table, found, options, notes)
@@ -132,7 +135,6 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
 
     zone = times.zone or _zone_above(table, notes) or named_zone(table, found)
     zone = zone or (clock.parse_timezone(options.timezone) if options.timezone else None)
-    above = " ".join(cell for row in table.preamble for cell in row)
     if not zone and (publisher.clock == "UTC" or _STATES_UTC.search(above)):
         zone = datetime.UTC
     time = times.time
@@ -172,7 +174,8 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
     weather.attrs = attrs
     if weather.duplicated(["time", "meter"][: 1 + bool(place)]).mean() > 0.4:
         raise notes.error(
-            "most times come more than once. Name each row's meter in a column meter."
+            "most times come more than once. Name each row's meter in a column meter, or give "
+            "--time_columns if the date and the hour stand apart."
         )
     return weather
 
@@ -185,6 +188,9 @@ def _documented(
     # NOAA's first version has whole °F and numbers its stations. The second has °C.
     if publisher.clock == "standard" and whole and not stations[0][:1].isalpha():
         return values, "F"
+    if all(re.fullmatch(r"[+-]\d{4},\w", cell) for cell in column.sample):
+        # NOAA's surface data has tenths of °C, and a quality code after the comma.
+        return np.trunc(values) / 10, "C"
     # A copy may have been converted since.
     values = values / 10 if publisher.tenths and not np.nansum(values % 1) else values
     return values, "C" if publisher.clock and guessed_unit(values) == "C" else None

@@ -41,6 +41,7 @@ EXPORTS = {
     "dwd": ("STATIONS_ID;MESS_DATUM;QN_9;TT_TU;eor", "433;{t:%Y%m%d%H};3;  {c};eor", UTC, None),
     "dwd_10": ("STATIONS_ID;MESS_DATUM;TM5_10;TT_10", "433;{t:%Y%m%d%H%M};1.5;{c}", UTC, None),
     "stated": ("All times are in UTC\ntime,temp_c", "{t},{c}", UTC, None),
+    "hours": ("date,hour (UTC),temp\n,,°C", "{t:%F,%H},{c}", UTC, None),
     "flag": ("time,temp_c", "{t},{c}", UTC, "UTC"),
     "open_weather": ("dt_iso,feels_like,temp", "{t} +0000 UTC,270.5,{k}", UTC, None),
     "meteostat": ("year,month,day,hour,temp,rhum", "{t:%Y,%m,%d,%H},{c},80", UTC, None),
@@ -130,6 +131,12 @@ def test_noaa_keeps_standard_time_and_the_unit_of_its_version(beside, station, d
     degrees = 20.5 + first + np.arange(3)
     found = beside(lines, f"{day} 03:00", "America/Chicago", **options)
     assert_allclose(found, (degrees - 32) / 1.8 if station.isdigit() else degrees, atol=1e-4)
+
+
+def test_noaa_surface_data_is_in_utc_and_tenths(beside):
+    rows = [f'72530094846,2024-01-08T0{hour}:00:00,"-00{hour}2,5"' for hour in range(9)]
+    found = beside(["STATION,DATE,TMP", *rows], "2024-01-08", "America/Chicago", 2)
+    assert_allclose(found, [-6.7, -7.7])
 
 
 def test_radiation_is_the_mean_of_the_hour_before(beside):

@@ -19,16 +19,20 @@ def without_gross(
     """Use that includes the home's own generation gives way to the import."""
     load, export = ([x for x in channels if channels[x] == name] for name in (LOAD, EXPORT))
     made = [one for one in series if one.label.outgoing and not one.label.says(words.EXPORT)]
-    if [len(load), len(export), len(made)] != [1, 1, 1] or made == export:
+    # The series that give the generation which is used at home, with their signs.
+    signs = {one: 1 for one in series if one.label.says(words.SELF_USE) and one not in load}
+    if len(signs) != 1:
+        apart = len(made) == len(export) == 1 and made != export
+        signs = {made[0]: 1, export[0]: -1} if apart else {}
+    if len(load) != 1 or not signs:
         return channels
-    use, parts = load[0], [*load, *made, *export]
+    use, parts, source = load[0], [*load, *signs], names_of([*signs][:1])
     if use.label.rank is Rank.IMPORT or use.label.says(words.GRID):
         return channels
     columns = dict(zip(series, side_by_side(series).T, strict=True))
-    gross, out = columns[use], np.abs(columns[export[0]])
-    own = np.abs(columns[made[0]]) - out
-    # A home uses some power all the time, but often imports none while it exports.
-    if not (out > 0).any() or (gross[out > 0] > 0).mean() < 0.95:
+    gross, own = columns[use], np.sum([sign * abs(columns[x]) for x, sign in signs.items()], 0)
+    # A home uses some power all the time, but often imports none while it generates.
+    if not (own > 0).any() or (gross[own > 0] > 0).mean() < 0.95:
         return channels
     found = [x for x in series if x not in parts and agree(gross - own, columns[x], own > 0)]
     alike = all(_same_rows(x, use) and x.label.unit == use.label.unit for x in parts)
@@ -36,17 +40,17 @@ def without_gross(
     fine = np.diff(np.unique(use.rows.time[:5000])).min(initial=DAY) <= HOUR
     running = not 0.02 < (np.diff(use.values) < 0).mean() < 0.98
     if not found and alike and fine and not running and not _exceeds(own, gross):
-        rest = use.values - np.abs(made[0].values) + np.abs(export[0].values)
+        rest = use.values - sum(sign * abs(one.values) for one, sign in signs.items())
         label = dataclasses.replace(use.label, name=f"{use.label.name} less own generation")
         found = [dataclasses.replace(use, label=label, values=np.maximum(rest, 0).round(9))]
     if not found:
         notes.warn(
-            f"{names_of(load)} is the load, but may include what is used of {names_of(made)}; "
+            f"{names_of(load)} is the load, but may include own generation, as in {source}; "
             "--load_columns chooses"
         )
         return channels
     notes.warn(
-        f"by the numbers, {names_of(load)} includes what is used of {names_of(made)}, so the load "
+        f"by the numbers, {names_of(load)} includes own generation, as in {source}, so the load "
         f"is {names_of(found[:1])}; --load_columns overrules"
     )
     notes.guess(f"that {names_of(load)} is gross use", "--load_columns")
@@ -102,7 +106,7 @@ def _may_add(one: Series, load: list[Series]) -> bool:
     label = one.label
     kinds = {x.label.unit.energy for x in (one, *load) if x.label.unit}
     restates = not label.rest and (len(kinds) > 1 or label.says(words.REGISTER_TOTAL))
-    inside = label.outgoing or label.says(words.OWN_SUPPLY) or (one.values < 0).any()
+    inside = label.outgoing or label.says(words.SELF_USE, words.BATTERY) or (one.values < 0).any()
     return not (restates or inside) and bool((one.values > 0).any())
 
 

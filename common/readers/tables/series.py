@@ -31,6 +31,7 @@ def split_registers(
     groups = defaultdict(list)
     for code, label in enumerate(labels):
         appliance = label.rest and (label.rank is Rank.NONE or label.says(words.APPLIANCE))
+        appliance = appliance or (label.says(words.CONTROLLED) and label.says(words.FUEL))
         if label.volume or (label.says(words.NOT_ELECTRICITY) and not appliance):
             notes.drop(f"{counted(counts[code], 'row')} of {quoted(label.name)}")
         elif counts[code]:

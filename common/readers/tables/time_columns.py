@@ -214,7 +214,7 @@ def _is_dotted_clock(column: Column) -> bool:
 
 def _names_only_time(column: Column) -> bool:
     rest = column.words
-    for pattern in (words.HOUR, words.MINUTE, words.PERIOD, words.START, words.END):
+    for pattern in (words.HOUR, words.MINUTE, words.PERIOD, words.START, words.END, words.UTC):
         rest = pattern.sub("", rest)
     known = re.fullmatch(r"(\s|of|day|settlement|trading|number|no|time|uhrzeit|tijd)*", rest)
     return bool(known) and column.words != "day"

@@ -28,6 +28,7 @@ def find_values(
     asked = (*options.load_columns, *options.export_columns)
     own = any(column.name == channels.OWN_LOAD for column in columns)
     labels: dict[Label, Column] = {}
+    unused: list[Label] = []
     substitute = None
     for column in columns:
         label = parse_label(column.name)
@@ -45,6 +46,7 @@ def find_values(
             notes.drop(f"the empty column {quoted(column.name)}")
         elif column.kind is Kind.TEXT or (not own and _is_bookkeeping(label, column, len(columns))):
             notes.drop(f"the column {quoted(column.name)}")
+            unused += [label] * (column.kind is Kind.NUMBER and not label.rest)
         else:
             labels[label] = column
     electric = [label for label in labels if own and label.name.endswith("_kw")] or _electric(
@@ -64,10 +66,11 @@ def find_values(
         )
     chosen = set(electric)
     covariates = [column for label, column in labels.items() if label not in chosen]
-    unitless = [x.name for x in labels if x not in chosen and not x.unit and _names_import(x)]
+    unused += [label for label in labels if label not in chosen]
+    unitless = [label.name for label in unused if not label.unit and _names_import(label)]
     if unitless and not (own or options.load_columns):
         notes.warn(
-            f"the load leaves out {listing(unitless)}, for want of a unit; if that is import too, "
+            f"the load leaves out {listing(unitless)}, with no unit; if that is import too, "
             "give --unit, and --load_columns with all that add up"
         )
     return ValueColumns({label: labels[label] for label in electric}, covariates, substitute)
@@ -154,7 +157,9 @@ def _is_among(label: Label, names: Sequence[str]) -> bool:
 
 
 def _names_import(label: Label) -> bool:
-    other = label.says(words.DERIVED, words.OTHER_MEASUREMENT, words.OWN_SUPPLY, words.DAY)
+    other = label.says(
+        words.DERIVED, words.OTHER_MEASUREMENT, words.SELF_USE, words.BATTERY, words.DAY
+    )
     tariff = label.part and not label.rest and not re.fullmatch(r"\w\d", label.words)
     worded = tariff or label.says(words.IMPORT, words.CONSUMPTION, words.CONTROLLED)
     return worded and not (other or label.foreign or label.outgoing)

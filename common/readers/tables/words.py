@@ -77,14 +77,18 @@ METER_FILLER = _any_of(r"id identifi\w+ number num no nr nummer numero n code na
 # What is measured
 MAINS = _any_of(r"mains aggregated? whole_(?:house|home)")
 IMPORT = _any_of(r"""
-    import\w* offtake delivered from_grid general_supply controlled_load \w*bezug afname levering
+    import\w* offtake delivered general_supply controlled_load \w*bezug afname levering
     geleverd soutir\w+ prelevement prelev[aio]\w* pobor pobran\w+ odber purchas\w+ bought buy
     achat achete\w* compra(?:da)? acquist\w+ inkoop ingekocht \w*bezogen\w* zukauf gekauft\w*
+    from_(?:the_)?(?:grid|utility) grid_(?:consumption|usage|supplied) (?:vom|aus_dem)_netz
 """)
 GRID = _any_of(r"grid netz")
 # These circuits have a register of their own, which the general one does not include.
 CONTROLLED = _any_of(r"controlled cl\d? load_control dedicated_circuit")
-OWN_SUPPLY = _any_of(r"self eigen\w* direkt\w* auto_conso\w+ batter\w+ (?:dis)?charged")
+SELF_USE = _any_of(
+    r"self_(?:consum\w+|used?) direct_consum\w+ (?:eigen|direkt)_verbr\w+ auto_conso\w+"
+)
+BATTERY = _any_of(r"batter\w+ (?:dis)?charged")
 TOTAL = _any_of(r"load main grid total totale? totaal gesamt\w* summe sum ae")
 SUM = _any_of(r"(?:grand_)?totals? totale totaal gesamt summe sum somme all")
 CONSUMPTION = _any_of(r"""
@@ -99,12 +103,13 @@ EXPORT = _any_of(r"""
     export\w* inject\w+ \w*einspeis\w+ terug\w+ feed_in received returned ret surplus\w* to_grid
     vertid\w excedent\w* net_generation ue?berschuss\w* return \w*ruc?kspeis\w+ immess\w+
     immission\w injecao injetad\w oddan\w+ dodavka inmatning eksport\w* sold sell
+    eingespeist\w* ins_netz to_the_grid
 """)
 GENERATION = _any_of(r"""
     generat(?:ion|ed) produc(?:tion|ed|tie|cion) \w*erzeugung produktion opwek\w* genera(?:cion|da)
     lieferung produzione prodotta produksjon tuotanto vyroba tootmine
 """)
-BEHIND_METER = _any_of(r"gross solar\d? pv")
+BEHIND_METER = _any_of(r"gross(?!\s(?:consum|us[ae]|load|demand)) solar\d? pv")
 TARIFF = _any_of(r"""
     t[1-4] p[1-6] l[1-3] (?:tari\w+?|rate|phase|fase|register)_[1-6abc] (?<=mains\s)[1-3abc]
     (?:super_)?(?:off|on|mid)_peak peak shoulder day night ht nt \w+tarif tag nacht dag dal piek

@@ -62,6 +62,8 @@ def test_a_column_without_a_unit_is_not_passed_over(load):
         {"Consumption": USE, "Energy Purchased": BOUGHT},
         {"Consumption": USE, "Ostettu": BOUGHT},
         {"Consumption": USE},
+        {"Total consumption": USE, "Grid consumption": BOUGHT},
+        {"Gross consumption": USE, "Energie vom Netz bezogen": BOUGHT},
         {"Consumption": BOUGHT},
     ],
 )
@@ -72,6 +74,12 @@ def test_gross_use_is_not_import_and_a_word_is_no_meter(load, table, series, wor
     assert len(result.readings.meters) == 1
     assert result.kwh["load"] == pytest.approx(BOUGHT, abs=1e-4)
     assert result.kwh["export"] == pytest.approx(SOLD)
+
+
+def test_gross_use_beside_self_consumption_or_alone(load, table):
+    series = {"Consumption": USE, "Self consumption": (USE - BOUGHT).round(3), "Export": SOLD}
+    assert load(table(series)).kwh["load"] == pytest.approx(BOUGHT, abs=1e-4)
+    assert load(table({"Gross consumption": USE, "Solar": SUN})).kwh["load"] == USE.tolist()
 
 
 @pytest.mark.parametrize(
