@@ -13,14 +13,13 @@ from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.weather import (
     TEMPERATURE,
     TEMPERATURE_UNITS,
+    find_covariate,
     temperature_column,
     with_temperature,
     with_weather,
 )
 from meterax.common.errors import MeteraxError, name_some
 from meterax.common.readers.groups import read_groups
-from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.weather import read_weather
 from meterax.experiments import cli, data_flags
 from meterax.forecasting.dayahead.calendar import rest_day
 from meterax.forecasting.evaluation import require_forecaster
@@ -41,6 +40,7 @@ def define_weather(values: flags.FlagValues) -> None:
     flags.DEFINE_list("weather", None, meaning, values)
     meaning = "IANA zone of the weather's stamps, if they carry none and differ from the readings'."
     flags.DEFINE_string("weather_timezone", None, meaning, values)
+    data_flags.define_for_weather(values)
     meaning = "The unit of temperature, where its column does not name it."
     flags.DEFINE_enum(
         "temperature_unit", None, TEMPERATURE_UNITS, meaning, values, case_sensitive=False
@@ -96,10 +96,11 @@ def add_weather(
     """With those columns of `--weather` that are among the `names`, and the temperature in °C."""
     unit = values.temperature_unit
     if values.weather:
-        weather = read_weather(values.weather, ReadOptions(timezone=values.weather_timezone), unit)
+        weather = data_flags.load_weather(values)
         keys = [name for name in weather if name in ("time", "meter")]
         offered = [name for name in weather if name not in keys]
-        used = [name for name in offered if name in names or "all" in names]
+        asked = {find_covariate(offered, name) for name in names}
+        used = [name for name in offered if name in asked or "all" in names]
         if used:
             readings = with_weather(
                 readings, weather[keys + used], _WEATHER_AHEAD if ahead else None

@@ -52,7 +52,7 @@ class ForecasterSettings(FederatedSettings):
     # The preset and the changes that `forecaster_settings` made these of, if it did.
     source: dataclasses.InitVar[tuple[str, Mapping[str, Any]] | None] = None
 
-    def __post_init__(self, source: tuple[str, Mapping[str, Any]] | None) -> None:  # type: ignore[override]
+    def __post_init__(self, source: tuple[str, Mapping[str, Any]] | None) -> None:
         super().__post_init__()
         object.__setattr__(self, "source", source)
         _ = self.kmeans  # It checks its own ranges.
