@@ -18,6 +18,7 @@ from meterax.common.data.readings import LOAD, Readings
 from meterax.common.data.resampling import area_means, edges_within
 from meterax.common.errors import MeteraxError
 from meterax.lsr.cells import Cells, check_finer
+from meterax.lsr.levels import ceilings, keep_levels
 from meterax.lsr.randomness import Place
 
 CELLS_AT_ONCE, _DRAWS_AT_ONCE = 2**15, 32
@@ -31,11 +32,13 @@ class Estimate(NamedTuple):
             [meters, time, cells].
         reach: the context that it needs on each side.
         factor: the equal cells that it gives; 0 if it takes any.
+        keeps_levels: whether a switched load is held to its level, when the energy is kept.
     """
 
     values: Callable[[np.ndarray, Cells], np.ndarray]
     reach: int
     factor: int = 0
+    keeps_levels: bool = False
 
 
 class Ensemble(NamedTuple):
@@ -47,12 +50,14 @@ class Ensemble(NamedTuple):
         reach: the context that it needs on each side.
         factor: the cells that it gives.
         draws: how many series it gives at once.
+        keeps_levels: as in `Estimate`.
     """
 
     values: Callable[[np.ndarray, Place], np.ndarray]
     reach: int
     factor: int
     draws: int
+    keeps_levels: bool = False
 
     def mean(self) -> "Ensemble":
         return self._replace(values=lambda *x: self.values(*x).mean(0, keepdims=True), draws=1)
@@ -110,6 +115,9 @@ def fine_chunks(
         meters, kw = coarse.meters[row : row + rows], coarse.load[row : row + rows]
         kw = np.pad(kw, ((0, rows - len(kw)), (reach, reach + length)), constant_values=np.nan)
         filled = fill_nearest(kw)
+        if keeps_levels := keep_energy and estimate.keeps_levels:
+            ceiling = np.stack([ceilings(series, coarse.step) for series in kw[:, reach:]])
+            beside = np.pad(kw[:, reach:], ((0, 0), (1, 1)), constant_values=np.nan)
         for first in range(0, coarse.length, length):
             own = kw[:, first + reach : first + reach + length + 1]
             low, high = (min(max(0, math.ceil(edges[i])), count) for i in (first, first + length))
@@ -122,6 +130,10 @@ def fine_chunks(
                 values = estimate.values(context, Place(meters, on_clock + first, days))
             else:
                 values = estimate.values(context, cells)[None]
+            if keeps_levels:
+                stop = first + length + 1
+                near = beside[:, first : stop + 2]
+                values = keep_levels(values, near, ceiling[:, first:stop], cells)
             if keep_energy:
                 values = with_energy_of(np.nan_to_num(own), values, cells.widths)
             values = np.where(np.isfinite(own)[..., None], values, np.nan)[:, : len(meters)]

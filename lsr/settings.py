@@ -31,20 +31,22 @@ DEFAULT_METHOD = "unsupervised"
 class UpsamplerSettings:
     """Each field is a flag of `meterax lsr`. `upsampler_settings` gives a method's own values."""
 
-    units: int = setting(32, "Channels of the network.", positive=True)
+    units: int = setting(32, "Channels of the network.", positive=True, most=100_000)
     depth: int = setting(
-        4, "Residual blocks, layers or fusion groups of the network.", positive=True
+        4, "Residual blocks, layers or fusion groups of the network.", positive=True, most=1000
     )
-    blocks: int = setting(1, "Fusion blocks in a group.", positive=True)
-    modules: int = setting(2, "Fusion modules in a block.", positive=True)
-    embedding: int = setting(32, "Size of the contrastive embedding.", positive=True)
+    blocks: int = setting(1, "Fusion blocks in a group.", positive=True, most=1000)
+    modules: int = setting(2, "Fusion modules in a block.", positive=True, most=1000)
+    embedding: int = setting(32, "Size of the contrastive embedding.", positive=True, most=100_000)
     relative: bool = setting(True, "Scale by the changes nearby, not by one deviation.")
     cell_widths: bool = setting(True, "Tell the arbitrary decoder how wide a cell is.")
 
     steps: int = setting(15_000, "Batches of training.", positive=True)
-    batch_size: int = setting(8, "Windows in a batch.", positive=True)
-    window: int = setting(64, "Coarse intervals in a window.", positive=True)
-    cells: int = setting(2, "Cells or splits of each interval to learn from.", positive=True)
+    batch_size: int = setting(8, "Windows in a batch.", positive=True, most=100_000)
+    window: int = setting(64, "Coarse intervals in a window.", positive=True, most=100_000)
+    cells: int = setting(
+        2, "Cells or splits of each interval to learn from.", positive=True, most=100_000
+    )
     most_factor: float = setting(0.0, "Largest factor that arbitrary learns; 0 for the data's.")
     loss: str = setting("mse", "The training loss.", choices=("mse", "mae"))
     optimizer: str = setting("adam", "The optimiser.", choices=("adam", "rmsprop", "sgd", "muon"))
@@ -63,7 +65,7 @@ class UpsamplerSettings:
 
     encoder_steps: int = setting(2000, "Batches that train the encoder alone, first.")
     contrast: float = setting(0.002, "Weight α of InfoNCE in the joint loss.")
-    queue: int = setting(512, "Keys in the dictionary.", positive=True)
+    queue: int = setting(512, "Keys in the dictionary.", positive=True, most=100_000)
     momentum: float = setting(0.99, "Momentum τ of the key encoder.", most=1)
     temperature: float = setting(0.07, "Temperature γ of InfoNCE.", positive=True)
 

@@ -24,6 +24,8 @@ from meterax.lsr.networks.cascade import MEAN_DRAWS, CascadeNet
 from meterax.lsr.randomness import Draws, Place
 from meterax.lsr.settings import METHODS
 
+# All samples of an interval are in memory at once.
+_MOST_SAMPLES = 10_000
 # These names are stored in saved models.
 _NETWORKS = {network.__name__: network for network in (*METHODS.values(), ContinuousNet)}
 
@@ -64,6 +66,7 @@ class Upsampler:
         if not keep_energy and isinstance(self.network, CascadeNet):
             message = "A generative model always keeps the energy, and takes no noise out."
             warnings.warn(message, MeteraxWarning, 2)
+            keep_energy = True
         return fine_chunks(estimate_at(self, step), load, step, keep_energy)
 
     def sample(
@@ -95,7 +98,7 @@ def estimate_at(upsampler: Upsampler, step: pd.Timedelta) -> Estimate | Ensemble
             cells = Cells(cells.offsets[:1], cells.widths[:1])
         return np.asarray(_apply(network, variables, kw, cells))
 
-    return Estimate(values, network.reach, network.factor)
+    return Estimate(values, network.reach, network.factor, keeps_levels=True)
 
 
 def ensemble_at(upsampler: Upsampler, step: pd.Timedelta, draws: Draws) -> Ensemble:
@@ -106,8 +109,11 @@ def ensemble_at(upsampler: Upsampler, step: pd.Timedelta, draws: Draws) -> Ensem
             "This model gives only a mean. For samples and quantiles, train one with "
             "--method=generative, or use the pretrained one."
         )
-    if draws.count < 1:
-        raise MeteraxError(f"--samples must be at least 1, not {draws.count}.")
+    if not 1 <= draws.count <= _MOST_SAMPLES:
+        raise MeteraxError(
+            f"--samples must be from 1 to {_MOST_SAMPLES:,}, not {draws.count:,}. "
+            "For more, draw again with another --seed."
+        )
     factor, rest = divmod(upsampler.from_step, step)
     factor = network.parts if rest or network.parts % factor else factor
     reach = network.reach_at(factor)
@@ -120,7 +126,7 @@ def ensemble_at(upsampler: Upsampler, step: pd.Timedelta, draws: Draws) -> Ensem
         made = [_sample(network, variables, pairs, one, days) for one in uniforms]
         return np.stack(made)[:, :, reach : kw.shape[1] - reach]
 
-    return Ensemble(values, reach, factor, draws.count)
+    return Ensemble(values, reach, factor, draws.count, keeps_levels=True)
 
 
 def drawn_chunks(

@@ -98,6 +98,43 @@ def test_pretrained_samples_have_real_peaks_no_seams_and_beat_the_mean(homes, co
     assert_allclose(ramps[[5, 11]], ramps.mean(), 0.2)  # At the edges of intervals.
 
 
+def switched_loads():
+    """Minutes of loads that switch at any time: a light, a charger and a pump, some with noise."""
+    rng, minute = np.random.default_rng(0), np.arange(10 * 1440)
+
+    def on(start, least, most):
+        since = minute % 1440 - rng.integers(start, start + 60, 10).repeat(1440)
+        return (since >= 0) & (since < rng.integers(least, most, 10).repeat(1440))
+
+    light, charger = 1.0 * on(300, 600, 700), 7.1 * on(900, 20, 200)
+    noise, base = rng.normal(1, 0.01, 480).repeat(30), 0.2 + 0.1 * (minute % 47 < 19)
+    kw = np.stack([light, charger, 2.0 * (minute % 97 < 45), light * noise, charger + base])
+    return resample(Readings(kw[..., None], tuple("abcde"), "2024-01-01", "1min"), FIVE)
+
+
+def test_a_switched_load_keeps_its_level_and_its_energy():
+    fine = switched_loads()
+    coarse = resample(fine, "30min")
+    coarse.kw[0, 20:23] = np.nan
+    model = pretrained_upsampler("30min")
+    means = model.upsample(coarse).kw, model.upsample(coarse, "7min").kw
+    for made in drawn(coarse), *means:
+        peaks = np.nanmax(made, (1, 2))
+        assert_allclose(peaks[:3], [1, 7.1, 2], 1e-4)
+        assert_allclose(peaks[3:], fine.load[3:].max(1), 0.04)
+    made = drawn(coarse)
+    assert_allclose(made.reshape(5, -1, 6, 2).mean(2), coarse.kw.repeat(2, 2), 1e-5, 1e-6)
+    assert_allclose(made[0, 288:, 0], fine.load[0, 288:], atol=1e-4)  # Each switch is on time.
+    ensemble = ensemble_at(model, FIVE, Draws(2))
+    cut = join(fine_chunks(ensemble, coarse, FIVE, True, at_once=800), coarse, FIVE, 2)
+    assert_allclose(cut.kw, made, atol=1e-2)
+
+
+def test_an_absurd_number_of_samples_is_refused(coarse):
+    with pytest.raises(MeteraxError, match="samples must be from 1 to 10,000"):
+        drawn(coarse, 10**9)
+
+
 def test_samples_keep_energy_signs_and_gaps(coarse):
     kw = coarse.kw.copy()
     kw[0, 100:110], kw[1, 50:60], kw[2], kw[3] = np.nan, 0, kw[2] - 1, 1e4 * kw[3]
