@@ -112,8 +112,8 @@ class Site(FederatedForecasting):
         theirs = set(SERVER_FLAGS) - {*SHARED_FLAGS, *_OWN_FLAGS}
         if idle := [f"--{name}" for name in sorted(theirs) if values[name].present]:
             cli.say(f"warning: Not used: {', '.join(idle)}. The server decides that.")
-        limits = {x: values[x].value for x in ("epsilon", "delta") if values[x].present}
-        own = ForecasterSettings(**limits)
+        most = math.inf if values.epsilon is None else values.epsilon
+        own = ForecasterSettings(epsilon=most, delta=values.delta or 0.0)
         if self.asked.epsilon > own.epsilon or (self.account.exists() and not self.asked.private):
             raise _RefusalError("open")
         if own.private and self.asked.delta > (own.delta or USUAL_DELTA):
