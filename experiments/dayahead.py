@@ -3,8 +3,8 @@
   meterax dayahead --data=region.csv --country=US --out=runs/region
   meterax dayahead --data=region.csv --method=unified,informer:correction=transfer,boosting
 
-The file's other numeric columns are covariates, and are taken as known for the forecast day.
-Without --data it uses simulated households.
+The file's weather is taken as known for the forecast day, and other columns only if --covariates
+names them. Without --data it uses simulated households.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import split_in_time
 from meterax.common.training.loop import Monitor
-from meterax.experiments import cli, data_flags
+from meterax.experiments import cli
 from meterax.experiments.report.charts import learning_curves
 from meterax.experiments.report.page import Chart, Metrics, Table, number
 from meterax.experiments.runs import run_flags
@@ -28,6 +28,7 @@ from meterax.experiments.runs.experiment import announce_left_out
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.forecasting.dayahead.calendar import holidays_on
+from meterax.forecasting.dayahead.columns import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_or_correct
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
 from meterax.forecasting.dayahead.settings import (
@@ -61,7 +62,12 @@ class DayAhead(ForecastExperiment):
         values = self.values
         size = (2, 40) if values.preset == "quick" else (8, 365)
         readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
-        readings = data_flags.choose_covariates(values, readings)
+        known = known_in_advance(readings, values.covariates).covariates
+        if not values["covariates"].present:
+            others = [name for name in readings.covariates if name not in known]
+            why = "not weather. If it is known in advance, give --covariates=weather,NAME"
+            announce_left_out("Not used", dict.fromkeys(others, why))
+        readings = dataclasses.replace(readings.only_load(), covariates=known)
         holidays_on(readings.times[:1], values.country)  # An unknown country fails before training.
         readings, split = run_flags.cut(values, readings, validate=False)
         start = readings.edges[split.test_from]
@@ -211,7 +217,9 @@ def _heat(
 FLAGS, main = DayAhead.command("dayahead")
 flags.DEFINE_integer("horizon", None, "Steps to forecast; by default a day.", 1, None, FLAGS)
 flags.DEFINE_string("country", None, "Whose holidays count, such as US or AU-NSW.", FLAGS)
-data_flags.define_covariates(FLAGS, "all")
+flags.DEFINE_list(
+    "covariates", WEATHER, "Columns known for the forecast day: names, weather, all or none.", FLAGS
+)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Trains a day-ahead forecaster."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from meterax.common.training.fitting import Training, Validation
 from meterax.common.training.loop import Record, claim
 from meterax.common.training.tunable import Tunable
 from meterax.common.types import Params
+from meterax.forecasting.dayahead.columns import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
 from meterax.forecasting.dayahead.importance import fixed_weights
@@ -47,23 +49,25 @@ def fit_dayahead(
     horizon: int | None = None,
     settings: DayAheadSettings | None = None,
     *,
+    covariates: Collection[str] = (WEATHER,),
     country: str | None = None,
     validation_from: clock.Stamp | None = None,
     seed: int = 0,
     monitor: Monitor | None = None,
 ) -> FittedDayAhead:
-    """Trains one forecaster on all the meters, with all their covariates.
+    """Trains one forecaster on all the meters.
 
     Args:
         readings: nothing of a test span.
         horizon: steps to forecast; by default a day.
         settings: as `dayahead_settings` gives them.
+        covariates: those that are known for the forecast day: names, `weather` or `all`.
         country: whose holidays count, such as `US` or `AU-NSW`.
         validation_from: by default the last quarter validates, up to a year.
         seed: fixes the result.
         monitor: checkpoints and progress.
     """
-    settings = settings or dayahead_settings()
+    settings, readings = settings or dayahead_settings(), known_in_advance(readings, covariates)
     monitor = claim(monitor, locals())
     return fit_or_correct(
         None, readings, horizon, settings, country, validation_from, seed, monitor

@@ -43,7 +43,7 @@ class DayAheadSettings:
         "A second model that forecasts the first one's errors.",
         choices=("none", "transfer", "arima"),
     )
-    units: int = setting(32, "Hidden units of each layer.", positive=True)
+    units: int = setting(32, "Hidden units of each layer.", positive=True, most=100_000)
     sparsity: float = setting(0.001, "Weight of the entropy of learned feature weights.")
     relative: bool = setting(False, "Scale each window by the level of its own past week.")
     smooth_calendar: bool = setting(False, "Harmonics and named holidays, not one-hot columns.")
@@ -52,19 +52,21 @@ class DayAheadSettings:
         "Training loss; mixed adds the absolute error to the squared one.",
         choices=("mse", "mixed"),
     )
-    members: int = setting(1, "Networks whose forecasts are averaged.", positive=True)
+    members: int = setting(1, "Networks whose forecasts are averaged.", positive=True, most=1000)
     interleave: bool = setting(
         False, "Each member learns from all days but its own eleventh, which validates it."
     )
     steps: int = setting(2000, "Training steps of a member, at most.", positive=True)
     epochs: int = setting(60, "Passes over the windows, at most.", positive=True)
-    batch_size: int = setting(32, "Windows in a step.", positive=True)
+    batch_size: int = setting(32, "Windows in a step.", positive=True, most=100_000)
     rate: float = setting(0.01, "Adam's learning rate.", positive=True)
     weight_decay: float = setting(0.0, "Weight decay of AdamW.")
     anneal: bool = setting(
         True, "A cosine schedule; else a tenth of the rate every 30 passes, with a patience of 30."
     )
-    trees: int = setting(1000, "Trees of the forest and of gradient boosting.", positive=True)
+    trees: int = setting(
+        1000, "Trees of the forest and of gradient boosting.", positive=True, most=100_000
+    )
     rows: int = setting(40_000, "Training targets of svr, forest and boosting.", positive=True)
     kernel: str = setting("linear", "The kernel of flat_svr.", choices=tuple(classical.KERNELS))
 

@@ -23,7 +23,8 @@ def region():
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("dayahead")
-    region().to_parquet(folder / "region.parquet")
+    leaking = region().assign(cost=lambda frame: 0.3 * frame.load_mw)
+    leaking.to_parquet(folder / "region.parquet")
     flags = (
         "--preset=quick",
         "--country=GB",
@@ -39,6 +40,7 @@ def run(tmp_path_factory):
 
 def test_the_methods_use_the_weather_and_the_report_shows_how(run):
     metrics = json.loads((run / "metrics.json").read_text())
+    assert metrics["covariates"] == ["temperature_c"]
     mape = {name: found["scores"]["mape"]["mean"] for name, found in metrics["methods"].items()}
     assert max(mape["ensemble:steps=60"], mape["svr:correction=arima"]) < 0.6 * mape["weekly_mean"]
     report = (run / "report.html").read_text()

@@ -20,6 +20,7 @@ from meterax.forecasting import (
 )
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.dayahead.calendar import holidays_on
+from meterax.forecasting.dayahead.columns import known_in_advance
 from meterax.forecasting.dayahead.correction import fit_arima
 from meterax.forecasting.dayahead.fitting import prepare
 from meterax.forecasting.dayahead.inputs import Inputs
@@ -44,7 +45,8 @@ def region():
 
 def fit(method, **changes):
     settings = dayahead_settings(method, "quick", **changes)
-    return fit_dayahead(region().between(0, TEST_FROM), None, settings, country="US").forecaster
+    past = region().between(0, TEST_FROM)
+    return fit_dayahead(past, None, settings, covariates=["all"], country="US").forecaster
 
 
 def backtest(forecaster, readings):
@@ -246,3 +248,16 @@ def test_the_layers_that_learn_without_targets_by_hand():
     bounds = {"kernel": jnp.zeros((2, 2)), "bias": jnp.log(jnp.array([1.0, 3]))}
     rough = {"bounds": bounds, "shares": jnp.array([[1.0], [0.1]]), "visible": 0 * x}
     assert_allclose(layerwise._Rough(2, 1, True).apply({"params": rough}, x), [0.75 + 0.05])
+
+
+def test_only_weather_and_named_columns_are_known_in_advance():
+    weather = ["dry_bulb_f", "DewPoint", "RH_out", "wind_speed_10m (km/h)", "shortwave_radiation"]
+    others = ["current_a", "cost", "voltage", "transformer_temp_c", "indoor_humidity", "wind_mw"]
+    others += ["price (EUR)"]
+    columns = dict.fromkeys(weather + others, region().load)
+    readings = dataclasses.replace(region(), covariates=columns)
+    assert list(known_in_advance(readings, ["weather"]).covariates) == weather
+    named = known_in_advance(readings, ["weather", "price"])
+    assert list(named.covariates) == [*weather, "price (EUR)"]
+    settings = dayahead_settings("boosting", "quick", trees=2)
+    assert list(fit_dayahead(readings, None, settings).forecaster.task.inputs.covariates) == weather
