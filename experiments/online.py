@@ -4,8 +4,8 @@
   meterax online --model=runs/online --data=tomorrow.csv --out=runs/online --overwrite
 
 Every forecast is made before its readings are learned. With --model, the method and its settings
-are the saved ones, and readings that it has seen are skipped. Without --data it uses simulated
-households whose habits change.
+are the saved ones, and readings that it has seen are skipped unless they were corrected. Without
+--data it uses simulated households whose habits change.
 """
 
 import contextlib

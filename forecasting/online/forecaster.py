@@ -24,12 +24,13 @@ from meterax.common.training.loop import claim
 from meterax.forecasting.backtests import Cases, Forecasts
 from meterax.forecasting.covariates import require_covariates
 from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon
+from meterax.forecasting.online.corrections import corrected, remembered
 from meterax.forecasting.online.offline import fit_offline
 from meterax.forecasting.online.replay import Feed, replay
 from meterax.forecasting.online.settings import DEFAULT_METHOD, OnlineSettings
 from meterax.forecasting.online.stream import Stream, StreamState
 
-_RECALLED_DAYS = 8
+_RECALLED_DAYS, _FEWEST_SHARED = 8, 3
 
 
 class Learned(NamedTuple):
@@ -73,7 +74,10 @@ class OnlineForecaster:
         return self.stream.horizon
 
     def learn(self, readings: Readings, *, monitor: Monitor | None = None) -> "OnlineForecaster":
-        """Continues each meter's stream after its last reading; a new meter starts one."""
+        """Continues each meter's stream after its last reading; a new meter starts one.
+
+        A reading that differs from the one that the stream remembers replaces it.
+        """
         return self.test_then_learn(readings, None, monitor).forecaster
 
     def test_then_learn(
@@ -96,7 +100,8 @@ class OnlineForecaster:
             asked[:, origins] = np.arange(len(origins))
         first = np.full(len(rows), wall.first_slot, np.int32)
         feed = Feed(rows, first, (first + stops).astype(np.int32), asked)
-        states, made = replay(self.stream, take(known.states, order), feed, self.seed, monitor)
+        states = corrected(self.stream, take(known.states, order), rows, wall.first_slot)
+        states, made = replay(self.stream, states, feed, self.seed, monitor)
         learned = dataclasses.replace(
             known, states=jax.tree.map(lambda *x: _put(order, *x), known.states, states)
         )
@@ -136,7 +141,7 @@ class OnlineForecaster:
         return forecast_frame(np.array(readings.meters), times, targets, Forecasts(*made))
 
     def recall(self, readings: Readings) -> Readings:
-        """The readings, with what it remembers of their meters' last week in place of their own."""
+        """The readings, with what it remembers of their meters' last week where they have none."""
         readings = self._conform(readings)
         row = pd.Index(self.meters).get_indexer(list(readings.meters))
         if not (row >= 0).any():
@@ -149,12 +154,8 @@ class OnlineForecaster:
         after = max(0, ends.max() + wall.per_day - wall.index(readings.edges[-1:])[0])
         readings = readings.padded(int(before), int(after))
         slots = wall.first_slot + wall.index(readings.times)
-        ago = self.states.slot[row, None] - slots
-        kept = np.asarray(self.states.recent)[row, ::-1, 0]
-        held = (row >= 0)[:, None] & (ago > 0) & (ago <= kept.shape[1])
-        load = np.where(
-            held, np.take_along_axis(kept, (ago - 1).clip(0, kept.shape[1] - 1), 1), readings.load
-        )
+        kept = remembered(take(self.states, row), slots)
+        load = np.where((row >= 0)[:, None] & np.isnan(readings.load), kept, readings.load)
         readings = dataclasses.replace(readings, kw=load[..., None])
         return readings.between(0, 1 + np.flatnonzero(np.isfinite(load).any(0)).max(initial=0))
 
@@ -174,13 +175,27 @@ class OnlineForecaster:
         rows = zip(readings.meters, positions(self.meters, readings.meters), strict=True)
         as_stored = tuple(name if row < 0 else self.meters[row] for name, row in rows)
         readings = dataclasses.replace(readings, meters=as_stored)
-        if len(readings.meters) == len(self.meters) == 1 and readings.meters != self.meters:
-            message = f"Taking {readings.meters[0]} to continue the stream of {self.meters[0]}."
-            warnings.warn(message, MeteraxWarning, 3)
-            readings = dataclasses.replace(readings, meters=self.meters)
-        return at_step(
+        readings = at_step(
             dataclasses.replace(readings.only_load(), covariates=readings.covariates), self.step
         )
+        if len(readings.meters) == len(self.meters) == 1 and readings.meters != self.meters:
+            return dataclasses.replace(readings, meters=(self._identify(readings),))
+        return readings
+
+    def _identify(self, readings: Readings) -> str:
+        """A lone meter may be named after its file, so its readings must show which it is."""
+        (name,), (known,), wall = readings.meters, self.meters, WallClock.of(readings)
+        (kept,) = remembered(self.states, wall.first_slot + wall.index(readings.times))
+        # Any two idle meters agree on zero.
+        shared = np.abs(kept) + np.abs(readings.load[0]) > 0
+        if shared.sum() < _FEWEST_SHARED:
+            raise MeteraxError(
+                f"The model is of the meter {known}, and nothing shows whether {name} is the same. "
+                f"If it is, include some readings from the model's last four weeks, or name it "
+                f"{known}, in a column meter or by its file. If not, give both meters together."
+            )
+        same = np.isclose(kept, readings.load[0], rtol=1e-3, atol=0)[shared].mean() > 0.5
+        return known if same else name
 
     def _meeting(self, meters: Sequence[str], slots: np.ndarray) -> "OnlineForecaster":
         """With a stream for each of these meters that has none, from its slot on."""

@@ -14,23 +14,23 @@ METHODS = ("adaptive", "offline", "linear", "mlp", "passive_aggressive", "baggin
 class OnlineSettings:
     """Fekri sets both thresholds by hand for each home. Here they are relative, and suit any."""
 
-    lookback: int = setting(12, "Past readings that the model reads.", positive=True)
+    lookback: int = setting(12, "Past readings that the model reads.", positive=True, most=100_000)
     profile: bool = setting(True, "Forecast a correction to the usual load at that time of day.")
-    units: int = setting(16, "Hidden units of the LSTM layer.", positive=True)
+    units: int = setting(16, "Hidden units of the LSTM layer.", positive=True, most=100_000)
     batch_size: int = setting(
-        0, "Samples in a batch; 0 for a day's, up to 24, or 1 for a regressor."
+        0, "Samples in a batch; 0 for a day's, up to 24, or 1 for a regressor.", most=100_000
     )
     epochs: int = setting(3, "Most passes over a batch and the replay buffer.", positive=True)
-    lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True)
+    lag: int = setting(1, "Epochs over which the early stop looks back.", positive=True, most=1000)
     least_gain: float = setting(0.99, "Stop when exp(loss − the loss --lag epochs ago) is above.")
     rate: float = setting(0.003, "Adam's learning rate at the start.", positive=True)
     weight_decay: float = setting(0.5, "Weight decay of AdamW.")
     ema_step: float = setting(0.1, "Step of the weights' moving average; 1 for none.", True, 1)
-    buffer_size: int = setting(5, "Hard batches kept for replay; 0 for no buffer.")
+    buffer_size: int = setting(5, "Hard batches kept for replay; 0 for no buffer.", most=1000)
     buffer_threshold: float = setting(1.5, "A batch is hard above this multiple of the mean MAE.")
     spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
     lifespan: int = setting(5, "Batches after which a hard one is dropped.", positive=True)
-    trials: int = setting(6, "Learning rates that a tuning tries; 0 for no tuning.")
+    trials: int = setting(6, "Learning rates that a tuning tries; 0 for no tuning.", most=1000)
     tuning_threshold: float = setting(
         0.9, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
     )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from meterax.common import Readings
+from meterax.common import MeteraxError, Readings
 from meterax.common.training.descent import TrainState
 from meterax.forecasting import (
     NormalizedLSTM,
@@ -84,6 +84,36 @@ def test_seen_readings_are_not_learned_again_and_the_state_does_not_grow(whole):
     fresh = jax.eval_shape(forecaster.stream.init, KEY)
     sizes = jax.tree.map(lambda new, old: (2, *new.shape) == old.shape, fresh, forecaster.states)
     assert all(jax.tree.leaves(sizes))
+
+
+def test_a_corrected_reading_replaces_the_wrong_one_and_a_gap_erases_none(whole):
+    wrong, right = homes(), whole[0].forecaster
+    wrong.kw[0, -3], wrong.kw[1, -9:-6] = 400, np.nan
+    misled = start_online(wrong, HORIZON, settings=SETTINGS).learn(wrong)
+    revised = homes().between(LENGTH - 9, LENGTH)
+    revised.kw[:, -1] = np.nan
+    states = misled.learn(revised).states
+    assert_array_equal(states.recent, right.states.recent)
+    assert (
+        misled.states.bounds.high[0] == 400 and states.bounds.high[0] <= right.states.bounds.high[0]
+    )
+    assert not states.learner.buffer.batches.scored[0].any()
+    assert_array_equal(misled.recall(revised).load[:, -9:], homes().load[:, -9:])
+    assert_allclose(misled.forecast(revised).kw, right.forecast(revised).kw, atol=0.5)
+
+
+def test_a_lone_stream_goes_on_only_with_readings_that_show_the_same_meter():
+    def file(meter, first):
+        return dataclasses.replace(homes().select([meter]).between(first, 160), meters=("latest",))
+
+    own = homes().select(["a"])
+    saved = start_online(own, method="linear").learn(own.between(0, 100))
+    assert_same_states(saved.learn(file("a", 96)), saved.learn(own.between(0, 160)))
+    both = saved.learn(file("b", 96))
+    assert both.meters == ("a", "latest")
+    assert_array_equal(both.states.recent[0], saved.states.recent[0])
+    with pytest.raises(MeteraxError, match="nothing shows whether latest is the same"):
+        saved.learn(file("b", 100))
 
 
 def test_future_load_changes_no_earlier_forecast(whole):
