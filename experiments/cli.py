@@ -132,9 +132,8 @@ def _plugins(names: Sequence[str] | None) -> contextlib.AbstractContextManager[N
 
 
 def _cache(values: flags.FlagValues) -> contextlib.AbstractContextManager[None]:
-    """Not where a secret could reach the disk, or processes must compile in step."""
-    wary = getattr(values, "secret_seed", False) or getattr(values, "coordinator", None)
-    if wary or "jax" not in sys.modules:
+    """Not where processes must compile in step."""
+    if getattr(values, "coordinator", None) or "jax" not in sys.modules:
         return contextlib.nullcontext()
     from meterax.experiments.runs import compiled
 

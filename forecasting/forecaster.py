@@ -282,13 +282,13 @@ def _forecast_homes(
         series, covariates, chosen, identifier, stop, lead, targets = home
         models, scales, first_slot, transfer = shared
         params, scale = take((models, scales), chosen)
-        clipped = series.clip(*model.bounds(series, stop)) if model.screens else series
+        limited = model.range_at(series, stop).limit(series) if model.screens else series
         if transfer:
             pairs = history_pairs(
-                model, clipped, stop, days, first_slot, transfer.summed, covariates
+                model, limited, stop, days, first_slot, transfer.summed, covariates
             )
             params, scale = transfer.adapt(model, params, pairs), pairs.scale
-        scale = scale or measure_scale(clipped, stop, model.per_day)
+        scale = scale or measure_scale(limited, stop, model.per_day)
         # When the clock goes back, a later interval can have an earlier place on it.
         leads = (targets - targets[:, :1]).clip(0)
         in_home = InHome(

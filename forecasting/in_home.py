@@ -84,7 +84,7 @@ class InHome:
         padded = jnp.pad(leads, ((0, 0), (0, -leads.shape[1] % width)), "edge")
         asked = Request(origins.repeat(padded.shape[1] // width), padded.reshape(-1, width), 0)
         past = self._adaptation_windows(stop, personal=ridge is not None)
-        new, *old = self._predict(asked, *[past] * adapts, clips=self.network.screens)
+        new, *old = self._predict(asked, *[past] * adapts, limits=self.network.screens)
         mean, unit = new.made.mean, new.made.unit[:, None]
         if isinstance(new.made, Distribution):
             # Its quantiles hold a second estimate of the mean, and the two are better than either.
@@ -139,17 +139,18 @@ class InHome:
             origins = origins[: stop // stride + 1]
         return Request(origins, jnp.tile(leads, (len(origins), 1)), stop)
 
-    def _predict(self, *requests: Request, clips: bool = False) -> list[Outcome]:
+    def _predict(self, *requests: Request, limits: bool = False) -> list[Outcome]:
         """All requests go through one loop of whole batches, so the model is compiled once."""
 
         def one(origin: jax.Array, leads: jax.Array, stop: jax.Array) -> Outcome:
             example = self.network.gather(
                 self.series, self.covariates, origin, leads, None, self.first_slot
             )
-            if clips:
+            if limits:
                 issued, window = origin - (0 if self.lead is None else self.lead), example.window
-                bounds = self.network.bounds(self.series, issued)
-                past, future = (x.clip(*bounds) for x in (window.past, window.future))
+                # Past windows are judged by all that is known when the home adapts.
+                usual = self.network.range_at(self.series, jnp.maximum(issued, stop))
+                past, future = usual.limit(window.past), usual.limit(window.future)
                 window = window._replace(past=past * window.past_mask, future=future)
                 example = example._replace(window=window)
             example = (

@@ -10,7 +10,7 @@ from meterax.common.data.windows import masked_mean
 
 # Below any meter's resolution; it keeps a flat home from dividing by zero.
 TINY_KW = 1e-4
-_DAYS_FOR_A_RANK, _MARGIN, _MARGIN_AFTER_A_DAY = 28, 0.5, 3.0
+_DAYS_FOR_A_RANK, _MARGIN, _MARGIN_AFTER_A_DAY = 28, 1.0, 3.0
 
 
 class Scale(NamedTuple):
@@ -48,20 +48,31 @@ def measure_scale(series: jax.Array, stop: jax.Array | int, per_day: int) -> Sca
     return Scale(low, jnp.maximum(span, TINY_KW), jnp.maximum(noise, TINY_KW))
 
 
-def outlier_bounds(past: jax.Array, mask: jax.Array, per_day: int) -> tuple[jax.Array, jax.Array]:
-    """Returns the range to which whole days of readings [time] are clipped before a forecast.
+class UsualRange(NamedTuple):
+    """The range of a home's readings, and how far beyond it one is still believed. All in kW."""
 
-    A network has never met a reading far beyond all others, and would make nonsense of it. The
-    bounds lie well beyond the second most extreme two hours, and one rank lower for each four
-    weeks of readings. So a level that lasts or returns is kept.
+    low: jax.Array
+    high: jax.Array
+    margin: jax.Array
+
+    def limit(self, kw: jax.Array) -> jax.Array:
+        """Moves outliers to the end of the range. A network would make nonsense of them."""
+        inside = kw.clip(self.low, self.high)
+        return jnp.where(jnp.abs(kw - inside) > self.margin, inside, kw)
+
+
+def usual_range(past: jax.Array, mask: jax.Array, per_day: int) -> UsualRange:
+    """Measures the range of whole days of readings [time].
+
+    Each end is the second most extreme two hours, and one rank further in for each four weeks of
+    readings. So a level that lasts or keeps returning is inside.
     """
     days = mask.sum() / per_day
-    blocks = math.gcd(max(1, per_day // 12), per_day)
-    ranks = min(2 + len(past) // per_day // _DAYS_FOR_A_RANK, len(past) // blocks)
+    steps = math.gcd(max(1, per_day // 12), per_day)
+    ranks = 2 + len(past) // per_day // _DAYS_FOR_A_RANK
     both = jnp.where(mask[None], jnp.stack([-past, past]), -jnp.inf)
-    extremes = jax.lax.top_k(both.reshape(2, -1, blocks).max(2), ranks)[0]
-    low, high = extremes[:, 1 + (days // _DAYS_FOR_A_RANK).astype(int)]
+    extremes = jax.lax.top_k(both.reshape(2, -1, steps).max(2), ranks)[0]
+    depth, high = extremes[:, 1 + (days // _DAYS_FOR_A_RANK).astype(int)]
     # A few days show only a part of a home's range.
-    margin = (high + low) * (_MARGIN + _MARGIN_AFTER_A_DAY / days)
-    enough = margin > 0
-    return jnp.where(enough, -low - margin, -jnp.inf), jnp.where(enough, high + margin, jnp.inf)
+    margin = (high + depth) * (_MARGIN + _MARGIN_AFTER_A_DAY / days)
+    return UsualRange(-depth, high, jnp.where(margin >= 0, margin, jnp.inf))

@@ -17,12 +17,12 @@ from meterax.common.registry import Registry
 from meterax.common.settings import check_horizon
 from meterax.common.types import Array, Params
 from meterax.forecasting.quantiles import LEVELS
-from meterax.forecasting.scales import Scale, outlier_bounds
+from meterax.forecasting.scales import Scale, UsualRange, usual_range
 
 # A long horizon is learned and checked on this many of its steps in each window.
 _MOST_LEADS = 24
 _SHORTENED_SHARE = 0.3
-_FEWEST_BOUNDING_DAYS = 28
+_FEWEST_RANGE_DAYS = 28
 
 # The covariate that is 1 on public holidays.
 HOLIDAY = "holiday"
@@ -104,7 +104,7 @@ class ForecastNetwork(nn.Module):
     bridges_silence = False
     # Whether its forecast of a sum is good enough to correct those of the homes in it.
     knows_sums = False
-    # Whether outliers are clipped and new flat runs are gaps in what it reads.
+    # Whether outliers are limited and new flat runs are gaps in what it reads.
     screens = True
 
     def __post_init__(self) -> None:
@@ -154,11 +154,11 @@ class ForecastNetwork(nn.Module):
         return Covariates(rows[: self.lookback], rows[self.lookback :, : len(self.covariates)])
 
     @nn.nowrap
-    def bounds(self, series: jax.Array, origin: Array) -> tuple[jax.Array, jax.Array]:
-        """Returns the lowest and the highest reading that it believes at an origin."""
-        days = max(_FEWEST_BOUNDING_DAYS, self.lookback // self.per_day)
+    def range_at(self, series: jax.Array, origin: Array) -> UsualRange:
+        """Measures the usual range of the readings that it sees, or of four weeks at least."""
+        days = max(_FEWEST_RANGE_DAYS, self.lookback // self.per_day)
         window = gather_window(series, origin, days * self.per_day, jnp.zeros(0, int))
-        return outlier_bounds(window.past, window.past_mask, self.per_day)
+        return usual_range(window.past, window.past_mask, self.per_day)
 
     @nn.nowrap
     def predict(self, params: Params, example: Example, scale: Scale) -> Prediction:

@@ -16,7 +16,7 @@ from meterax.forecasting import FCN, Forecaster, pretrained_forecaster
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.dayahead.calendar import holidays_on, rest_day
 from meterax.forecasting.networks.baselines import WeeklyMean, Yesterday
-from meterax.forecasting.scales import outlier_bounds
+from meterax.forecasting.scales import usual_range
 from meterax.synthetic import Simulation, simulate
 
 LOAD = simulate(Simulation(8, 57, step="1h")).load
@@ -57,12 +57,13 @@ def test_a_level_that_has_lasted_a_day_is_no_outlier():
     assert forecast(raised)[0].mean() > 25
 
 
-def test_outlier_bounds_by_hand():
-    past = np.tile([1.0, 2, 3, 2], 6)
+def test_outliers_by_hand():
+    past, probes = np.tile([1.0, 2, 3, 2], 6), np.array([-2.5, -1.5, 5.5, 6.5])
     past[-1] = 99
-    # Over six days, the margin is the range of 2 times 0.5 + 3 / 6.
-    assert_allclose(outlier_bounds(past, past > 0, 4), (-1, 5))
-    assert_allclose(outlier_bounds(past, past > 50, 4), (-np.inf, np.inf))
+    # Over six days, the margin is the range of 2 times 1 + 3 / 6.
+    assert_allclose(usual_range(past, past > 0, 4).limit(probes), [1, -1.5, 5.5, 3])
+    assert_allclose(usual_range(past, past > 50, 4).limit(probes), probes)
+    assert_allclose(usual_range(past, past == 2, 4).limit(probes), 2)
 
 
 def test_history_before_a_long_gap_does_not_make_the_band_worse():
