@@ -43,7 +43,7 @@ class PoolingSettings:
     patch: int = setting(0, "Readings in a step of the networks; 0 for three hours of them.")
     plain: bool = setting(False, "The published inputs: min-max scaled, with a one-hot calendar.")
     mc_dropout: float = setting(0.0, "Dropout of a Bayesian forecast; 0 for none.", most=0.9)
-    samples: int = setting(20, "Draws S of a Bayesian forecast.", positive=True)
+    samples: int = setting(20, "Draws S of a Bayesian forecast.", positive=True, most=10_000)
     identified: float = setting(
         0.0, "Share of the training windows that come with their home's identifier.", most=0.95
     )

@@ -78,8 +78,9 @@ class Generator:
         """The same a few households at a time. None depends on how many follow it."""
         households = self.game.meters if households is None else households
         days = self.days if days is None else days
-        if min(households, days) < 1:
-            raise MeteraxError("households and days must be at least 1.")
+        for name, count, most in ("households", households, 10**7), ("days", days, 36_600):
+            if not 1 <= count <= most:
+                raise MeteraxError(f"--{name} must be from 1 to {most:,}, not {count:,}.")
         step = clock.DAY / self.game.per_day
         first = clock.parse_stamp(start or self.start, self.start)
         times = clock.grid(first, step, days * self.game.per_day)

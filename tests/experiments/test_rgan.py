@@ -66,6 +66,8 @@ def test_generate_writes_real_units_that_owe_nothing_to_the_test_span(meterax, r
     )
     assert made.load[1].max() <= 1.0001 * buildings().load[1, :420].max()
     assert_array_equal(*jax.tree.map(lambda n: load_generator(run).generate(n).load[0], [1, 9]))
+    with pytest.raises(ValueError, match="days must be from 1 to 36,600"):
+        load_generator(run).generate(days=10**9)
 
 
 def test_another_rate_compiles_nothing_and_may_diverge(meterax, run, tmp_path, compilations):
