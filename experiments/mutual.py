@@ -2,9 +2,9 @@
 
   meterax mutual --data=appliances.csv --step=1min --horizon=6 --method=all
 
-The file has a column for each appliance, such as kettle_w. Without dates, each home's readings are
-split 6:2:2. Without --data it uses simulated households. Persistence, the naive model, is always
-scored.
+The file has a column for each appliance, such as kettle_w. Without dates, the last fifth of all
+readings is the test span of every home. Without --data it uses simulated households. Persistence,
+the naive model, is always scored.
 """
 
 import sys

@@ -50,15 +50,15 @@ _VALIDATION_WINDOWS = 8192
 class ApplianceSettings(FederationSettings):
     """Each field is a flag of `meterax mutual`. The defaults are Zhu's (3.1.4, 3.3)."""
 
-    lookback: int = setting(99, "Steps of past that a model reads.", positive=True)
-    units: int = setting(128, "Hidden units of each LSTM layer.", positive=True)
+    lookback: int = setting(99, "Steps of past that a model reads.", positive=True, most=100_000)
+    units: int = setting(128, "Hidden units of each LSTM layer.", positive=True, most=100_000)
     decoder: bool = setting(True, "Give the model a decoder of its own.")
     split_heads: bool = setting(True, "Give each appliance output layers of its own.")
     target: str = setting("hard", "What a home's two models agree on.", choices=TARGETS)
     rounds: int = setting(10, "Rounds of training.", positive=True)
     cohort: int = setting(0, "Homes that train at once; 0 for all.")
     local_steps: int = setting(0, "Batches in a round; 0 for five passes over an average home.")
-    batch_size: int = setting(256, "Windows in a batch.", positive=True)
+    batch_size: int = setting(256, "Windows in a batch.", positive=True, most=100_000)
     client_rate: float = setting(0.003, "Learning rate of Adam.", positive=True)
 
 
@@ -120,7 +120,7 @@ def fit_on_spans(
     engine: Engine | None = None,
     monitor: Monitor | None = None,
 ) -> FittedAppliances:
-    """On readings of appliances alone, of which each home may have a test span of its own."""
+    """Trains on readings of appliances alone, within each home's spans."""
     check_choice("method", method, METHODS)
     settings, engine = settings or appliance_settings(method), engine or Engine()
     monitor = claim(monitor, locals())

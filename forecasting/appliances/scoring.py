@@ -1,4 +1,4 @@
-"""The backtest of appliance forecasts, in which each home has a test span of its own."""
+"""The backtest of appliance forecasts."""
 
 from collections.abc import Iterator
 

@@ -47,7 +47,11 @@ def split_each_home(
     test_until: clock.Stamp | None = None,
     validation_days: int | None = None,
 ) -> HomeSplits:
-    """Each home's own readings in the ratio 6:2:2 (Zhu, 3.1.4), unless dates say otherwise."""
+    """Splits the readings in the ratio 6:2:2 (Zhu, 3.1.4), unless dates say otherwise.
+
+    The test span is the same for all homes, since what one home learns reaches the others. Each
+    home validates on the last quarter of its own readings before that span.
+    """
     start = 0 if train_from is None else readings.index(train_from)
     stop = readings.length if test_until is None else readings.index(test_until)
     inside = (start <= np.arange(readings.length)) & (np.arange(readings.length) < stop)
@@ -57,9 +61,9 @@ def split_each_home(
     def reaching(count: np.ndarray) -> np.ndarray:
         return (counts <= count[:, None]).sum(1).clip(start, max(start, stop))
 
-    test = reaching(0.8 * counts[:, -1])
-    if test_from is not None:
-        test = np.full_like(test, min(readings.index(test_from), stop))
+    total = counts.sum(0)
+    first = max(start, (total <= 0.8 * total[-1]).sum())
+    test = np.full(len(homes), min(first if test_from is None else readings.index(test_from), stop))
     validation = np.minimum(reaching(0.75 * counts[homes, np.maximum(test - 1, 0)]), test)
     if validation_days is not None:
         validation = np.maximum(test - validation_days * (clock.DAY // readings.step), 0)

@@ -44,7 +44,7 @@ def test_every_method_learns_the_cycles_of_the_appliances_that_a_home_has(run):
     assert max(errors[name] for name in ("mutual", "local", "fedavg")) < errors["persistence"] / 4
     made = pd.read_parquet(run / "predictions.parquet")
     assert set(made.meter + made.channel) == {"akettle", "afridge", "bfridge"}
-    assert made.origin.min() >= pd.Timestamp("2024-01-01") + pd.Timedelta(minutes=1600)
+    assert made.origin.min() >= pd.Timestamp("2024-01-01") + pd.Timedelta(minutes=1610)
     report = (run / "report.html").read_text()
     assert "Cost of training" in report and "a brief trial" in report
 
@@ -57,7 +57,7 @@ def test_forecast_applies_each_homes_model_and_persistence_to_a_stranger(meterax
     assert "Persistence stands in for stranger" in result.err
     made = pd.read_csv(io.StringIO(result.out))
     assert list(made) == ["meter", "channel", "time", "kw", "q10", "q90"]
-    assert_allclose(made.query("meter == 'a' and channel == 'kettle'").kw, [2, 2, 2], atol=0.4)
+    assert_allclose(made.query("meter == 'a' and channel == 'kettle'").kw, [2, 2, 2], atol=0.5)
     assert made.query("meter == 'stranger'").kw.tolist() == [0, 0, 0]
 
 

@@ -54,16 +54,16 @@ def test_split_heads_share_no_weights():
     assert "decoder" not in small(decoder=False).initial_params(KEY)
 
 
-def test_each_home_is_split_6_2_2_by_its_own_readings():
+def test_no_home_learns_from_a_time_at_which_another_is_tested():
     kw = np.full((2, 300, 1), NAN)
     kw[0, :100], kw[1, 100:] = 1, 1
     readings = Readings(kw, ("a", "b"), pd.Timestamp("2024-01-01"), "1min", ("kettle",))
     spans = split_each_home(readings)
-    assert (spans.validation_from.tolist(), spans.test_from.tolist()) == ([60, 220], [80, 260])
+    assert (spans.validation_from.tolist(), spans.test_from.tolist()) == ([75, 205], [240, 240])
     origins, counts = usable_origins(kw, spans.train_from, spans.validation_from, horizon=6)
     assert [origins[home, [0, n - 1]].tolist() for home, n in enumerate(counts)] == [
-        [1, 54],
-        [101, 214],
+        [1, 69],
+        [101, 199],
     ]
 
 
