@@ -26,9 +26,10 @@ def corrected(stream: Stream, states: StreamState, rows: np.ndarray, first: int)
     differs = np.isfinite(given + given[..., :1]) & ~np.isclose(given, old, rtol=1e-5, atol=0)
     if not differs.any():
         return states
-    recent, replaced = np.where(differs, given, old), np.where(differs, old, np.nan)
+    recent: PyTree = np.where(differs, given, old)
+    replaced = np.where(differs, old, np.nan)
 
-    def bound(extreme: np.ufunc, so_far: jax.Array) -> np.ndarray:
+    def bound(extreme: np.ufunc, so_far: jax.Array) -> PyTree:
         withdrawn = extreme.reduce(replaced, 1) == so_far
         return extreme(np.where(withdrawn, np.nan, so_far), extreme.reduce(recent, 1))
 
