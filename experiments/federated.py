@@ -45,7 +45,6 @@ from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import (
     DEFAULT_METHOD,
-    RANDOM,
     ForecasterSettings,
     forecaster_settings,
     idle_settings,
@@ -94,8 +93,7 @@ class FederatedForecasting(ForecastExperiment):
             drawn = {"fault_seed": values.seed} if changes.get("faulty") else {}
             return presets(method, preset, **drawn | changes | fixed)
 
-        idle = self.idle if "init" in fixed else idle_settings  # It has warned before that retry.
-        variants = run_flags.variants(values, METHODS, self.settings, make, able, idle)
+        variants = run_flags.variants(values, METHODS, self.settings, make, able, idle_settings)
         if released and all(variant.settings.architecture == "profile" for variant in variants):
             values["architecture"].value = "profile"  # So that flags.txt repeats the run.
         if values.preset == "paper" and any(x.method == DEFAULT_METHOD for x in variants):
@@ -140,9 +138,6 @@ class FederatedForecasting(ForecastExperiment):
         study = not self.values.secret_seed
         for number, variant in enumerate(self.variants):
             start = find_start(per_day, horizon, variant.method, variant.settings, study)
-            if start.settings.init != variant.settings.init:
-                at_random = self.choose_variants(init=RANDOM)[number].settings
-                start = find_start(per_day, horizon, variant.method, at_random)
             self.variants[number] = variant._replace(settings=start.settings)
             names += start.network.covariates + start.network.past_covariates
             if isinstance(start.network, AnalogNet):

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
@@ -77,6 +78,11 @@ def rolling_origins(start: int, stop: int, horizon: int) -> np.ndarray:
 
 def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead: int = 0) -> Cases:
     origins = rolling_origins(start, stop, horizon)
+    if (span := horizon * readings.step) % clock.DAY == pd.Timedelta(0):
+        # Whole days keep their time of day when the clock changes.
+        days = clock.grid(readings.edges[start], span, len(origins) + 1)
+        origins = readings.edges.searchsorted(days)
+        origins = origins[origins + horizon <= stop]
     everywhere = np.broadcast_to((origins - lead).clip(0), (len(readings.meters), len(origins)))
     return Cases(origins[:, None] + np.arange(horizon), has_history(readings, everywhere), lead)
 

@@ -14,7 +14,7 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.quantities import with_quantity
 from meterax.common.data.readings import Readings
-from meterax.common.data.splits import validation_index
+from meterax.common.data.splits import end_without_strays, validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.programs import compiled_once
@@ -122,10 +122,11 @@ def fit_forecaster(
     if seed is None and not settings.private:
         seed = 0
     monitor = claim(monitor, locals())
-    if not find_method(method, settings).sends:
-        settings = settings.without_federation(method)
+    sends = find_method(method, settings).sends
     wall = WallClock.of(readings)
     start = find_start(wall.per_day, horizon, method, settings, study=seed is not None)
+    if not sends:
+        start = start._replace(settings=start.settings.without_federation(method))
     readings = with_quantity(readings, start.settings.quantity)
     settings, network = start.settings, with_covariates(start.network, readings, start.settings)
     steps = int(wall.index(readings.edges[-1:])[0])
@@ -147,7 +148,7 @@ def fit_forecaster(
         country=settings.country or None,
         conformal=start.conformal,
         quantity=settings.quantity,
-        learned=start.learned_with(readings),
+        learned=start.learned_with(readings.between(0, end_without_strays(readings))),
         spent=start.spent_with(fitted.guarantee),
     )
     return fitted._replace(forecaster=forecaster, init=settings.init)

@@ -100,7 +100,7 @@ def _origin_stamp(origin: clock.Stamp | None, newest: pd.Timestamp) -> pd.Timest
 
 
 def _without_strays(readings: Readings) -> Readings:
-    end = end_of_readings(readings)
+    end = end_of_readings(np.isfinite(readings.load).sum(0), readings.step)
     if not (stray := np.isfinite(readings.load[:, end:]).any(1)).any():
         return readings
     message = (

@@ -64,15 +64,15 @@ class UsualRange(NamedTuple):
 def usual_range(past: jax.Array, mask: jax.Array, per_day: int) -> UsualRange:
     """Measures the range of whole days of readings [time].
 
-    Each end is the second most extreme two hours, and one rank further in for each four weeks of
-    readings. So a level that lasts or keeps returning is inside.
+    Each end is the second most extreme two hours, and one rank further in for about each four
+    weeks of readings. So a level that lasts or keeps returning is inside.
     """
     days = mask.sum() / per_day
     steps = math.gcd(max(1, per_day // 12), per_day)
-    ranks = 2 + len(past) // per_day // _DAYS_FOR_A_RANK
+    ranks = 2 + int(len(past) / per_day / _DAYS_FOR_A_RANK + 0.5)
     both = jnp.where(mask[None], jnp.stack([-past, past]), -jnp.inf)
     extremes = jax.lax.top_k(both.reshape(2, -1, steps).max(2), ranks)[0]
-    depth, high = extremes[:, 1 + (days // _DAYS_FOR_A_RANK).astype(int)]
+    depth, high = extremes[:, 1 + (days / _DAYS_FOR_A_RANK + 0.5).astype(int)]
     # A few days show only a part of a home's range.
     margin = (high + depth) * (_MARGIN + _MARGIN_AFTER_A_DAY / days)
     return UsualRange(-depth, high, jnp.where(margin >= 0, margin, jnp.inf))

@@ -49,12 +49,8 @@ class ForecasterSettings(FederatedSettings):
         80.0, "Percentile of the distance to a centroid above which a day is not clustered."
     )
 
-    # The preset and the changes that `forecaster_settings` made these of, if it did.
-    source: dataclasses.InitVar[tuple[str, Mapping[str, Any]] | None] = None
-
-    def __post_init__(self, source: tuple[str, Mapping[str, Any]] | None) -> None:
+    def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "source", source)
         _ = self.kmeans  # It checks its own ranges.
 
     @property
@@ -162,9 +158,11 @@ def forecaster_settings(
     start = _start(method, changes)
     quick = _QUICK | _QUICK_CHANGES.get(method, {}) if preset == "quick" else {}
     chosen = {**own, **start, **registered, **quick, **changes}
-    settings = dataclasses.replace(settings, **chosen, source=(preset, changes))
+    settings = dataclasses.replace(settings, **chosen)
     if method == SITES and "validate_every" not in changes:
-        return dataclasses.replace(settings, validate_every=settings.site_rounds)
+        settings = dataclasses.replace(settings, validate_every=settings.site_rounds)
+    # It is no field, so a copy with other values counts as given by the user in full.
+    object.__setattr__(settings, "_source", (preset, changes))
     return settings
 
 
@@ -203,12 +201,10 @@ def as_released(method: str, settings: ForecasterSettings) -> ForecasterSettings
 
 def _chosen_again(method: str, settings: ForecasterSettings, **more: Any) -> ForecasterSettings:
     """Applies `more` changes, and lets the preset choose anew whatever the user did not give."""
-    if not (source := vars(settings)["source"]):
+    if not hasattr(settings, "_source"):
         return dataclasses.replace(settings, **more)
-    preset, changes = source
-    old, new = (vars(forecaster_settings(method, preset, **changes | x)) for x in ({}, more))
-    chosen = {name: new[name] for name in old if getattr(settings, name) == old[name]}
-    return dataclasses.replace(settings, **chosen | more)
+    preset, changes = settings._source
+    return forecaster_settings(method, preset, **changes | more)
 
 
 def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:

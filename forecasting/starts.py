@@ -86,7 +86,7 @@ def find_start(
     A private model is refused for open training, and for a `study`, whose noise has a known seed,
     unless the settings say `end_guarantee`.
     """
-    init = settings.init
+    init, given = settings.init, settings
     saved = saved_start(init)
     if saved and settings.architecture in ("", _name(saved.network)):
         network = saved.network.clone(per_day=per_day, horizon=horizon)
@@ -114,7 +114,7 @@ def find_start(
     if reason:
         name = f"The model in {init}" if saved else "The pretrained model"
         warnings.warn(f"{name} {reason}, so {method} starts at random.", MeteraxWarning, 3)
-        return find_start(per_day, horizon, method, from_random(method, settings))
+        return find_start(per_day, horizon, method, from_random(method, given))
     if saved and saved.spent and (study or not settings.private) and not settings.end_guarantee:
         how = "with a known --seed for its noise" if settings.private else "without --epsilon"
         raise MeteraxError(

@@ -1,11 +1,14 @@
 """A group's own forecast, from the history of its sum."""
 
+import itertools
 import warnings
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from meterax.common.data import clock
+from meterax.common.data.outages import new_flat_runs
 from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxWarning
@@ -13,6 +16,7 @@ from meterax.common.evaluation.metrics import row_means
 from meterax.forecasting.backtests import Cases, stretches
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.base import ForecastNetwork
 from meterax.forecasting.quantiles import BAND
 from meterax.forecasting.scales import TINY_KW
 from meterax.forecasting.sum_regression import regress
@@ -76,7 +80,7 @@ def forecast_sums(
     ]
     longest = max((len(run.origins) for run in runs), default=0)
     for part in stretches(len(runs), _SUMS_AT_ONCE) if runs else ():
-        sums = _histories(readings, cases._replace(targets=targets), runs[part])
+        sums = _histories(model, readings, cases._replace(targets=targets), runs[part])
         asked = np.stack(
             [np.pad(x.origins, (0, longest - len(x.origins)), "edge") for x in runs[part]]
         )
@@ -93,17 +97,19 @@ def forecast_sums(
     return made
 
 
-def _histories(readings: Readings, cases: Cases, runs: list[_Run]) -> Readings:
+def _histories(model: Forecaster, readings: Readings, cases: Cases, runs: list[_Run]) -> Readings:
     """A meter for each run: the sum of the members that it forecasts, and the group's weather."""
     per_day, members = clock.steps_per_day(readings.step), {x.group: x.members for x in runs}
-    load = [
-        completed_sum(
-            readings.load[rows[cases.possible[rows, first]]],
-            cases.targets[first, 0] - cases.lead,
-            per_day,
-        )
-        for _, rows, (first, *_) in runs
-    ]
+    load = []
+    for group, of_group in itertools.groupby(runs, lambda run: run.group):
+        rows = members[group]
+        own = Readings(readings.kw[rows, :, :1], tuple(rows), readings.start, readings.step)
+        flat = new_flat_runs(own)
+        for _, _, (first, *_) in of_group:
+            stop = cases.targets[first, 0] - cases.lead
+            doubted = flat.doubted_at(np.full(len(rows), stop))
+            seen = doubted.blanked(own) if model.network.screens else own
+            load.append(completed_sum(seen.load[cases.possible[rows, first]], stop, per_day))
     covariates = {}
     for name, values in readings.covariates.items():
         means = {group: row_means(values[rows].T) for group, rows in members.items()}
@@ -122,11 +128,16 @@ def _regressed(model: Forecaster, sums: Readings, targets: np.ndarray, lead: int
         {} if rows is None else dict(zip(names, rows[at].T, strict=False))
         for at in range(len(targets))
     ]
+    slots = wall.index(sums.times)[targets]
+    loads = np.asarray(_limited(model.network, wall.load(sums), slots[:, 0, 0] - lead))
     return np.stack(
         [
-            regress(load, own, slots, lead, wall.per_day, first_slot)
-            for load, own, slots in zip(
-                wall.load(sums), known, wall.index(sums.times)[targets], strict=True
-            )
+            regress(*one, lead, wall.per_day, first_slot)
+            for one in zip(loads, known, slots, strict=True)
         ]
     )
+
+
+@jax.jit(static_argnums=0)
+def _limited(network: ForecastNetwork, loads: jax.Array, stops: jax.Array) -> jax.Array:
+    return jax.vmap(lambda load, stop: network.range_at(load, stop).limit(load))(loads, stops)

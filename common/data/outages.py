@@ -53,10 +53,11 @@ class FlatRuns(NamedTuple):
 
 
 def new_flat_runs(readings: Readings) -> FlatRuns:
-    """Finds runs of six hours or more that are over twice as long as any in the eight weeks before.
+    """Finds runs of six hours or more, and over twice as long as the meter's usual ones.
 
-    So a solar roof's nights and a shop's weekends are not among them. Runs of zero are compared
-    only with each other. What is made of a run at an origin depends only on earlier readings.
+    The usual length is the second longest in the eight weeks before, so a solar roof's nights and
+    a shop's weekends are not found. Runs of zero are compared only with each other. What is made
+    of a run at an origin depends only on earlier readings.
     """
     shortest = max(_FEWEST_READINGS, _SHORTEST_RUN // readings.step)
     day, week, memory = (x // readings.step for x in (clock.DAY, BELIEVED_AFTER, _MEMORY))
@@ -78,10 +79,12 @@ def new_flat_runs(readings: Readings) -> FlatRuns:
         offsets = kinds[order] * (readings.length + memory)
         starts, stops = time[firsts], time[firsts + lengths - 1] + 1
         oldest = np.searchsorted(offsets + stops, offsets + starts - memory, "right")
-        spans = np.column_stack([oldest, np.arange(len(firsts))])
-        longest = np.maximum.reduceat(lengths, spans.ravel())[::2] * (oldest < spans[:, 1])
-        needed = np.maximum(shortest, _TIMES_LONGER * longest + 1)
         earlier = firsts - np.searchsorted(meter, meter[firsts])
+        # One earlier run may have been a fault too. It is no habit, unless it was believed.
+        copies = 1 + ((earlier < week) | (stops - starts >= week))
+        places = copies.cumsum() - copies
+        usual = _second_largest(lengths.repeat(copies), places[oldest], places)
+        needed = np.maximum(shortest, _TIMES_LONGER * usual + 1)
 
         new = (lengths >= needed) & (earlier >= day)
         since = time[(firsts + needed - 1)[new]] + 1
@@ -91,6 +94,19 @@ def new_flat_runs(readings: Readings) -> FlatRuns:
         until = np.minimum(until, np.where(earlier < week, stops + 1, never))
         found.append([row + meter[firsts], starts, stops, since, until])
     return FlatRuns(*np.concatenate(found, axis=1))
+
+
+def _second_largest(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Returns the second largest of each span of the values, or 0 where there is none."""
+    size = len(values) + 1
+    ranked = np.append(values * size + np.arange(len(values)), 0)
+
+    def largest(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+        edges = np.column_stack([starts, stops]).ravel()
+        return np.maximum.reduceat(ranked, edges)[::2] * (starts < stops)
+
+    first = np.maximum(largest(starts, stops) % size, starts)
+    return np.maximum(largest(starts, first), largest(first + 1, stops)) // size
 
 
 def as_seen_from(
@@ -119,20 +135,22 @@ def after_last_reading(readings: Readings) -> np.ndarray:
     return (readings.length - read[:, ::-1].argmax(1)) * read.any(1)
 
 
-def end_of_readings(readings: Readings) -> int:
+def end_of_readings(counts: np.ndarray, step: pd.Timedelta) -> int:
     """Returns the index after the newest reading, passing over rows with a stray date.
 
-    One or two stamps are stray if they follow a day in which no meter was read. If most meters
-    lack them, two intervals are enough.
+    `counts` is [time], how many meters were read. One or two stamps are stray if they follow a day
+    in which none was. If most meters lack them, they may follow any pause, or fill up to a day.
     """
-    counts = np.isfinite(readings.load).sum(0)
-    read, day = np.flatnonzero(counts), max(2, clock.DAY // readings.step)
-    while len(read) > 2 * _MOST_STRAY_STAMPS:
-        last = read[-_MOST_STRAY_STAMPS - 1 :]
-        is_rare = 2 * counts[last[1:]] <= counts[read[-day:]].max()
-        if not (apart := np.diff(last) > np.where(is_rare, 2, day)).any():
+    read, day = np.flatnonzero(counts), max(_FEWEST_READINGS, clock.DAY // step)
+    pauses = np.diff(read) - 1
+    for at in np.flatnonzero(pauses > 1)[::-1]:
+        before, tail = read[: at + 1], read[at + 1 :]
+        is_rare = int(2 * counts[tail].max() <= counts[before[-day:]].max())
+        is_long, is_few = pauses[at] >= day, len(tail) <= _MOST_STRAY_STAMPS
+        if len(tail) > day or len(tail) >= len(before):
             break
-        read = read[: apart.argmax() - _MOST_STRAY_STAMPS]
+        if is_rare + is_long + is_few >= 2:
+            read = before
     return int(read[-1]) + 1 if len(read) else 0
 
 
@@ -146,4 +164,5 @@ def silent_meters(readings: Readings) -> pd.Series:
     """Returns when each meter fell silent that ends a day or more before the others, by name."""
     stops = after_last_reading(readings)
     ends = pd.Series(readings.edges[stops], readings.meters)[stops > 0]
-    return ends[ends <= readings.edges[end_of_readings(readings)] - SILENT_AFTER]
+    end = end_of_readings(np.isfinite(readings.load).sum(0), readings.step)
+    return ends[ends <= readings.edges[end] - SILENT_AFTER]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from meterax.common import processes
 from meterax.common.data import clock
+from meterax.common.data.outages import end_of_readings
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
 
@@ -51,6 +52,7 @@ def split_in_time(
     given = {"train_from": train_from, "test_from": test_from, "test_until": test_until}
     named = ", ".join(f"--{name}={stamp}" for name, stamp in given.items() if stamp is not None)
     counts = np.ones(readings.length, int) if by_time else reading_counts(readings)
+    counts[end_without_strays(readings) :] = 0
     if not counts.any():
         raise MeteraxError("The data holds no load readings. `meterax describe` shows what it has.")
     first, last = np.flatnonzero(counts)[[0, -1]].tolist()
@@ -139,6 +141,13 @@ def _last_days(
     at, nearly_all = start + total.searchsorted(np.array([1 - share, 0.99]) * total[-1])
     stamp = max(readings.times[at], readings.edges[nearly_all + 1] - most_days * clock.DAY)
     return readings.index(pd.Timestamp(stamp.tz_localize(None)).round("D"))
+
+
+def end_without_strays(readings: Readings) -> int:
+    """Returns the length of the readings, or less if they end in rows with a stray date."""
+    counts = reading_counts(readings)
+    end = end_of_readings(counts, readings.step)
+    return end if counts[end:].any() else readings.length
 
 
 def reading_counts(readings: Readings) -> np.ndarray:

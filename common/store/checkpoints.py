@@ -9,6 +9,7 @@ import json
 import numbers
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,9 @@ def record_problem(folder: Path, problem: Mapping[str, object]) -> None:
     A setting that only one release has is not compared, so that progress outlives an upgrade.
     """
     facts = dict(pair for name, value in problem.items() for pair in _facts(name, value))
-    facts["algorithm"] = " ".join(sorted(set(_function_names([*problem.values()]))))
+    # Functions are renamed between releases, so this is compared only within one.
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("meterax", "optax"))
+    facts[f"algorithm ({versions})"] = " ".join(sorted({*_function_names([*problem.values()])}))
     parts = processes.gather(facts)
     ours = {name: " ".join(dict.fromkeys(part[name] for part in parts)) for name in facts}
     objection = _objection(folder, ours) if processes.is_leader() else None
@@ -133,6 +136,8 @@ def _facts(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, str]]:
         yield name, type(value).__name__
         for field in dataclasses.fields(value):
             yield from _facts(f"{name}.{field.name}", getattr(value, field.name), depth)
+    elif isinstance(value, jax.Array) and not value.is_fully_addressable:
+        yield from _facts(name, [shard.data for shard in value.addressable_shards], depth)
     elif isinstance(value, jax.Array | np.ndarray):
         is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.ascontiguousarray(jax.random.key_data(value) if is_key else value)

@@ -138,7 +138,7 @@ def train(
         monitor: checkpoints and progress.
         patience: stop after this many validations without a new lowest loss; 0 never stops early.
     """
-    monitor = claim(monitor, {"step": step, "key": key})
+    monitor = claim(monitor, {"step": step, "data": data, "key": key})
     run, check = compile_steps(step, True), compiled_once(validate) if validate else None
     state, best, history = _beside(data, state), None, list[Record]()
     shardings = jax.tree.map(lambda leaf: leaf.sharding, state)

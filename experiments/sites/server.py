@@ -61,7 +61,7 @@ def serve(post: Post, argv: list[str]) -> int:
     return cli.run(main, new_flags(), argv)
 
 
-def choose_settings(values: flags.FlagValues, **fixed: Any) -> ForecasterSettings:
+def choose_settings(values: flags.FlagValues) -> ForecasterSettings:
     """Of the server's flags, if a deployment can honour them."""
     if not values.names or len(set(values.names)) < len(values.names):
         raise MeteraxError("Give --names, with one name for each site.")
@@ -73,7 +73,7 @@ def choose_settings(values: flags.FlagValues, **fixed: Any) -> ForecasterSetting
     def make(method: str, preset: str, **changes: Any) -> ForecasterSettings:
         if idle := {"sites", "faulty", "validate_every"} & set(changes):
             raise MeteraxError(f"--{min(idle)} is for the simulator. Leave it out.")
-        changes |= fixed | {"sites": len(values.names)} | ({} if values.test else {"refine": True})
+        changes |= {"sites": len(values.names)} | ({} if values.test else {"refine": True})
         return forecaster_settings(method, preset, **changes)
 
     first, *more = run_flags.variants(values, [SITES], ForecasterSettings, make)
@@ -154,8 +154,6 @@ class Server:
         described = [*json.loads(path.read_text("utf-8")).values()]
         per_day, horizon = statistics.mode(tuple(one["shape"]) for one in described)
         start = find_start(per_day, horizon, SITES, self.settings)
-        if start.settings.init != self.settings.init:
-            start = find_start(per_day, horizon, SITES, choose_settings(self.values, init=RANDOM))
         self.settings, network, params = start[:3]
         if isinstance(network, AnalogNet):
             names = [*network.covariates] * (not self.settings.covariates)

@@ -157,8 +157,8 @@ def test_what_the_user_gave_outlasts_weights_that_do_not_fit():
     for settings, rounds in [
         (forecaster_settings(rounds=warm.rounds), warm.rounds),
         (ForecasterSettings(init="pretrained", rounds=warm.rounds), warm.rounds),
-        (dataclasses.replace(warm, rounds=7), 7),
-        (dataclasses.replace(warm, cohort=7), 500),
+        (dataclasses.replace(warm, rounds=warm.rounds), warm.rounds),
+        (forecaster_settings(cohort=7), 500),
     ]:
         with pytest.warns(MeteraxWarning, match="starts at random"):
             assert find_start(8, 8, "profile", settings).settings.rounds == rounds

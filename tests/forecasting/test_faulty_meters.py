@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings
 from meterax.common.data import outages
-from meterax.forecasting import FCN, Forecaster, pretrained_forecaster
+from meterax.common.data.splits import end_without_strays, split_in_time
+from meterax.forecasting import FCN, Forecaster, backtest, forecast_totals, pretrained_forecaster
 from meterax.forecasting.backtests import rolling_cases
 from meterax.forecasting.dayahead.calendar import holidays_on, rest_day
 from meterax.forecasting.networks.baselines import WeeklyMean, Yesterday
@@ -125,6 +126,29 @@ def test_a_backtest_screens_what_a_forecast_from_each_origin_would():
     assert_array_equal(Forecaster(Yesterday(24, 24), {}).backtest(readings, cases).kw[1, 3], 2)
 
 
+def test_a_meter_that_has_died_once_before_is_still_doubted():
+    def stuck(load):
+        readings = readings_of(load)
+        return len(outages.stuck_meters(readings, outages.new_flat_runs(readings)))
+
+    twice = changed(changed(PAST, slice(300, 330), 0), slice(-24, None), 0)
+    assert (stuck(twice), stuck(changed(twice, slice(600, 630), 0))) == (8, 0)
+
+
+def test_sums_are_screened_like_their_meters():
+    def total(load):
+        readings = readings_of(load)
+        return forecast_totals(pretrained_forecaster(readings), readings).totals.kw
+
+    assert total(changed(PAST, -1, 45)).mean() == pytest.approx(total(PAST).mean(), rel=0.3)
+    stuck = np.vstack([LOAD[:2], changed(LOAD[2:], slice(-96, None), 2)])
+    readings = readings_of(stuck)
+    model, groups = pretrained_forecaster(readings), {"all": readings.meters}
+    tested = backtest(model, readings, readings.times[-24], groups=groups).totals
+    with pytest.warns(MeteraxWarning, match="Stuck"):
+        assert_allclose(tested.kw, total(stuck[:, :-24]), rtol=0.01)
+
+
 def test_a_network_with_a_short_window_is_shielded_too():
     network = FCN(24, 24, 12, (8,))
     params = jax.tree.map(lambda x: x[None], network.initial_params(jax.random.key(0)))
@@ -159,6 +183,12 @@ def test_a_day_is_a_calendar_day(zone, day, hours):
         assert_allclose(made.kw, 1 + made.time.dt.hour)
 
 
+def test_day_ahead_backtests_start_at_midnight_after_a_clock_change_too():
+    readings = daily("2024-10-31", "Europe/Berlin")
+    cases = rolling_cases(readings, readings.index("2024-10-25"), readings.length, 24)
+    assert readings.times[cases.targets[:, 0]].hour.tolist() == [0] * 6
+
+
 def test_tomorrow_is_the_next_day_for_readings_that_reach_into_today(monkeypatch):
     monkeypatch.setattr(pd.Timestamp, "now", lambda zone: pd.Timestamp("2024-05-10 11:00", tz=zone))
     model = Forecaster(WeeklyMean(24, 24), {})
@@ -166,11 +196,16 @@ def test_tomorrow_is_the_next_day_for_readings_that_reach_into_today(monkeypatch
         assert model.forecast_from(daily(end, None), "tomorrow").time[0].day == 11
 
 
-@pytest.mark.parametrize(("meters", "hours"), [(3, 5), (3, 72), (3, 365 * 24), (1, 72)])
-def test_a_stray_row_does_not_move_the_origin(meters, hours):
+@pytest.mark.parametrize(
+    ("meters", "hours", "stamps"),
+    [(3, 5, 1), (3, 72, 1), (3, 365 * 24, 1), (1, 72, 1), (3, 72, 24)],
+)
+def test_a_stray_row_moves_neither_the_origin_nor_the_split(meters, hours, stamps):
     model, clean = Forecaster(WeeklyMean(24, 24), {}), daily("2024-05-10", None, meters)
     stray = clean.padded(0, hours)
-    stray.kw[0, -1] = 1
+    stray.kw[0, -stamps:] = 1
+    for by_time in (False, True):
+        assert split_in_time(stray, by_time=by_time) == split_in_time(clean, by_time=by_time)
     for ask in (model.forecast, lambda readings: model.forecast_from(readings, "midnight")):
         with pytest.warns(MeteraxWarning, match="stray readings of m0"):
             pd.testing.assert_frame_equal(ask(stray), ask(clean))
@@ -179,7 +214,7 @@ def test_a_stray_row_does_not_move_the_origin(meters, hours):
 def test_readings_that_go_on_after_a_gap_are_not_stray():
     resumed = daily("2024-05-10", None).padded(0, 72)
     resumed.kw[0, -3:] = 1
-    assert outages.end_of_readings(resumed) == resumed.length
+    assert end_without_strays(resumed) == resumed.length
 
 
 def test_the_commands_name_stuck_and_silent_meters_and_the_span(meterax, tmp_path):
