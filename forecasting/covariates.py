@@ -10,7 +10,7 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.data.weather import (
     TEMPERATURE,
-    find_covariate,
+    named_covariates,
     temperature_column,
     with_temperature,
 )
@@ -31,15 +31,6 @@ def choose_covariates(readings: Readings, asked: str, country: str | None) -> tu
     named = [TEMPERATURE if x == temperature else x for x in named_covariates(readings, names)]
     holidays_on(readings.times[:1], country)  # An unknown country is an error now, not later.
     return tuple(dict.fromkeys([*usual, *named, *[HOLIDAY] * bool(country)]))
-
-
-def named_covariates(readings: Readings, names: Iterable[str]) -> list[str]:
-    """The columns that the names stand for, with or without their units, or `all` or `none`."""
-    found = {name: find_covariate(readings.covariates, name) for name in names}
-    if unknown := [name for name in found if not found[name] and name not in ("all", "none")]:
-        have = ", ".join(readings.covariates) or "none"
-        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
-    return list(readings.covariates if "all" in found else filter(None, found.values()))
 
 
 def covariate_rows(

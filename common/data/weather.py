@@ -57,6 +57,15 @@ def find_covariate(columns: Collection[str], name: str) -> str | None:
     return found or (temperature_column(columns) if temperature_column([name]) else None)
 
 
+def named_covariates(readings: Readings, names: Iterable[str]) -> list[str]:
+    """The columns that the names stand for, with or without their units, or `all` or `none`."""
+    found = {name: find_covariate(readings.covariates, name) for name in names}
+    if unknown := [name for name in found if not found[name] and name not in ("all", "none")]:
+        have = ", ".join(readings.covariates) or "none"
+        raise MeteraxError(f"There is no covariate '{unknown[0]}'. The data has {have}.")
+    return list(readings.covariates if "all" in found else filter(None, found.values()))
+
+
 def named_unit(name: str) -> str | None:
     return next((unit for unit, word in _UNITS.items() if re.search(word, _words(name))), None)
 

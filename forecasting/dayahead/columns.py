@@ -5,8 +5,7 @@ import re
 from collections.abc import Collection
 
 from meterax.common.data.readings import Readings
-from meterax.common.data.weather import temperature_column
-from meterax.forecasting.covariates import named_covariates
+from meterax.common.data.weather import named_covariates, temperature_column
 from meterax.forecasting.networks.base import HOLIDAY
 
 WEATHER = "weather"
