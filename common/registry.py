@@ -7,10 +7,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar, TypeVar
 
 from meterax.common.errors import MeteraxError
-from meterax.common.moved import STORED_ELSEWHERE
 from meterax.common.settings import check_choice
 
 Item = TypeVar("Item")
+
+# Networks of saved forecasters that register themselves in a higher package.
+_STORED_ELSEWHERE = {"pooled_lstm": "meterax.meta", "pooled": "meterax.meta"}
 
 
 class Registry(Mapping[str, Item]):
@@ -56,8 +58,8 @@ class Registry(Mapping[str, Item]):
 
     def stored(self, name: str) -> Item | None:
         """The inverse of `stored_name`. A class may have been given a name since it was saved."""
-        if name in STORED_ELSEWHERE:
-            importlib.import_module(STORED_ELSEWHERE[name])
+        if name in _STORED_ELSEWHERE:
+            importlib.import_module(_STORED_ELSEWHERE[name])
         own = (item for key, item in self._entries().items() if key not in self._built_in)
         return self._items.get(name) or next((x for x in own if x.__name__ == name), None)  # type: ignore[attr-defined]
 

@@ -86,16 +86,12 @@ class FederatedForecasting(ForecastExperiment):
         given = {name: values[name].value for name in ("epsilon", "aggregator", "compress")}
         asked = ForecasterSettings(**{name: x for name, x in given.items() if x})
         able = [name for name in METHODS if not method_obstacle(name, asked)]
-        released = self.folder.resumes_release_01
-        presets = _released_settings if released else self.presets
 
         def make(method: str, preset: str, **changes: Any) -> ForecasterSettings:
             drawn = {"fault_seed": values.seed} if changes.get("faulty") else {}
-            return presets(method, preset, **drawn | changes | fixed)
+            return forecaster_settings(method, preset, **drawn | changes | fixed)
 
         variants = run_flags.variants(values, METHODS, self.settings, make, able, idle_settings)
-        if released and all(variant.settings.architecture == "profile" for variant in variants):
-            values["architecture"].value = "profile"  # So that flags.txt repeats the run.
         if values.preset == "paper" and any(x.method == DEFAULT_METHOD for x in variants):
             cli.say(f"warning: {DEFAULT_METHOD} is our own method, and has no published settings.")
         forecast_flags.levels(values)
@@ -297,12 +293,6 @@ class WithoutTest(FederatedForecasting):
         verdict = f"The model has learned the readings from {first} until {end}."
         tables = self.tables(metrics)
         return Report(self.title, subtitle, verdict, [*tables, *self.sections(metrics)], tables)
-
-
-def _released_settings(method: str, preset: str, **changes: Any) -> ForecasterSettings:
-    """In release 0.1, the default method trained `ProfileNet` from random weights."""
-    released = {"architecture": "profile"} if method == DEFAULT_METHOD else {}
-    return forecaster_settings(method, preset, **released | changes)
 
 
 def _centroids(label: str, profiles: np.ndarray, sizes: list[int]) -> Chart:

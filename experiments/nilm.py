@@ -59,11 +59,6 @@ class Disaggregation(Experiment):
     save = staticmethod(save_disaggregator)
     test: DisaggregationTest
 
-    def choose_variants(self) -> list[Variant]:
-        if not self.folder.resumes_release_01:
-            return super().choose_variants()
-        return run_flags.variants(self.values, METHODS, self.settings, _released_settings)
-
     def prepare(self) -> Readings:
         size = (4, 5) if self.values.preset == "quick" else (10, 30)
         readings = run_flags.load_or_simulate(
@@ -141,14 +136,6 @@ class Disaggregation(Experiment):
         )
         verdict = _verdict({label: found.mae_w.iloc[-1] for label, found in scores.items()})
         return Report("Disaggregation", subtitle, verdict, [*tables, *charts], tables)
-
-
-def _released_settings(method: str, preset: str, **changes: Any) -> DisaggregatorSettings:
-    """In release 0.1, the paper preset had none of the sizes of the authors' code."""
-    then: dict[str, Any] = {"sigma": 0.4, "augment": 0.7}
-    if method == "mat_conv":
-        then |= {"encoder": "conv", "units": 32, "feed_forward": 0, "window": 64, "context": 400}
-    return disaggregator_settings(method, preset, **(then if preset == "paper" else {}) | changes)
 
 
 def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Readings]:

@@ -1,6 +1,5 @@
 """Federated learning of any task: the client protocol, aggregators, algorithms and privacy."""
 
-from meterax.common.moved import MOVED, lazy_aliases
 from meterax.common.parallel import Clients, Engine, Shared, as_models
 from meterax.common.training.task import Algorithm
 from meterax.federated.aggregation import Aggregator, chain, register_aggregator
@@ -100,5 +99,3 @@ __all__ = [
     "topk",
     "trimmed_mean",
 ]
-__all__ += list(MOVED[__name__])
-__getattr__ = lazy_aliases(__name__)

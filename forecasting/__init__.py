@@ -1,7 +1,6 @@
 """Forecast networks, their training across homes, and trained forecasters."""
 
 from meterax.common.data.windows import Window, gather_window
-from meterax.common.moved import MOVED, lazy_aliases
 from meterax.forecasting.appliances.fitting import (
     ApplianceSettings,
     FittedAppliances,
@@ -93,5 +92,3 @@ __all__ = [
     "scaled_past",
     "start_online",
 ]
-__all__ += list(MOVED[__name__])
-__getattr__ = lazy_aliases(__name__)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -18,9 +17,8 @@ from meterax.common.data.splits import end_without_strays, validation_index
 from meterax.common.data.wall_clock import WallClock
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.programs import compiled_once
-from meterax.common.store.checkpoints import began_in_release_01
 from meterax.common.training.fitting import Training, Validation, fit
-from meterax.common.training.loop import CheckedMonitor, Monitor, Record, claim
+from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.training.task import Algorithm
 from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
@@ -39,7 +37,6 @@ from meterax.forecasting.settings import (
     LIKE_DEFAULT,
     RANDOM,
     ForecasterSettings,
-    as_released,
     forecaster_settings,
 )
 from meterax.forecasting.starts import BesideStart, Start, find_start, halfway, with_covariates
@@ -117,8 +114,6 @@ def fit_forecaster(
         monitor: checkpoints and progress.
     """
     settings, engine = settings or forecaster_settings(method), engine or Engine()
-    if _resumes_release_01(monitor):
-        settings = as_released(method, settings)
     if seed is None and not settings.private:
         seed = 0
     monitor = claim(monitor, locals())
@@ -310,13 +305,6 @@ def _best_ridge(
     ratios = np.sqrt(found[:, 1:] / found[:, :1])
     worse = np.maximum(np.median(ratios, 0), ratios.mean(0))
     return _RIDGES[worse.argmin()] if worse.min() < 1 else None
-
-
-def _resumes_release_01(monitor: Monitor | None) -> bool:
-    """A command's monitor is checked, and the command has chosen the settings already."""
-    if monitor is None or monitor.checkpoint is None or isinstance(monitor, CheckedMonitor):
-        return False
-    return began_in_release_01(Path(monitor.checkpoint))
 
 
 def _key(seed: int | None) -> jax.Array:

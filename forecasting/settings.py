@@ -188,23 +188,11 @@ def idle_settings(method: str, settings: ForecasterSettings) -> dict[str, object
 
 
 def from_random(method: str, settings: ForecasterSettings) -> ForecasterSettings:
-    """For weights that do not fit: what a preset chose for their sake gives way too."""
-    return _chosen_again(method, settings, init=RANDOM)
-
-
-def as_released(method: str, settings: ForecasterSettings) -> ForecasterSettings:
-    """In release 0.1, the default method trained `ProfileNet` from random weights."""
-    if settings.architecture != "analog":
-        return settings
-    return _chosen_again(method, settings, architecture="profile")
-
-
-def _chosen_again(method: str, settings: ForecasterSettings, **more: Any) -> ForecasterSettings:
-    """Applies `more` changes, and lets the preset choose anew whatever the user did not give."""
+    """Returns the settings for a random start. The preset chooses what the user did not give."""
     if not hasattr(settings, "_source"):
-        return dataclasses.replace(settings, **more)
+        return dataclasses.replace(settings, init=RANDOM)
     preset, changes = settings._source
-    return forecaster_settings(method, preset, **changes | more)
+    return forecaster_settings(method, preset, **changes | {"init": RANDOM})
 
 
 def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:

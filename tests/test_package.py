@@ -22,11 +22,10 @@ def test_importing_changes_no_jax_setting():
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 
 
-def test_the_federated_package_knows_nothing_of_load_until_a_moved_name_is_asked_for():
+def test_the_federated_package_knows_nothing_of_load():
     check = (
         "import sys, meterax.federated as f; list(f.trainer.ALGORITHMS);"
-        "assert not {'meterax.forecasting', 'meterax.lsr', 'meterax.meta'} & set(sys.modules);"
-        "assert f.fit_forecaster is sys.modules['meterax.forecasting'].fit_forecaster"
+        "assert not {'meterax.forecasting', 'meterax.lsr', 'meterax.meta'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", check]).returncode == 0
 

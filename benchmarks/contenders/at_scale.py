@@ -7,7 +7,7 @@ import numpy as np
 from with_meterax import rounds_of
 
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import ForecasterSettings
+from meterax.forecasting import ForecasterSettings
 from meterax.synthetic import Simulation, simulate
 
 # Speed does not depend on the values, so a thousand homes are simulated and then repeated.

@@ -9,8 +9,9 @@ import numpy as np
 from meterax.common.parallel import Engine
 from meterax.common.training.loop import compile_steps
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import ForecasterSettings, joint
+from meterax.federated import joint
 from meterax.federated.trainer import ALGORITHMS
+from meterax.forecasting import ForecasterSettings
 from meterax.forecasting.networks.base import forecast_network
 from meterax.forecasting.task import ForecastTask
 

@@ -44,15 +44,6 @@ def record_problem(folder: Path, problem: Mapping[str, object]) -> None:
         raise MeteraxError(f"The checkpoint in {folder} {objection}. Give another folder.")
 
 
-def began_in_release_01(folder: Path) -> bool:
-    """Whether the folder holds progress that began without a record of its problem."""
-    found = False
-    if processes.is_leader():
-        path = folder / _PROBLEM
-        found = b'"began_in"' in path.read_bytes() if path.exists() else _has_progress(folder)
-    return processes.gather(found)[0]
-
-
 def save(folder: Path, tree: PyTree, notes: PyTree) -> None:
     """Stores a tree of arrays, and `notes` as JSON. Of several processes, the leader does."""
     if not processes.is_leader():
@@ -106,7 +97,6 @@ def _has_progress(folder: Path) -> bool:
 
 def _objection(folder: Path, ours: Mapping[str, str]) -> str | None:
     path, started = folder / _PROBLEM, _has_progress(folder)
-    old = started and (not path.exists() or b'"began_in"' in path.read_bytes())
     if path.exists():
         try:
             theirs = dict(json.loads(path.read_text(encoding="utf-8"))["meterax_training"])
@@ -123,8 +113,7 @@ def _objection(folder: Path, ours: Mapping[str, str]) -> str | None:
         )
         warnings.warn(message, MeteraxWarning, 5)
     with atomic(path) as draft:
-        record = {"meterax_training": ours} | ({"began_in": "0.1"} if old else {})
-        draft.write_text(json.dumps(record, indent=1), encoding="utf-8")
+        draft.write_text(json.dumps({"meterax_training": ours}, indent=1), encoding="utf-8")
     return None
 
 

@@ -1,7 +1,7 @@
 """Which files of a folder meterax wrote. It removes no others, and reads none of these as meters.
 
 A hidden record in the folder lists them with their digests, so a file that someone has changed or
-replaced since is theirs. Run folders of release 0.1 have no record, and go by their fixed names.
+replaced since is theirs.
 """
 
 import hashlib
@@ -9,6 +9,7 @@ import json
 from collections.abc import Iterable
 from pathlib import Path, PurePath
 
+from meterax.common.store import migrations
 from meterax.common.store.atomic import atomic
 
 RECORD = ".meterax.json"
@@ -28,7 +29,6 @@ ANYTHING = "*"
 Entry = tuple[str, str]
 
 _LITTER = (".DS_Store", "Thumbs.db", "desktop.ini")
-_RUN_START = '{"format_version"'
 
 
 def record(folder: Path, entries: Iterable[Entry]) -> None:
@@ -42,7 +42,7 @@ def recorded(folder: Path) -> set[Entry]:
         files = json.loads((folder / RECORD).read_bytes())["files"]
         entries = {(str(name), str(sha)) for name, sha in files}
     except (OSError, ValueError, KeyError, TypeError):
-        entries = {(name, ANYTHING) for name in _released_names(folder)}
+        entries = {(name, ANYTHING) for name in migrations.unrecorded_files(folder)}
     # A record that came with a download must not reach outside its folder.
     paths = ((PurePath(name), (name, sha)) for name, sha in entries)
     return {
@@ -90,37 +90,3 @@ def _files(path: Path) -> list[Path]:
     if path.is_dir() and not path.is_symlink():
         return sorted(one for one in path.rglob("*") if one.is_symlink() or not one.is_dir())
     return [path] if path.is_symlink() or path.exists() else []
-
-
-def _released_names(folder: Path) -> list[str]:
-    names = [name for name in RESULTS if name != "model"] + [
-        "model/description.json",
-        "model/arrays",
-    ]
-    if "method" not in _head(folder / "households.csv").partition("\n")[0].split(","):
-        names.remove("households.csv")
-    if folder.name == WORK and (folder / "run.json").is_file():
-        begun = _head(folder / "run.json")[: len(_RUN_START)]
-        ours = _RUN_START.startswith(begun) or (folder / "checkpoints").is_dir()
-        return [*names, "run.json", "checkpoints"] if ours else []
-    # A run that was stopped while its results moved up has its metrics in one of the later places.
-    for name in ("metrics.json", f"{WORK}/metrics.json", ".draft.metrics.json"):
-        try:
-            if {"format_version", "flags", "data"} <= json.loads(
-                (folder / name).read_bytes()
-            ).keys():
-                return names
-        except FileNotFoundError:
-            continue
-        except (OSError, ValueError, AttributeError):
-            pass
-        break
-    return []
-
-
-def _head(file: Path) -> str:
-    try:
-        with file.open("rb") as handle:
-            return handle.read(200).decode(errors="replace")
-    except OSError:
-        return ""

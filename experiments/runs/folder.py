@@ -77,11 +77,6 @@ class RunFolder:
     def resumes(self) -> bool:
         return self._earlier is not None
 
-    @property
-    def resumes_release_01(self) -> bool:
-        """That release did not record its command."""
-        return self._earlier is not None and "command" not in self._earlier
-
     def _look_inside(self) -> None:
         values = self._values
         recover(self._work)

@@ -8,23 +8,13 @@ from typing import Any
 from absl import flags
 
 from meterax.common import MeteraxError
+from meterax.common.store import migrations
 from meterax.experiments import cli
 from meterax.experiments.runs import arguments
 
 FORMAT_VERSION = 1
 
 _START_AGAIN = "start again with --overwrite in place of --resume"
-# A flag that every run of the command has in release 0.1, and most others lack.
-_ALWAYS = {
-    "federated": "secret_seed",
-    "mutual": "horizon",
-    "coldstart": "history_days",
-    "pooling": "horizon",
-    "dayahead": "covariates",
-    "online": "shift",
-    "lsr": "keep_energy",
-    "rgan": "covariates",
-}
 
 
 def read(path: Path) -> dict[str, Any] | None:
@@ -54,11 +44,10 @@ def adopt(
     values: flags.FlagValues, facts: dict[str, Any], command: str, free: Collection[str]
 ) -> None:
     """Sets the flags that are not given, and refuses any, but the `free` ones, that differ."""
-    # Release 0.1 recorded neither its command nor the version of its reader.
-    released, earlier = "command" not in facts, {"reader_version": "1"} | facts["flags"]
-    fits = all(name in values for name in earlier) and _ALWAYS.get(command, "seed") in earlier
-    if not (fits if released else facts["command"] == command):
-        other = f"`meterax {facts['command']}`" if not released else "another command"
+    facts = migrations.run_facts(facts, command, set(values))
+    earlier = facts["flags"]
+    if facts["command"] != command:
+        other = f"`meterax {facts['command']}`" if facts["command"] else "another command"
         raise MeteraxError(
             f"{values.out} holds a run of {other}. Resume it with that, or give another --out."
         )
@@ -73,14 +62,12 @@ def adopt(
     arguments.settle_paths(values)
     for name in given:
         value, text = values[name].value, arguments.spelled(values, name)
-        as_released = ",".join(value) if isinstance(value, list) else str(value)
-        # The files may have moved, or need one more flag today; the readings are compared.
-        of_reader = values.find_module_defining_flag(name) == cli.READING
-        # Consent to end a guarantee changes no result, and an older run began without it.
-        exempt = name in ("data", "end_guarantee") or (
-            released and of_reader and name not in earlier
-        )
-        if not exempt and earlier.get(name) not in (text, as_released):
+        unquoted = ",".join(value) if isinstance(value, list) else str(value)
+        # The readings are compared, so the files may have moved or need one more flag. Consent to
+        # end a guarantee changes no result.
+        of_reader = values.find_module_defining_flag(name) == cli.READING and name not in earlier
+        exempt = of_reader or name in ("data", "end_guarantee")
+        if not exempt and earlier.get(name) not in (text, unquoted):
             was = f"with --{name}={earlier[name]}" if name in earlier else f"without --{name}"
             raise MeteraxError(
                 f"{values.out} was started {was}, not --{name}={text}. Leave the flag out to "

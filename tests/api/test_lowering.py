@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from meterax import federated, forecasting, lsr, meta, nilm, synthetic
+from meterax import forecasting, lsr, meta, nilm, synthetic
 from meterax.common import Readings, hardware
 from meterax.common.training import loop
 from meterax.synthetic.rgan.usefulness import Probe
@@ -39,8 +39,8 @@ def pooling():
 
 
 def mutual():
-    settings = federated.appliance_settings(preset="quick")
-    return federated.fit_appliance_forecaster(HOMES, 1, "mutual", settings)
+    settings = forecasting.appliance_settings(preset="quick")
+    return forecasting.fit_appliance_forecaster(HOMES, 1, "mutual", settings)
 
 
 # Each training, and the number of its stages.
@@ -56,7 +56,7 @@ TRAININGS = {
     "unsupervised": (lambda: upsampler("unsupervised"), 2),
     "arbitrary": (lambda: upsampler("arbitrary"), 1),
     "generative": (lambda: upsampler("generative"), 1),
-    "federated lsr": (lambda: upsampler("unsupervised", federated.fit_federated_upsampler), 1),
+    "federated lsr": (lambda: upsampler("unsupervised", lsr.fit_federated_upsampler), 1),
     "nilm": (
         lambda: nilm.fit_disaggregator(HOMES, nilm.disaggregator_settings(preset="quick", patch=2)),
         1,

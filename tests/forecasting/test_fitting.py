@@ -10,9 +10,14 @@ from numpy.testing import assert_allclose
 from meterax.common import MeteraxError, MeteraxWarning
 from meterax.common.training.fitting import diverged
 from meterax.common.training.loop import Monitor
-from meterax.federated import Engine, Federation, fit_forecaster, forecaster_settings
+from meterax.federated import Engine, Federation
 from meterax.federated.trainer import ALGORITHMS
-from meterax.forecasting import load_forecaster, save_forecaster
+from meterax.forecasting import (
+    fit_forecaster,
+    forecaster_settings,
+    load_forecaster,
+    save_forecaster,
+)
 from meterax.forecasting.networks.base import (
     NETWORKS,
     ForecastNetwork,

@@ -9,8 +9,7 @@ from sklearn.mixture import GaussianMixture
 
 from meterax.common.layers.gru import GRU
 from meterax.common.training import Monitor
-from meterax.forecasting import VaRDE
-from meterax.meta import pooling_settings
+from meterax.meta import VaRDE, pooling_settings
 from meterax.meta.pooling import routers
 
 

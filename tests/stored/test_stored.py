@@ -9,12 +9,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from meterax.common import MeteraxWarning, read
-from meterax.common.store import checkpoints
+from meterax.common.store import checkpoints, migrations
 from meterax.common.store.folders import FORMAT_VERSION
-from meterax.common.training import Monitor
 from meterax.experiments.main import COMMANDS
-from meterax.forecasting import fit_forecaster, load_forecaster
+from meterax.forecasting import load_forecaster
 
 pytestmark = pytest.mark.full_programs
 
@@ -87,23 +85,22 @@ def test_a_stored_run_resumes_from_its_checkpoint(meterax, folder, tmp_path, mon
     assert_same_table(tmp_path / "made.csv", "interrupted.csv")
 
 
-def test_a_released_run_of_the_default_method_resumes_with_its_network_and_presets(
-    meterax, tmp_path, monkeypatch
-):
-    def stop(task, readings, first, method, start, *_):
-        raise LookupError(type(task.network).__name__, start.settings.rounds, start.params)
+@pytest.mark.parametrize(
+    ("command", "then", "now"),
+    [
+        ("federated", "method=profile preset=default", "architecture=profile"),
+        ("federated", "method=profile preset=quick architecture=fcn", ""),
+        ("federated", "method=afl,profile preset=paper", "method=afl,profile:architecture=profile"),
+        (
+            "nilm",
+            "method=mat_conv preset=paper units=4 sigma=1",
+            "method=mat_conv:encoder=conv:feed_forward=0:window=64:context=400 augment=0.7",
+        ),
+    ],
+)
+def test_a_run_of_the_first_version_keeps_its_networks_and_presets(command, then, now):
+    def flags(text):
+        return dict(pair.split("=", 1) for pair in f"seed=0 secret_seed=False {text}".split())
 
-    monkeypatch.chdir(HERE / "v1")
-    monkeypatch.setattr("meterax.forecasting.fitting._fit_openly", stop)
-    work = shutil.copytree("interrupted", tmp_path / "run") / "unfinished"
-    facts = json.loads((work / "run.json").read_text())
-    del facts["flags"]["architecture"]
-    facts["flags"] |= {"method": "profile", "preset": "default"}
-    (work / "run.json").write_text(json.dumps(facts))
-    with pytest.raises(LookupError, match="'ProfileNet', 2000, None"):
-        meterax("federated", "--resume", f"--out={work.parent}")
-    monitor = Monitor(work / "checkpoints/method0-seed0")
-    with pytest.warns(MeteraxWarning, match="too old"):
-        for _ in range(2):
-            with pytest.raises(LookupError, match="'ProfileNet', 2000, None"):
-                fit_forecaster(read("homes.parquet"), monitor=monitor)
+    found = migrations.run_facts({"flags": flags(then)}, command, {*flags(then)})
+    assert found == {"command": command, "flags": flags(f"{then} {now}")}
