@@ -13,10 +13,9 @@ import numpy as np
 from sklearn.cluster import KMeans as PooledKMeans
 
 from meterax.common import read, resample
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.calendar import WallClock
 from meterax.federated import Clients, Federation
-from meterax.forecasting.clusters import weekday_profiles
-from meterax.forecasting.kmeans import KMeans, cluster, find_centroids
+from meterax.forecasting.clusters import KMeans, cluster, find_centroids, weekday_profiles
 
 TRIALS = 20
 SWEEP = [

@@ -1,7 +1,6 @@
 """Readings, their readers, and what several families of methods share. Imports no JAX."""
 
-from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import resample
+from meterax.common.data.readings import Readings, resample
 from meterax.common.data.weather import with_weather
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.readers.options import ReadOptions

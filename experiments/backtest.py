@@ -22,10 +22,9 @@ from meterax.experiments.runs.folder import RunFolder, in_run_folder
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
-from meterax.forecasting.evaluation import backtest_for
+from meterax.forecasting.models import AnyForecaster, backtest_for, save_forecaster
 from meterax.forecasting.networks.baselines import BASELINES
 from meterax.forecasting.settings import PRETRAINED
-from meterax.forecasting.store import AnyForecaster, save_forecaster
 
 
 class _Saved(Experiment):

@@ -189,7 +189,7 @@ def output_file(
     Unless it is to hold `measured` readings, a folder in `--data` will be read without it.
     """
     from meterax.common.errors import MeteraxError
-    from meterax.common.store.locks import locked
+    from meterax.common.store.atomic import locked
     from meterax.experiments.runs import guards
 
     if (given := values[flag].value) is None:

@@ -17,8 +17,8 @@ import jax
 import numpy as np
 from absl import flags
 
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import take
 from meterax.common.training.loop import Monitor
@@ -29,11 +29,11 @@ from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
-from meterax.forecasting.fitting import FittedForecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.in_home import MOST_DAYS, history_pairs
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.task import untrainable
-from meterax.forecasting.transfer import MOST_DAYS, history_pairs
+from meterax.forecasting.training import FittedForecaster
 from meterax.meta.coldstart.fitting import fit_coldstart
 from meterax.meta.coldstart.own_data import REGRESSIONS, choose_inputs
 from meterax.meta.coldstart.roles import as_newcomers, assign_roles

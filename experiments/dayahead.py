@@ -17,6 +17,7 @@ import pandas as pd
 from absl import flags
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import holidays_on
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import split_in_time
 from meterax.common.training.loop import Monitor
@@ -27,7 +28,6 @@ from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import announce_left_out
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
-from meterax.forecasting.dayahead.calendar import holidays_on
 from meterax.forecasting.dayahead.columns import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_or_correct
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster

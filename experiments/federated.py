@@ -19,9 +19,7 @@ from absl import flags
 
 from meterax.common import processes
 from meterax.common.data import clock
-from meterax.common.data.quantities import with_quantity
-from meterax.common.data.readings import LOAD, Readings
-from meterax.common.data.resampling import resample
+from meterax.common.data.readings import LOAD, Readings, resample, with_quantity
 from meterax.common.data.splits import hold_out, validation_start
 from meterax.common.data.weather import TEMPERATURE, named_unit, temperature_column
 from meterax.common.errors import MeteraxError
@@ -38,9 +36,8 @@ from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.experiments.runs.shares import own_share
 from meterax.federated.trainer import ALGORITHMS, find_method, method_obstacle
-from meterax.forecasting.backtests import require_horizon
-from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.horizons import require_horizon
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import (
@@ -51,6 +48,7 @@ from meterax.forecasting.settings import (
 )
 from meterax.forecasting.starts import find_start, saved_start
 from meterax.forecasting.task import untrainable
+from meterax.forecasting.training import FittedForecaster, fit_forecaster
 from meterax.synthetic.households import Simulation
 
 METHODS = ALGORITHMS

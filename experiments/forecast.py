@@ -17,16 +17,14 @@ import pandas as pd
 from absl import flags
 
 from meterax.common.data import clock
-from meterax.common.data.quantities import with_quantity
-from meterax.common.data.readings import Readings
+from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.store.atomic import atomic
 from meterax.experiments import cli, data_flags, forecast_flags
 from meterax.experiments.report.forecast_charts import draw_outlook
 from meterax.experiments.runs.machines import use_every_core
-from meterax.forecasting.evaluation import require_forecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import at_step, horizon_end, shortened_horizon
-from meterax.forecasting.store import AnyForecaster
+from meterax.forecasting.models import AnyForecaster, require_forecaster
 from meterax.forecasting.totals import Groups, forecast_totals
 
 FLAGS = cli.new_flags()

@@ -7,9 +7,9 @@ import numpy as np
 from absl import flags
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import rest_day
 from meterax.common.data.names import positions
-from meterax.common.data.quantities import QUANTITIES
-from meterax.common.data.readings import LOAD, Readings
+from meterax.common.data.readings import LOAD, QUANTITIES, Readings
 from meterax.common.data.weather import (
     TEMPERATURE,
     TEMPERATURE_UNITS,
@@ -21,14 +21,16 @@ from meterax.common.data.weather import (
 from meterax.common.errors import MeteraxError, name_some
 from meterax.common.readers.groups import read_groups
 from meterax.experiments import cli, data_flags
-from meterax.forecasting.dayahead.calendar import rest_day
-from meterax.forecasting.evaluation import require_forecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.forecasts import parse_levels
+from meterax.forecasting.models import (
+    AnyForecaster,
+    load_forecaster,
+    pretrained_forecaster,
+    require_forecaster,
+)
 from meterax.forecasting.networks.base import HOLIDAY
-from meterax.forecasting.pretrained import pretrained_forecaster
-from meterax.forecasting.quantiles import parse_levels
 from meterax.forecasting.settings import ForecasterSettings
-from meterax.forecasting.store import AnyForecaster, load_forecaster
 from meterax.forecasting.totals import TOTAL, Groups
 
 # As far as the weather of a forecast can matter: a week's horizon after a week's silence.

@@ -38,7 +38,7 @@ from meterax.forecasting.appliances.fitting import (
 )
 from meterax.forecasting.appliances.scoring import ApplianceBacktest
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
-from meterax.forecasting.store import save_forecaster
+from meterax.forecasting.models import save_forecaster
 from meterax.synthetic.households import Simulation
 
 DEFAULT_METHOD, NAIVE = "mutual", "persistence"
@@ -180,7 +180,7 @@ def _examples(run: MutualLearning, label: str) -> Chart:
             steps = (run.test.origins[row, :, None] + np.arange(run.test.horizon)).ravel()
             near = (np.abs(steps - steps[peak]) < _EXAMPLE_STEPS // 2) & np.isfinite(actual[row])
             minutes = (steps[near] - steps[peak]) * readings.step.total_seconds() / 60
-            shown = (values[row, ..., channel].ravel()[near] for values in made)
+            shown = (values[row, ..., channel].ravel()[near] for values in made.band)
             title = f"{readings.channels[channel]} of {readings.meters[row]}"
             draw_forecast(axes, title, minutes, actual[row, near], *shown)
         label_forecasts(panels, "minutes from the highest reading")

@@ -22,7 +22,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 from meterax.common.training.loop import CheckedMonitor, Monitor, Record
 from meterax.experiments import cli, data_flags, forecast_flags
 from meterax.experiments.report.charts import label_forecasts, shorten_dates
@@ -33,7 +33,9 @@ from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.experiments.runs.terminal import ProgressBar
-from meterax.forecasting.backtests import Forecasts, rolling_cases
+from meterax.forecasting.forecasts import Forecast
+from meterax.forecasting.horizons import rolling_cases
+from meterax.forecasting.models import load_forecaster, save_forecaster
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.online.adaptive import AdaptiveState
 from meterax.forecasting.online.diagnostics import drift_markers, stationarity
@@ -46,7 +48,6 @@ from meterax.forecasting.online.settings import (
     online_settings,
 )
 from meterax.forecasting.scoring import Backtest
-from meterax.forecasting.store import load_forecaster, save_forecaster
 from meterax.synthetic.households import Simulation
 
 _MOST_DIAGNOSED, _MOST_READINGS, _CURVE_POINTS = 5, 50_000, 40
@@ -119,7 +120,7 @@ class Online(ForecastExperiment):
         if isinstance(learner := forecaster.states.learner, AdaptiveState):
             counts = learner.counts | {"batches": forecaster.states.record.batches}
             facts |= {name: int(count.sum()) for name, count in counts.items()}
-        made = Forecasts(*(kw[:, -len(self.test.cases.targets) :] for kw in forecasts))
+        made = Forecast.of([kw[:, -len(self.test.cases.targets) :] for kw in forecasts.band])
         self.board.add_trial(trial, made, self.test.score(made), **facts)
         if forecaster.stream.method != "offline":
             self.errors.setdefault(

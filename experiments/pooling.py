@@ -17,7 +17,7 @@ from absl import flags
 
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import hold_out, shuffled
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 from meterax.common.parallel import Engine, take
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
@@ -248,7 +248,7 @@ def _drift_chart(run: Pooling, label: str, fitted: FittedPools, row: int) -> Cha
     targets = run.test.cases.targets.ravel()[:_MOST_DRIFT_POINTS]
     times, before = readings.times.tz_localize(None), slice(max(0, start - len(targets)), start)
     with chart.draw(2, height=4.4, sharex=True, height_ratios=(3, 1)) as (load, routing):
-        made = (kw[row].ravel()[: len(targets)] for kw in run.board[label].output[:3])
+        made = (kw[row].ravel()[: len(targets)] for kw in run.board[label].output.band)
         load.plot(times[before], readings.load[0, before], color="#adb5bd", linewidth=0.9)
         title = f"meter {readings.meters[0]}, with the days before the test span in grey"
         draw_forecast(load, title, times[targets], readings.load[0, targets], *made)

@@ -16,9 +16,9 @@ import pandas as pd
 from absl import flags
 
 from meterax.common import MeteraxError, Readings
-from meterax.common.data.quantities import QUANTITIES, with_quantity
+from meterax.common.data.readings import QUANTITIES, with_quantity
 from meterax.experiments import cli, data_flags
-from meterax.forecasting.quantiles import BAND, column_name, parse_levels
+from meterax.forecasting.forecasts import BAND, column_name, parse_levels
 from meterax.lsr import Upsampler, load_upsampler, pretrained_upsampler
 from meterax.lsr.chunks import load_frame
 from meterax.lsr.randomness import Draws

@@ -16,9 +16,14 @@ from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
 from meterax.forecasting.dayahead.networks.informer import Informer
 from meterax.forecasting.dayahead.networks.weighting import Weighted
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
-from meterax.forecasting.evaluation import Backtested, backtest
-from meterax.forecasting.fitting import FittedForecaster, fit_forecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.models import (
+    Backtested,
+    backtest,
+    load_forecaster,
+    pretrained_forecaster,
+    save_forecaster,
+)
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import (
     Covariates,
@@ -28,18 +33,16 @@ from meterax.forecasting.networks.base import (
     register_network,
     scaled_past,
 )
-from meterax.forecasting.networks.dense import CNN, FCN
-from meterax.forecasting.networks.lstm import CalendarLSTM, StackedLSTM
 from meterax.forecasting.networks.profile import ProfileNet
+from meterax.forecasting.networks.published import CNN, FCN, CalendarLSTM, StackedLSTM
+from meterax.forecasting.networks.scales import Scale, measure_scale
 from meterax.forecasting.online.forecaster import OnlineForecaster, start_online
 from meterax.forecasting.online.network import NormalizedLSTM
 from meterax.forecasting.online.settings import OnlineSettings, online_settings
 from meterax.forecasting.online.stream import Stream
-from meterax.forecasting.pretrained import pretrained_forecaster
-from meterax.forecasting.scales import Scale, measure_scale
 from meterax.forecasting.settings import ForecasterSettings, forecaster_settings
-from meterax.forecasting.store import load_forecaster, save_forecaster
 from meterax.forecasting.totals import WithTotals, forecast_totals
+from meterax.forecasting.training import FittedForecaster, fit_forecaster
 
 __all__ = [
     "CNN",

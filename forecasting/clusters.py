@@ -1,12 +1,27 @@
-"""Daily load profiles, and the cluster that a home assigns itself to (He, 3.3.1 to 3.3.4)."""
+"""Daily load profiles, and the cluster that a home assigns itself to (He, 3.3.1 to 3.3.4).
 
+Federated K-means over daily load profiles (He, 3.3; algorithms 3.1 to 3.3).
+
+The messages are not private: a client's `J / V` plus the centroid is its mean profile in that
+cluster. Where the thesis is silent: an empty cluster keeps its centroid; the random start is the
+mean profiles of different clients; and iteration ends when no centroid moves by `tolerance`.
+"""
+
+import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.errors import MeteraxError
+from meterax.common.parallel import Clients
+from meterax.common.training.loop import Record
 from meterax.common.types import Array
+from meterax.federated.federation import Federation
+from meterax.federated.protocol import Client, ClientUpdate, Round, RoundState
+from meterax.federated.traffic import count_bytes
 
 _LEAST_SHARE_READ = 0.9
 
@@ -77,3 +92,153 @@ def remove_outliers(
     # No day lies between the interpolated percentile and the lower one, which has no rounding.
     used = profiles.used & (distances <= jnp.nanpercentile(known, percentile, method="lower"))
     return Profiles(profiles.values * used[:, None], used)
+
+
+@dataclasses.dataclass(frozen=True)
+class KMeans:
+    """The settings of He, 3.5.1.
+
+    Attributes:
+        clusters: K.
+        rate: α; with 1 and every client, an iteration is a step of Lloyd's algorithm.
+        iterations: I, the most in each of the two passes.
+        tolerance: ρ.
+        percentile: of a home's distances, above which a day is an outlier.
+    """
+
+    clusters: int = 3
+    rate: float = 1.0
+    iterations: int = 50
+    tolerance: float = 1e-4
+    percentile: float = 80.0
+
+    def __post_init__(self) -> None:
+        if self.clusters < 1 or not 0 < self.rate < 2 or not 0 < self.percentile <= 100:
+            raise MeteraxError(
+                "K-means needs at least one cluster, a rate between 0 and 2, and a percentile "
+                f"up to 100, not {self.clusters}, {self.rate} and {self.percentile}."
+            )
+
+
+class KMeansState(NamedTuple):
+    centroids: jax.Array
+    links: RoundState
+    iterations: jax.Array
+    messages: jax.Array
+    moved: jax.Array
+
+
+class Clustering(NamedTuple):
+    """Clusters, and how they were found.
+
+    Attributes:
+        clusters: the centroids.
+        groups: [clients], each one's cluster.
+        wcss: mean squared distance from a kept profile to its centroid (eq. 3.24).
+        iterations: in both passes.
+        messages: sent in both directions.
+    """
+
+    clusters: Clusters
+    groups: jax.Array
+    wcss: jax.Array
+    iterations: jax.Array
+    messages: jax.Array
+
+    @property
+    def traffic(self) -> Record:
+        """A client is sent the centroids, and answers with a J and a V for each."""
+        each_way, centroids = int(self.messages) / 2, self.clusters.first_centroids
+        down, up = count_bytes(centroids), count_bytes((centroids, centroids[:, 0]))
+        return {"messages": 2 * each_way, "bytes_down": each_way * down, "bytes_up": each_way * up}
+
+
+def client_statistics(centroids: jax.Array, profiles: Profiles) -> tuple[jax.Array, jax.Array]:
+    """Algorithm 3.2: each cluster's J, the summed offsets of its profiles, and V, their count."""
+    nearest = squared_distances(profiles.values, centroids).argmin(1)
+    offsets = (profiles.values - centroids[nearest]) * profiles.used[:, None]
+    total = functools.partial(jax.ops.segment_sum, segment_ids=nearest, num_segments=len(centroids))
+    return total(offsets), total(profiles.used.astype(jnp.float32))
+
+
+def find_centroids(
+    key: jax.Array,
+    centroids: jax.Array,
+    clients: Clients,
+    settings: KMeans,
+    federation: Federation,
+    screen: jax.Array | None = None,
+) -> KMeansState:
+    """One pass from `centroids` (eqs. 3.6 to 3.10), without the outliers of `screen` if given."""
+
+    def work(sent: tuple[jax.Array, jax.Array | None], client: Client) -> ClientUpdate:
+        profiles = client.data
+        if sent[1] is not None:
+            profiles = remove_outliers(profiles, sent[1], settings.percentile)
+        return ClientUpdate(client_statistics(sent[0], profiles), jnp.zeros(()), jnp.array(True))
+
+    protocol = Round(work, federation)
+
+    def iterate(state: KMeansState) -> KMeansState:
+        links, (offsets, counts), info = protocol.total(
+            jax.random.fold_in(key, state.iterations),
+            state.links,
+            (state.centroids, screen),
+            clients,
+        )
+        change = settings.rate * offsets / jnp.maximum(counts, 1)[:, None]
+        moved = jnp.where(counts.any(), jnp.linalg.norm(change, axis=1).max(), jnp.inf)
+        return KMeansState(
+            state.centroids + change,
+            links,
+            state.iterations + 1,
+            state.messages + info.messages,
+            moved,
+        )
+
+    def unsettled(state: KMeansState) -> jax.Array:
+        return (state.iterations < settings.iterations) & (state.moved >= settings.tolerance)
+
+    links, zero = protocol.init((centroids, screen), clients), jnp.array(0)
+    return jax.lax.while_loop(
+        unsettled, iterate, KMeansState(centroids, links, zero, zero, jnp.array(jnp.inf))
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("settings", "federation"))
+def cluster(
+    key: jax.Array, clients: Clients, settings: KMeans, federation: Federation
+) -> Clustering:
+    """Algorithm 3.1 for clients that hold `Profiles`, then each client's own assignment."""
+    population, engine = len(clients.sizes), federation.engine
+    if settings.clusters > population:
+        raise MeteraxError(
+            f"{population} homes cannot form {settings.clusters} clusters. Ask for fewer clusters."
+        )
+    start_key, first_key, second_key = jax.random.split(key, 3)
+
+    def mean_profile(_: None, profiles: Profiles, __: None) -> tuple[None, jax.Array]:
+        return None, profiles.values.sum(0) / jnp.maximum(profiles.used.sum(), 1)
+
+    chances = (clients.sizes > 0) + 1e-9
+    founders = jax.random.choice(start_key, population, (settings.clusters,), False, chances)
+    start = engine.run(mean_profile, None, clients.data, founders)[1]
+    first = find_centroids(first_key, start, clients, settings, federation)
+    second = find_centroids(
+        second_key, first.centroids, clients, settings, federation, screen=first.centroids
+    )
+    clusters = Clusters(second.centroids, first.centroids, jnp.float32(settings.percentile))
+
+    def assign(clusters: Clusters, profiles: Profiles, _: None) -> tuple[jax.Array, jax.Array]:
+        kept = remove_outliers(profiles, clusters.first_centroids, clusters.percentile)
+        squared = squared_distances(kept.values, clusters.centroids).min(1)
+        return jnp.stack([squared.sum(where=kept.used), kept.used.sum()]), clusters.assign(profiles)
+
+    (squared, count), groups = engine.run(assign, clusters, clients.data, jnp.arange(population))
+    return Clustering(
+        clusters,
+        groups,
+        squared / jnp.maximum(count, 1),
+        first.iterations + second.iterations,
+        first.messages + second.messages + settings.clusters,
+    )

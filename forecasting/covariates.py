@@ -5,9 +5,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from meterax.common.data.calendar import WallClock, holidays_on
 from meterax.common.data.names import find_column
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.data.weather import (
     TEMPERATURE,
     named_covariates,
@@ -15,7 +15,6 @@ from meterax.common.data.weather import (
     with_temperature,
 )
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.forecasting.dayahead.calendar import holidays_on
 from meterax.forecasting.networks.base import HOLIDAY, ForecastNetwork
 
 

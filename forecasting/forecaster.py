@@ -13,32 +13,30 @@ import pandas as pd
 
 from meterax.common import hardware
 from meterax.common.data import clock
-from meterax.common.data.buckets import bucket, lengthened, series_length
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.names import positions
 from meterax.common.data.outages import after_last_reading, as_seen_from
-from meterax.common.data.quantities import with_quantity
-from meterax.common.data.readings import LOAD, Readings
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.readings import LOAD, Readings, with_quantity
+from meterax.common.data.windows import bucket, lengthened, series_length
 from meterax.common.errors import MeteraxWarning, name_some
 from meterax.common.parallel import ABSENT, Engine, take
 from meterax.common.programs import tuned_jit
 from meterax.common.store.models import stored
 from meterax.common.types import Params, PyTree
-from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
 from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows, warn_of_unknown_future
+from meterax.forecasting.forecasts import BAND, Forecast, parse_levels
 from meterax.forecasting.horizons import (
+    Cases,
     common_horizon,
     forecast_frame,
     next_horizon,
     require_step,
 )
-from meterax.forecasting.in_home import InHome
+from meterax.forecasting.in_home import MOST_DAYS, InHome, Transfer, history_pairs
 from meterax.forecasting.networks.base import NETWORKS, ForecastNetwork
 from meterax.forecasting.networks.baselines import WeeklyMean, as_any_baseline
-from meterax.forecasting.quantiles import BAND, parse_levels
-from meterax.forecasting.scales import Scale, measure_scale
-from meterax.forecasting.transfer import MOST_DAYS, Transfer, history_pairs
+from meterax.forecasting.networks.scales import Scale, measure_scale
 
 _HOMES_AT_ONCE, _ACCELERATOR_BLOCK, _WINDOWS_AT_ONCE = 1024, 32, 16
 # So many forecasts take as long as a compilation.
@@ -126,7 +124,7 @@ class Forecaster:
 
     def from_origin(
         self, readings: Readings, origin: clock.Stamp | None
-    ) -> tuple[Readings, Cases, Forecasts | Quantiles]:
+    ) -> tuple[Readings, Cases, Forecast]:
         readings = with_quantity(readings, self.quantity)
         readings, targets = common_horizon(readings, self.step, self.horizon, self.timezone, origin)
         count = len(readings.meters)
@@ -135,7 +133,7 @@ class Forecaster:
 
     def _ahead(
         self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray
-    ) -> tuple[Forecasts | Quantiles, np.ndarray]:
+    ) -> tuple[Forecast, np.ndarray]:
         """Returns the forecasts, and the steps from each meter's last reading to its origin."""
         if len(unseen := np.array(readings.meters)[self._unseen(readings)]):
             message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
@@ -146,7 +144,7 @@ class Forecaster:
         first, leads = np.zeros(len(targets), int), silences if silences.any() else None
         return self.named(self.predict(readings, times, targets[:, None], first, leads)), silences
 
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles:
+    def backtest(self, readings: Readings, cases: Cases) -> Forecast:
         """The forecasts that it would have made, each from the readings before its origin.
 
         A home measures its scale, adapts and calibrates once: at its first origin.
@@ -168,10 +166,8 @@ class Forecaster:
     def _all_levels(self) -> tuple[float, ...]:
         return tuple(sorted({*BAND, *self.levels}))
 
-    def named(self, made: np.ndarray) -> Forecasts | Quantiles:
-        others = dict(zip(self._all_levels, made[1:], strict=True))
-        band = Forecasts(made[0], *(others.pop(level) for level in BAND))
-        return Quantiles(*band, others) if others else band
+    def named(self, made: np.ndarray) -> Forecast:
+        return Forecast.of(made, self._all_levels)
 
     def _unseen(self, readings: Readings) -> np.ndarray:
         return positions(self.meters or readings.meters, readings.meters) < 0

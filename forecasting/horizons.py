@@ -1,7 +1,11 @@
-"""What every forecaster does with new readings: find the next horizon, and lay out the result."""
+"""The cases on which forecasts are made and scored.
+
+What every forecaster does with new readings: find the next horizon, and lay out the result.
+"""
 
 import dataclasses
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,11 +18,77 @@ from meterax.common.data.outages import (
     silent_meters,
     stuck_meters,
 )
-from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import resample
+from meterax.common.data.readings import Readings, resample
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.settings import check_horizon
-from meterax.forecasting.backtests import Forecasts, Quantiles, columns, has_history
+from meterax.forecasting.forecasts import Forecast
+
+# A file of one day may have a gap, or 23 hours.
+_LEAST_SHARE_OF_A_DAY = 0.75
+_VALUES_AT_ONCE = 2**22
+
+
+class Cases(NamedTuple):
+    """Forecasts to make.
+
+    Attributes:
+        targets: [origins, horizon] indices into the readings; the first column is the origin.
+        possible: [meters, origins], whether the week before holds about a day of readings.
+        lead: steps by which each forecast is issued before its origin.
+    """
+
+    targets: np.ndarray
+    possible: np.ndarray
+    lead: int = 0
+
+    def actual(self, readings: Readings) -> np.ndarray:
+        """[meters, origins, horizon], NaN where there is no reading or no forecast."""
+        return np.where(self.possible[..., None], readings.load[:, self.targets], np.nan)
+
+
+def require_horizon(steps: int, horizon: int) -> None:
+    """Of a test span with so many steps."""
+    if steps < horizon:
+        raise MeteraxError(
+            f"The test span has {steps} steps, fewer than the horizon of {horizon}. "
+            "Give a shorter --horizon or an earlier --test_from."
+        )
+
+
+def rolling_origins(start: int, stop: int, horizon: int) -> np.ndarray:
+    """Origins `horizon` intervals apart from index `start`, whose horizons end by `stop`."""
+    require_horizon(stop - start, horizon)
+    return np.arange(start, stop - horizon + 1, horizon)
+
+
+def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead: int = 0) -> Cases:
+    origins = rolling_origins(start, stop, horizon)
+    if (span := horizon * readings.step) % clock.DAY == pd.Timedelta(0):
+        # Whole days keep their time of day when the clock changes.
+        days = clock.grid(readings.edges[start], span, len(origins) + 1)
+        origins = readings.edges.searchsorted(days)
+        origins = origins[origins + horizon <= stop]
+    everywhere = np.broadcast_to((origins - lead).clip(0), (len(readings.meters), len(origins)))
+    return Cases(origins[:, None] + np.arange(horizon), has_history(readings, everywhere), lead)
+
+
+def has_history(readings: Readings, origins: np.ndarray) -> np.ndarray:
+    """Whether the week before each of origins [meters, n] holds about a day of readings."""
+    per_day = clock.steps_per_day(readings.step)
+    found = np.empty(origins.shape, bool)
+    for rows in stretches(len(origins), _VALUES_AT_ONCE // (readings.length + 1)):
+        counts = np.pad(np.isfinite(readings.load[rows]), ((0, 0), (1, 0))).cumsum(1, np.int32)
+        since = np.maximum(origins[rows] - 7 * per_day, 0)
+        read = np.take_along_axis(counts, origins[rows], 1) - np.take_along_axis(counts, since, 1)
+        found[rows] = read >= _LEAST_SHARE_OF_A_DAY * per_day
+    return found
+
+
+def stretches(count: int, longest: int) -> list[slice]:
+    """Divides so many rows about equally."""
+    parts = max(1, -(-count // max(longest, 1)))
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
 
 MIDNIGHT, TOMORROW, LONGEST_SILENCE = "midnight", "tomorrow", 7 * clock.DAY
 
@@ -143,11 +213,11 @@ def _with_history(readings: Readings, timezone: str | None) -> Readings:
 
 
 def forecast_frame(
-    meters: np.ndarray, times: pd.DatetimeIndex, targets: np.ndarray, made: Forecasts | Quantiles
+    meters: np.ndarray, times: pd.DatetimeIndex, targets: np.ndarray, made: Forecast
 ) -> pd.DataFrame:
     """`meter, time, kw, q10, q90`, and any other quantiles."""
     keys = {"meter": meters.repeat(targets.shape[1]), "time": times[targets.ravel()]}
-    return pd.DataFrame(keys | {name: kw.ravel() for name, kw in columns(made).items()})
+    return pd.DataFrame(keys | {name: kw.ravel() for name, kw in made.columns().items()})
 
 
 def at_step(readings: Readings, step: pd.Timedelta) -> Readings:

@@ -3,6 +3,8 @@
 It can fit a personal correction, a ridge regression of the model's errors on its last hidden layer,
 and it calibrates the quantiles by conformal quantile regression (Romano et al. 2019). Neither
 leaves the home or is stored, so both work for a meter that the model has never seen.
+
+A home fine-tunes a shared model on the days that it has (He, 6.2.2), and is scaled by them.
 """
 
 import dataclasses
@@ -19,11 +21,12 @@ import numpy as np
 from meterax.common import hardware
 from meterax.common.data.windows import gather_window, masked_mean
 from meterax.common.parallel import over_windows
+from meterax.common.training.descent import descend
 from meterax.common.types import Array, Params
-from meterax.forecasting.networks.base import Distribution, Example, ForecastNetwork, Prediction
+from meterax.forecasting.forecasts import BAND, LEVELS, interpolate, mean_of
+from meterax.forecasting.networks.base import Example, ForecastNetwork, Prediction
 from meterax.forecasting.networks.baselines import WeeklyMean
-from meterax.forecasting.quantiles import BAND, LEVELS, interpolate, mean_of
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.scales import Scale, measure_scale
 
 _CALIBRATION_DAYS, _CALIBRATION_TARGETS, _FEWEST_TARGETS = 28, 1024, 20
 _PERSONAL_DAYS = 56
@@ -86,7 +89,7 @@ class InHome:
         past = self._adaptation_windows(stop, personal=ridge is not None)
         new, *old = self._predict(asked, *[past] * adapts, limits=self.network.screens)
         mean, unit = new.made.mean, new.made.unit[:, None]
-        if isinstance(new.made, Distribution):
+        if new.made.quantiles is not None:
             # Its quantiles hold a second estimate of the mean, and the two are better than either.
             mean = (mean + mean_of(new.made.quantiles)) / 2
         if ridge is not None:
@@ -204,9 +207,9 @@ class InHome:
         return jax.vmap(solve)(per_reading * ridges)
 
 
-def _quantiles(made: Prediction | Distribution, levels: tuple[float, ...]) -> jax.Array:
+def _quantiles(made: Prediction, levels: tuple[float, ...]) -> jax.Array:
     """[windows, targets, levels]. A network that gives only a band is taken to be logistic."""
-    if isinstance(made, Distribution):
+    if made.quantiles is not None:
         return interpolate(made.quantiles, LEVELS, levels)
     band = jnp.stack([made.q10, made.q90], -1)
     return band if levels == BAND else _with_band(interpolate(band, BAND, levels), band, levels)
@@ -265,3 +268,93 @@ def _smallest(values: jax.Array, rank: jax.Array) -> jax.Array:
         return jnp.where(below < rank, tried, found)
 
     return in_order(jax.lax.fori_loop(0, 32, try_bit, jnp.int32(-(2**31)))).view(jnp.float32)
+
+
+MOST_DAYS = 28
+
+# So that the outer loop moves the rates' logarithms faster than the weights.
+_LOG_RATE_UNIT = 5
+
+
+class Pairs(NamedTuple):
+    """Windows of one home, its scale, and a weight for each of [windows, targets]."""
+
+    examples: Example
+    scale: Scale
+    weights: jax.Array
+
+
+class Transfer(NamedTuple):
+    """Steps of gradient descent on all pairs of a home's last 28 days at most (eq. 6.6).
+
+    Attributes:
+        steps: W.
+        rate: ε.
+        clip: a smooth limit on the norm of a gradient; 0 for none.
+        summed: whether the loss is a sum over the pairs (eq. 6.3), or their mean.
+    """
+
+    steps: Array
+    rate: Array
+    clip: Array = 0.0
+    summed: Array = False
+
+    def adapt(self, model: ForecastNetwork, params: Params, pairs: Pairs) -> Params:
+        """The home's own parameters; the shared ones if fine-tuning diverges."""
+        loss = functools.partial(pairs_loss, model, pairs=pairs)
+        tuned = descend(loss, params, learned_rates(self.rate, params), self.steps, self.clip)
+        finite = jnp.isfinite(pairs_loss(model, tuned, pairs))
+        return jax.tree.map(lambda new, old: jnp.where(finite, new, old), tuned, params)
+
+
+def learned_rates(rate: Array, params: Params) -> Params:
+    """`rate` times a factor for each weight, if the model has learned `rates` (Li et al. 2017)."""
+    if "rates" not in params:
+        return rate
+    rates = jax.tree.map(lambda log: rate * jnp.exp(_LOG_RATE_UNIT * log), params["rates"])
+    return {"params": rates, "rates": 0.0}
+
+
+def pairs_loss(model: ForecastNetwork, params: Params, pairs: Pairs) -> jax.Array:
+    examples, scale, weights = pairs
+    made = jax.vmap(lambda example: model.predict(params, example, scale))(examples)
+    return jnp.sum(weights * model.target_losses(made, examples.window.future, scale))
+
+
+def weigh(examples: Example, scale: Scale, summed: Array) -> Pairs:
+    """A target counts if any of its past was read: a short history has none to spare."""
+    scored = examples.window.future_mask & examples.window.past_mask.any(-1, keepdims=True)
+    return Pairs(examples, scale, scored / jnp.where(summed, 1, jnp.maximum(scored.sum(), 1)))
+
+
+def examples_at(
+    model: ForecastNetwork,
+    series: jax.Array,
+    covariates: jax.Array | None,
+    origins: jax.Array,
+    first_slot: Array,
+) -> Example:
+    leads = jnp.arange(model.horizon)
+    return jax.vmap(lambda at: model.gather(series, covariates, at, leads, None, first_slot))(
+        origins
+    )
+
+
+def history_pairs(
+    model: ForecastNetwork,
+    series: jax.Array,
+    stop: jax.Array | int,
+    days: int,
+    first_slot: jax.Array | int,
+    summed: Array,
+    covariates: jax.Array | None = None,
+    origins: jax.Array | None = None,
+) -> Pairs:
+    """From the `days` before `stop` alone: every pair, or those at `origins` within the days."""
+    length = days * model.per_day
+    cut = gather_window(series, stop, length, jnp.zeros(0, int))
+    history = jnp.where(cut.past_mask, cut.past, jnp.nan)
+    origins = jnp.arange(length) if origins is None else origins
+    windows = examples_at(model, history, None, origins, first_slot + stop - length).window
+    beside = jax.vmap(model.gather_covariates, (None, 0))(covariates, origins + stop - length)
+    return weigh(Example(windows, beside), measure_scale(history, length, model.per_day), summed)

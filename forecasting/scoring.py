@@ -16,31 +16,21 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.evaluation.metrics import (
+from meterax.common.evaluation import (
+    CRITICAL_VALUE,
     decile_scores,
+    diebold_mariano,
     interval_scores,
     point_scores,
     share_below,
-)
-from meterax.common.evaluation.significance import (
-    CRITICAL_VALUE,
-    diebold_mariano,
     summarize,
     worst_tenth,
 )
 from meterax.common.store.scratch import Spool, read_rows
-from meterax.forecasting.backtests import (
-    Cases,
-    Forecasts,
-    Quantiles,
-    by_level,
-    columns,
-    rolling_cases,
-    stretches,
-)
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.forecasts import BAND, DECILES, Forecast
+from meterax.forecasting.horizons import Cases, rolling_cases, stretches
 from meterax.forecasting.networks.baselines import BASELINES, REFERENCE
-from meterax.forecasting.quantiles import BAND, DECILES
 from meterax.forecasting.totals import Groups, Totals, reconcile
 
 # An RMSE below this is rounding: the home is flat, and a ratio to it would mean nothing.
@@ -50,13 +40,13 @@ _TARGETS_AT_ONCE = 2**21
 
 
 class Backtestable(Protocol):
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts | Quantiles: ...
+    def backtest(self, readings: Readings, cases: Cases) -> Forecast: ...
 
 
 class Judged(NamedTuple):
     """What `Backtest.kept`, `score` and `calibration` make of one method's forecasts."""
 
-    kept: Forecasts | Quantiles
+    kept: Forecast
     scores: pd.DataFrame
     calibration: dict[str, float]
 
@@ -105,11 +95,11 @@ class Backtest:
         self._parts = stretches(len(training), _TARGETS_AT_ONCE // self.cases.targets.size)
 
     @functools.cached_property
-    def _reference(self) -> tuple[Forecasts | Quantiles, pd.DataFrame, pd.DataFrame]:
+    def _reference(self) -> tuple[Forecast, pd.DataFrame, pd.DataFrame]:
         return self._in_parts(self.baseline(REFERENCE))
 
     @property
-    def reference(self) -> Forecasts | Quantiles:
+    def reference(self) -> Forecast:
         """The seven-day mean's forecasts."""
         return self._reference[0]
 
@@ -118,7 +108,7 @@ class Backtest:
             BASELINES[name](clock.steps_per_day(self.readings.step), self.horizon), {}
         )
 
-    def forecast(self, forecaster: Backtestable) -> Forecasts | Quantiles:
+    def forecast(self, forecaster: Backtestable) -> Forecast:
         """With the deciles that `score` needs, from a model that can give them."""
         if isinstance(forecaster, Forecaster):
             forecaster = forecaster.with_quantiles(self.levels + DECILES)
@@ -132,12 +122,10 @@ class Backtest:
         kept, scores, shares = self._reference if is_reference else self._in_parts(forecaster)
         return Judged(kept, self._of_all(scores), _calibration(shares))
 
-    def judge_made(self, made: Forecasts | Quantiles) -> Judged:
+    def judge_made(self, made: Forecast) -> Judged:
         return Judged(self.kept(made), self.score(made), self.calibration(made))
 
-    def _in_parts(
-        self, forecaster: Forecaster
-    ) -> tuple[Forecasts | Quantiles, pd.DataFrame, pd.DataFrame]:
+    def _in_parts(self, forecaster: Forecaster) -> tuple[Forecast, pd.DataFrame, pd.DataFrame]:
         """The forecasts to keep; and for each of this process's meters, its scores and shares."""
         model = forecaster.with_quantiles(self.levels + DECILES)
         scores, shares, spools = [], [], None
@@ -156,9 +144,7 @@ class Backtest:
         kept = jax.tree.map(Spool.finish, spools) if spools else kept
         return kept, pd.concat(scores, ignore_index=True), pd.concat(shares, ignore_index=True)
 
-    def with_totals(
-        self, forecaster: Forecaster, made: Forecasts | Quantiles, groups: Groups
-    ) -> Totals:
+    def with_totals(self, forecaster: Forecaster, made: Forecast, groups: Groups) -> Totals:
         model = forecaster.with_quantiles(self.levels + DECILES)
         return reconcile(model, self.readings, self.cases, made, groups)
 
@@ -175,7 +161,7 @@ class Backtest:
         enough = added(1.0 * read) >= _LEAST_SHARE_OF_A_GROUP * added(
             1.0 * np.isfinite(totals.homes.kw)
         )
-        kw, q10, q90 = (np.where(enough, x.reshape(count, -1), np.nan) for x in totals.sums[:3])
+        kw, q10, q90 = (np.where(enough, x.reshape(count, -1), np.nan) for x in totals.sums.band)
         actual = kw + added(self.actual - totals.homes.kw)
         scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
         reference = point_scores(actual, actual - added(self.actual - self.reference.kw) + 0 * kw)[
@@ -192,7 +178,7 @@ class Backtest:
         possible, shape = self.cases.possible[..., None], totals.sums.kw.shape
         counts = (totals.members @ (1.0 * possible[..., 0])).astype(int)
         actual = totals.members @ np.where(possible, self.actual, 0).reshape(len(possible), -1)
-        values = columns(self.kept(totals.sums)) | {
+        values = self.kept(totals.sums).columns() | {
             "actual_kw": actual.reshape(shape).astype(np.float32)
         }
         values["meters"] = np.broadcast_to(counts[..., None], shape)
@@ -200,21 +186,20 @@ class Backtest:
             self._frames("group", totals.groups, counts > 0, values), ignore_index=True
         )
 
-    def kept(self, made: Forecasts | Quantiles) -> Forecasts | Quantiles:
+    def kept(self, made: Forecast) -> Forecast:
         """Without the deciles that nobody asked for."""
         # A copy, since a view would hold on to them.
         return jax.tree.map(np.array, self._asked_for(made))
 
-    def _asked_for(self, made: Forecasts | Quantiles) -> Forecasts | Quantiles:
-        others = {at: q for at, q in by_level(made).items() if at in set(self.levels) - set(BAND)}
-        band = made.kw, made.q10, made.q90
-        return Quantiles(*band, others) if others else Forecasts(*band)
+    def _asked_for(self, made: Forecast) -> Forecast:
+        asked = {at: q for at, q in made.quantiles.items() if at in (*BAND, *self.levels)}
+        return Forecast(made.kw, asked)
 
-    def calibration(self, made: Forecasts | Quantiles) -> dict[str, float]:
+    def calibration(self, made: Forecast) -> dict[str, float]:
         """For each quantile, the share of readings below it: the mean over households."""
         return _calibration(_shares_below(self.actual, made))
 
-    def score(self, made: Forecasts | Quantiles) -> pd.DataFrame:
+    def score(self, made: Forecast) -> pd.DataFrame:
         """A row for each meter.
 
         Beside the scores of `metrics`, `rmse_ratio` is the RMSE divided by the seven-day mean's,
@@ -240,7 +225,7 @@ class Backtest:
         found["rmse_ratio"]["worst_tenth"] = worst_tenth(chosen.rmse_ratio.to_numpy())
         return found
 
-    def significance(self, made: Forecasts, other: Forecasts) -> dict[str, int]:
+    def significance(self, made: Forecast, other: Forecast) -> dict[str, int]:
         """In how many households the Diebold-Mariano test finds `made` better, and worse."""
 
         def test(rows: slice) -> np.ndarray:
@@ -257,12 +242,12 @@ class Backtest:
         keys = pd.DataFrame({"meter": self.meters, "new": self.new})
         return keys.join(scores.astype(np.float32))[self.scored]
 
-    def frames(self, made: Forecasts | Quantiles) -> Iterator[pd.DataFrame]:
+    def frames(self, made: Forecast) -> Iterator[pd.DataFrame]:
         """`meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, a part at a time.
 
         They are of this process's own meters, since they hold readings.
         """
-        values = columns(self._asked_for(made)) | {"actual_kw": self.actual}
+        values = self._asked_for(made).columns() | {"actual_kw": self.actual}
         return self._frames("meter", self.readings.meters, self.cases.possible, values)
 
     def _frames(
@@ -293,9 +278,9 @@ def _some(readings: Readings, rows: slice) -> Readings:
     return dataclasses.replace(readings, kw=kw, meters=meters, covariates=covariates)
 
 
-def _scores(actual: np.ndarray, made: Forecasts | Quantiles) -> pd.DataFrame:
+def _scores(actual: np.ndarray, made: Forecast) -> pd.DataFrame:
     actual, kw, q10, q90 = (x.reshape(len(x), -1) for x in (actual, made.kw, made.q10, made.q90))
-    quantiles, unknown = by_level(made), made.kw * np.nan
+    quantiles, unknown = made.quantiles, made.kw * np.nan
     deciles = [quantiles.get(level, unknown).reshape(kw.shape) for level in DECILES]
     return pd.DataFrame(
         point_scores(actual, kw)
@@ -304,12 +289,12 @@ def _scores(actual: np.ndarray, made: Forecasts | Quantiles) -> pd.DataFrame:
     )
 
 
-def _shares_below(actual: np.ndarray, made: Forecasts | Quantiles) -> pd.DataFrame:
+def _shares_below(actual: np.ndarray, made: Forecast) -> pd.DataFrame:
     actual = actual.reshape(len(actual), -1)
     return pd.DataFrame(
         {
             f"{level:g}": share_below(actual, quantile.reshape(actual.shape), level)
-            for level, quantile in by_level(made).items()
+            for level, quantile in made.quantiles.items()
         }
     )
 

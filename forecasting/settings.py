@@ -5,12 +5,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from meterax.common.data.quantities import QUANTITIES
+from meterax.common.data.readings import QUANTITIES
 from meterax.common.settings import check_preset, setting
 from meterax.federated.algorithms.sites import SITES
 from meterax.federated.settings import FederatedSettings
 from meterax.federated.trainer import ALGORITHMS
-from meterax.forecasting.kmeans import KMeans
+from meterax.forecasting.clusters import KMeans
 from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 DEFAULT_METHOD = "profile"

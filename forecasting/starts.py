@@ -10,6 +10,7 @@ import numpy as np
 
 from meterax.common import hardware
 from meterax.common.data import clock
+from meterax.common.data.calendar import rest_day
 from meterax.common.data.readings import LOAD, Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.parallel import Clients, Engine, take
@@ -20,12 +21,10 @@ from meterax.common.training.task import Task
 from meterax.common.types import Params
 from meterax.federated.privacy import Guarantee
 from meterax.forecasting.covariates import choose_covariates
-from meterax.forecasting.dayahead.calendar import rest_day
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span
-from meterax.forecasting.networks.analog import AnalogNet
+from meterax.forecasting.networks.analog import AnalogNet, out_of_range, pretrained_params
 from meterax.forecasting.networks.base import HOLIDAY, NETWORKS, ForecastNetwork, forecast_network
-from meterax.forecasting.pretrained import out_of_range, pretrained_params
 from meterax.forecasting.settings import (
     LIKE_DEFAULT,
     PRETRAINED,

@@ -9,16 +9,16 @@ import numpy as np
 from flax import traverse_util
 
 from meterax.common import hardware, processes
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.screening import require_some_left
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.splits import require_some_left
 from meterax.common.parallel import Clients
 from meterax.common.training.draws import quick_uniform
 from meterax.common.training.task import Task
 from meterax.common.types import Array, Params
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.networks.base import Example, ForecastNetwork
-from meterax.forecasting.scales import Scale, measure_scale
+from meterax.forecasting.networks.scales import Scale, measure_scale
 
 _READINGS_AT_ONCE, _VALIDATION_TARGETS = 2**22, 512
 

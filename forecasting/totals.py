@@ -4,8 +4,11 @@ A sum is far smoother than its homes, and their errors partly cancel, so their q
 up. The model forecasts the sum's own history too. That gives the band, and a second opinion on the
 mean, to which the homes' forecasts are reconciled by weighted least squares. All that this needs
 of the homes are sums over a group, and all that it sends back is one correction for each group.
+
+A group's own forecast, from the history of its sum.
 """
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,15 +18,20 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.names import positions
+from meterax.common.data.outages import new_flat_runs
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.forecasting.backtests import Cases, Forecasts, Quantiles
+from meterax.common.evaluation import row_means
+from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.horizons import forecast_frame
+from meterax.forecasting.forecasts import BAND, Forecast
+from meterax.forecasting.horizons import Cases, forecast_frame, stretches
+from meterax.forecasting.networks.base import ForecastNetwork
 from meterax.forecasting.networks.baselines import WeeklyMean
-from meterax.forecasting.scales import TINY_KW
-from meterax.forecasting.sums import forecast_sums
+from meterax.forecasting.networks.scales import TINY_KW
+from meterax.forecasting.sum_regression import regress
 
 TOTAL = "total"
 Groups = Mapping[str, Sequence[str]]
@@ -42,8 +50,8 @@ class Totals(NamedTuple):
         members: a sparse [groups, meters], one where a meter belongs.
     """
 
-    homes: Forecasts | Quantiles
-    sums: Forecasts | Quantiles
+    homes: Forecast
+    sums: Forecast
     groups: tuple[str, ...]
     members: Any
 
@@ -69,7 +77,7 @@ def forecast_totals(
     readings, cases, made = forecaster.from_origin(readings, origin)
     homes, sums, names, members = reconcile(forecaster, readings, cases, made, groups)
 
-    def frame(names: Sequence[str], made: Forecasts | Quantiles) -> pd.DataFrame:
+    def frame(names: Sequence[str], made: Forecast) -> pd.DataFrame:
         return forecast_frame(
             np.array(names), readings.times, cases.targets.repeat(len(names), 0), made
         )
@@ -91,7 +99,7 @@ def reconcile(
     forecaster: Forecaster,
     readings: Readings,
     cases: Cases,
-    made: Forecasts | Quantiles,
+    made: Forecast,
     groups: Groups,
 ) -> Totals:
     """From the homes' own forecasts `made`. A group is those of its meters that are forecast."""
@@ -150,3 +158,125 @@ def _corrections(members: Any, doubt: np.ndarray, gaps: np.ndarray) -> np.ndarra
     shared = (members.multiply(doubt[None]) @ members.T).toarray()
     system = shared + np.diag(np.diag(shared) * (1 / _WEIGHT_OF_THE_SUM - 1) + 1e-12)
     return doubt[:, None] * (members.T @ np.linalg.solve(system, np.nan_to_num(gaps)))
+
+
+_PROFILE_DAYS, _CALIBRATION_DAYS, _LEAST_SHARE_READ = 28, 28, 0.5
+_WEIGHT_OF_THE_REGRESSION, _SUMS_AT_ONCE = 0.4, 1024
+
+
+class _Run(NamedTuple):
+    """Some origins of a group, which share a history."""
+
+    group: int
+    members: np.ndarray
+    origins: np.ndarray
+
+
+def completed_sum(load: np.ndarray, stop: int, per_day: int) -> np.ndarray:
+    """[time], the sum of load [homes, time] as if every home had always been read.
+
+    A home that is missing counts with its mean day of the weeks before `stop`, and departs from
+    that as the others do from theirs. Where under half of the usual load is read, it is NaN.
+    """
+    read = np.isfinite(load)
+    if (read == read[:1]).all():
+        return load.sum(0, float)
+    first = max(0, stop - _PROFILE_DAYS * per_day)
+    recent = np.pad(
+        load[:, first:stop], ((0, 0), (first % per_day, -stop % per_day)), constant_values=np.nan
+    )
+    days = recent.reshape(len(load), -1, per_day).swapaxes(1, 2)
+    usual = row_means(days.reshape(-1, days.shape[2])).reshape(len(load), per_day)
+    usual = np.where(np.isnan(usual), np.nan_to_num(row_means(usual))[:, None], usual)
+    sizes, usual = np.abs(usual).mean(1) + TINY_KW, usual[:, np.arange(load.shape[1]) % per_day]
+    share = sizes @ read / sizes.sum()
+    return usual.sum(0) + np.nansum(load - usual, 0) / np.where(
+        share >= _LEAST_SHARE_READ, share, np.nan
+    )
+
+
+def forecast_sums(
+    model: Forecaster, readings: Readings, cases: Cases, groups: list[np.ndarray]
+) -> np.ndarray:
+    """[1 + levels, groups, origins, horizon]. Origins of one day and membership share a history."""
+    per_day, origins = model.network.per_day, cases.targets[:, 0]
+    start = max(
+        0, origins[0] - cases.lead - model.network.lookback - 2 * _CALIBRATION_DAYS * per_day
+    )
+    readings, targets = readings.between(start, None), cases.targets - start
+    made = np.full(
+        (1 + len({*BAND, *model.levels}), len(groups), *targets.shape), np.nan, np.float32
+    )
+    new_day = np.diff((origins - origins[0]) // per_day) > 0
+    runs = [
+        _Run(number, rows, run)
+        for number, rows in enumerate(groups)
+        for run in np.split(
+            np.arange(len(origins)),
+            np.flatnonzero(np.diff(cases.possible[rows], axis=1).any(0) | new_day) + 1,
+        )
+        if cases.possible[rows, run[0]].any()
+    ]
+    longest = max((len(run.origins) for run in runs), default=0)
+    for part in stretches(len(runs), _SUMS_AT_ONCE) if runs else ():
+        sums = _histories(model, readings, cases._replace(targets=targets), runs[part])
+        asked = np.stack(
+            [np.pad(x.origins, (0, longest - len(x.origins)), "edge") for x in runs[part]]
+        )
+        leads = np.full(len(asked), cases.lead) if cases.lead else None
+        # The homes' own forecasts have given the warnings.
+        with warnings.catch_warnings(action="ignore", category=MeteraxWarning):
+            found = model.predict(
+                sums, sums.times, targets[asked], np.zeros(len(asked), int), leads
+            )
+            if model.network.knows_sums:
+                gap = _regressed(model, sums, targets[asked], cases.lead) - found[0]
+                found += _WEIGHT_OF_THE_REGRESSION * np.nan_to_num(gap)
+        made[:, np.array([[run.group] for run in runs[part]]), asked] = found
+    return made
+
+
+def _histories(model: Forecaster, readings: Readings, cases: Cases, runs: list[_Run]) -> Readings:
+    """A meter for each run: the sum of the members that it forecasts, and the group's weather."""
+    per_day, members = clock.steps_per_day(readings.step), {x.group: x.members for x in runs}
+    load = []
+    for group, of_group in itertools.groupby(runs, lambda run: run.group):
+        rows = members[group]
+        own = Readings(readings.kw[rows, :, :1], tuple(rows), readings.start, readings.step)
+        flat = new_flat_runs(own)
+        for _, _, (first, *_) in of_group:
+            stop = cases.targets[first, 0] - cases.lead
+            doubted = flat.doubted_at(np.full(len(rows), stop))
+            seen = doubted.blanked(own) if model.network.screens else own
+            load.append(completed_sum(seen.load[cases.possible[rows, first]], stop, per_day))
+    covariates = {}
+    for name, values in readings.covariates.items():
+        means = {group: row_means(values[rows].T) for group, rows in members.items()}
+        covariates[name] = np.stack([means[run.group] for run in runs])
+    names = tuple(map(str, range(len(runs))))
+    return Readings(
+        np.stack(load)[..., None], names, readings.start, readings.step, covariates=covariates
+    )
+
+
+def _regressed(model: Forecaster, sums: Readings, targets: np.ndarray, lead: int) -> np.ndarray:
+    wall, names = WallClock.of(sums), model.network.covariates
+    rows = covariate_rows(model.network, sums, wall, model.country)
+    first_slot = wall.first_slot + (6 - model.network.rest_day) * wall.per_day
+    known = [
+        {} if rows is None else dict(zip(names, rows[at].T, strict=False))
+        for at in range(len(targets))
+    ]
+    slots = wall.index(sums.times)[targets]
+    loads = np.asarray(_limited(model.network, wall.load(sums), slots[:, 0, 0] - lead))
+    return np.stack(
+        [
+            regress(*one, lead, wall.per_day, first_slot)
+            for one in zip(loads, known, slots, strict=True)
+        ]
+    )
+
+
+@jax.jit(static_argnums=0)
+def _limited(network: ForecastNetwork, loads: jax.Array, stops: jax.Array) -> jax.Array:
+    return jax.vmap(lambda load, stop: network.range_at(load, stop).limit(load))(loads, stops)

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import area_means, resample
+from meterax.common.data.readings import Readings, area_means, resample
 from meterax.lsr.chunks import Ensemble, positions
 from meterax.lsr.randomness import Draws, Place
 

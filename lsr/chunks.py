@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.buckets import bucket
-from meterax.common.data.readings import LOAD, Readings
-from meterax.common.data.resampling import area_means, edges_within
+from meterax.common.data.readings import LOAD, Readings, area_means, edges_within
+from meterax.common.data.windows import bucket
 from meterax.common.errors import MeteraxError
 from meterax.lsr.cells import Cells, check_finer
 from meterax.lsr.levels import ceilings, keep_levels

@@ -6,7 +6,7 @@ several samples. A time that either lacks is not scored, and each function gives
 
 import numpy as np
 
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 
 # A tenth value lies between the lowest and the highest of nine others 80% of the time.
 SAMPLES = 9

@@ -6,7 +6,7 @@ import pandas as pd
 
 from meterax.common.data import clock
 from meterax.common.errors import MeteraxError
-from meterax.common.store.weights import read_weights
+from meterax.common.store.models import read_weights
 from meterax.common.types import Params
 from meterax.lsr.networks.cascade import CascadeNet
 from meterax.lsr.upsampler import Upsampler

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import area_means, resample
+from meterax.common.data.readings import Readings, area_means, resample
 from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 from meterax.common.types import Params
 from meterax.lsr.cells import Cells
 from meterax.lsr.chunks import (

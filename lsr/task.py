@@ -10,10 +10,8 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import resample
-from meterax.common.data.screening import require_some_left
-from meterax.common.data.splits import validation_index
+from meterax.common.data.readings import Readings, resample
+from meterax.common.data.splits import require_some_left, validation_index
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError
 from meterax.common.training.task import Task

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.readings import Readings
-from meterax.common.data.resampling import resample
+from meterax.common.data.readings import Readings, resample
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.store.models import load_model, save_model, stored
 from meterax.common.types import Params

@@ -3,8 +3,8 @@
 from job import FORECAST_DAYS, serve
 
 from meterax.forecasting import pretrained_forecaster
-from meterax.forecasting.backtests import rolling_cases
-from meterax.forecasting.quantiles import DECILES
+from meterax.forecasting.forecasts import DECILES
+from meterax.forecasting.horizons import rolling_cases
 from meterax.synthetic import Simulation, simulate
 
 ORIGINS = 48

@@ -1,7 +1,79 @@
-"""The calendar of a slot: a count of steps on the wall clock from Monday 1 January 2001."""
+"""Load on the local clock, where every day has the same number of steps.
+
+People keep to the clock on the wall, so "the same time yesterday" is 23 or 25 hours ago after a
+clock change. On this grid it is always one day of steps ago. The hour that the clock skips is a
+gap, and of the hour that it repeats the first pass is kept, so nothing moves back in time.
+
+The calendar of a slot: a count of steps on the wall clock from Monday 1 January 2001.
+"""
+
+import dataclasses
+import re
+from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.readings import Readings
+from meterax.common.errors import MeteraxError
+
+_FIRST_MONDAY = pd.Timestamp("2001-01-01")
+
+
+@dataclasses.dataclass(frozen=True)
+class WallClock:
+    """A grid that starts in the first step of a local day.
+
+    Attributes:
+        start: the plain stamp of index 0.
+        step: the length of an interval.
+    """
+
+    start: pd.Timestamp
+    step: pd.Timedelta
+
+    @classmethod
+    def of(cls, readings: Readings) -> "WallClock":
+        first = readings.start.tz_localize(None)
+        return cls(first.normalize() + (first - first.normalize()) % readings.step, readings.step)
+
+    @property
+    def per_day(self) -> int:
+        return clock.steps_per_day(self.step)
+
+    @property
+    def first_slot(self) -> int:
+        """The slot of index 0. Slots count steps from Monday 1 January 2001, 00:00."""
+        return (self.start - _FIRST_MONDAY).days * self.per_day
+
+    def index(self, times: pd.DatetimeIndex) -> np.ndarray:
+        """The nearest slot: a clock change moves steps of several hours off the grid."""
+        elapsed = times.tz_localize(None) - self.start
+        return np.asarray((elapsed + self.step / 2) // self.step, np.int32)
+
+    def load(self, readings: Readings) -> np.ndarray:
+        """The load [meters, time] on this grid, in whole days."""
+        return self.place(readings.load, readings.times)
+
+    def rows(self, readings: Readings, covariates: Iterable[str]) -> np.ndarray:
+        """[meters, time, 1 + covariates]: the load and the named covariates on this grid."""
+        columns = readings.load, *(readings.covariates[name] for name in covariates)
+        return np.stack([self.place(column, readings.times) for column in columns], -1)
+
+    def place(self, values: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
+        """Values [meters, times] on this grid, in whole days."""
+        slots, firsts = np.unique(self.index(times), return_index=True)
+        length = (slots[-1] // self.per_day + 1) * self.per_day
+        if length == len(slots) == len(times):
+            return values
+        placed = np.full((len(values), length), np.nan, np.float32)
+        placed[:, slots] = values[:, firsts]
+        return placed
+
 
 FEATURES = ("hour", "weekday", "day_of_month", "week", "day_of_year")
 
@@ -34,3 +106,35 @@ def _day_of_year(day: jax.Array) -> tuple[jax.Array, jax.Array]:
     within = day % _DAYS_IN_FOUR_YEARS
     year = jnp.minimum(within // 365, 3)
     return within - 365 * year, year == 3
+
+
+def holidays_on(times: pd.DatetimeIndex, country: str | None) -> np.ndarray:
+    """The name of each stamp's holiday, or "". A day off in lieu bears the holiday's own name."""
+    if not country:
+        return np.full(len(times), "")
+    known = _country_calendar(country)
+    which, days = pd.factorize(times.normalize())
+    return np.array([re.split(r" \(|; ", known.get(day, ""))[0] for day in days.date])[which]
+
+
+def rest_day(country: str | None, when: pd.Timestamp) -> int:
+    """Returns the last weekday of a country's weekend at that time, with Monday as 0."""
+    week = pd.date_range(when.date(), periods=7)
+    weekend = week.map(_country_calendar(country).is_weekend) if country else week.day_of_week >= 5
+    return int(week.day_of_week[np.array(weekend, bool)].max())
+
+
+def _country_calendar(country: str) -> Any:
+    import holidays
+
+    code, _, region = country.partition("-")
+    try:
+        regions = holidays.country_holidays(code.upper()).get_subdivision_aliases()
+        named = {x.casefold(): own for own, aliases in regions.items() for x in (own, *aliases)}
+        subdivision = named.get(region.casefold(), region.upper() or None)
+        return holidays.country_holidays(code.upper(), subdivision, language="en_US")
+    except NotImplementedError:
+        raise MeteraxError(
+            f"There are no holidays for --country={country}. "
+            "Give an ISO 3166 code such as US, or one with a region such as AU-NSW."
+        ) from None

@@ -1,4 +1,9 @@
-"""Readings, the one data type of the library."""
+"""Readings, the one data type of the library.
+
+Readings at a coarser step.
+
+What is forecast: the load that a meter draws, what it exports, or the difference.
+"""
 
 import dataclasses
 import hashlib
@@ -12,6 +17,7 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.names import positions
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.settings import check_choice
 
 LOAD, EXPORT = "load", "export"
 
@@ -177,3 +183,111 @@ class Readings:
                 # NaN has many bit patterns, and zero has two.
                 digest.update(np.where(np.isnan(rows), np.inf, rows + 0).astype("<f4").tobytes())
         return digest.hexdigest()
+
+
+_VALUES_AT_ONCE = 2**22
+
+
+def resample(readings: Readings, step: clock.Step) -> Readings:
+    """Mean power over intervals of `step`, counted from the first local midnight.
+
+    Energy is kept: a reading that straddles two intervals is shared by its overlap with each.
+    An interval that lacks any of its readings is missing. A covariate, which often comes at a
+    longer step than the load, is the mean of the values that the interval has.
+    """
+    step = clock.parse_step(step)
+    if step == readings.step:
+        return readings
+    if step < readings.step:
+        raise MeteraxError(
+            f"The readings are {clock.format_step(readings.step)} apart and cannot be resampled "
+            f"to {clock.format_step(step)}. Give a step that is at least as long."
+        )
+    edges = edges_within(readings, step)
+    if len(edges) < 2:
+        raise MeteraxError(
+            f"The readings do not cover one whole {clock.format_step(step)} interval. "
+            "Give a shorter step."
+        )
+    fine, coarse = (
+        np.asarray((stamps - readings.start) / readings.step) for stamps in (readings.edges, edges)
+    )
+    channels = [
+        area_means(readings.kw[:, :, i], fine, coarse) for i in range(len(readings.channels))
+    ]
+    return dataclasses.replace(
+        readings,
+        kw=np.stack(channels, axis=-1),
+        start=edges[0],
+        step=step,
+        covariates={
+            name: _mean_of_known(x, fine, coarse) for name, x in readings.covariates.items()
+        },
+    )
+
+
+def edges_within(readings: Readings, step: pd.Timedelta) -> pd.DatetimeIndex:
+    """The stamps a step apart from the first local midnight that the readings cover."""
+    midnight, end = clock.day_start(readings.start), readings.edges[-1]
+    edges = clock.grid(midnight, step, (end - midnight) // step + 2)
+    return edges[(edges >= readings.start) & (edges <= end)]
+
+
+def area_means(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    """Of values [rows, time] between the `fine` edges, the means between the `coarse` ones."""
+    cuts = np.union1d(fine[(fine > coarse[0]) & (fine < coarse[-1])], coarse)
+    source = np.searchsorted(fine, cuts[:-1], side="right") - 1
+    firsts = np.searchsorted(cuts, coarse[:-1])
+    means = np.empty((len(values), len(firsts)), np.float32)
+    rows = max(1, _VALUES_AT_ONCE // len(cuts))
+    for row in range(0, len(values), rows):
+        pieces = values[row : row + rows, source] * np.diff(cuts)
+        means[row : row + rows] = np.add.reduceat(pieces, firsts, axis=1) / np.diff(coarse)
+    return means
+
+
+def _mean_of_known(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
+    shares = area_means(np.isfinite(values), fine, coarse)
+    return area_means(np.nan_to_num(values), fine, coarse) / np.where(shares > 0, shares, np.nan)
+
+
+QUANTITIES = (LOAD, "net", EXPORT)
+
+_MOST_UNMATCHED = 0.1
+
+
+def with_quantity(readings: Readings, quantity: str) -> Readings:
+    """With that quantity as the only channel, under its name. Doing it twice changes nothing.
+
+    A meter exports nothing until its first export reading. From there on, an interval needs both.
+    """
+    check_choice("quantity", quantity, QUANTITIES)
+    if readings.channels == (quantity,):
+        return readings
+    if quantity == LOAD:
+        return dataclasses.replace(
+            readings.only_load("Give --quantity=net to subtract it."),
+            covariates=readings.covariates,
+        )
+    if EXPORT in readings.channels:
+        export = readings.kw[:, :, readings.channels.index(EXPORT)]
+        begun = np.logical_or.accumulate(np.isfinite(export), 1)
+        export = np.where(begun, export, 0 * readings.load)
+    elif quantity == EXPORT:
+        raise MeteraxError(
+            f"The data has no export, only {name_some(readings.channels)}. Name its column with "
+            "--export_columns."
+        )
+    else:
+        export = np.zeros_like(readings.load)
+        if len(others := readings.channels[1:]) or not (readings.load < 0).any():
+            unused = f" Not subtracted: {name_some(others)}." * bool(others)
+            warnings.warn(
+                f"The data has no export, so its net load is its load.{unused}", MeteraxWarning, 2
+            )
+    kw = export if quantity == EXPORT else readings.load - export
+    if (lost := (np.isfinite(readings.load) & np.isnan(kw)).mean(1) > _MOST_UNMATCHED).any():
+        names = name_some(np.array(readings.meters)[lost])
+        message = f"Export is missing beside much of the load of {names}. Those intervals are gaps."
+        warnings.warn(message, MeteraxWarning, 2)
+    return dataclasses.replace(readings, kw=kw[..., None], channels=(quantity,))

@@ -1,7 +1,10 @@
-"""Splits in time, and households held out of training."""
+"""Splits in time, and households held out of training.
+
+Homes that cannot be trained on.
+"""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,7 @@ from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.outages import end_of_readings
 from meterax.common.data.readings import Readings
-from meterax.common.errors import MeteraxError
+from meterax.common.errors import MeteraxError, name_some
 
 _TEST_SHARE, _MOST_TEST_DAYS = 0.2, 91
 _VALIDATION_SHARE, _MOST_VALIDATION_DAYS = 0.2, 28
@@ -153,3 +156,10 @@ def end_without_strays(readings: Readings) -> int:
 def reading_counts(readings: Readings) -> np.ndarray:
     """[time], how many meters of all processes have a reading."""
     return processes.total(np.isfinite(readings.load).sum(0))
+
+
+def require_some_left(reasons: Mapping[str, str], meters: int, remedy: str) -> None:
+    """An error if there is a reason to leave out every one of the meters."""
+    if len(reasons) == meters:
+        listed = name_some((f"{meter} ({reason})" for meter, reason in reasons.items()), 3)
+        raise MeteraxError(f"No meter can be trained on: {listed}. {remedy}")

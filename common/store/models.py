@@ -2,12 +2,15 @@
 
 Names of fields, of networks and of parameters are stored. A field that is added needs a default,
 which older models get. A folder names its network, and never any code to import.
+
+Weights that come with the package, each set in one .npz file.
 """
 
 import dataclasses
 import types
 import typing
 from collections.abc import Callable, Mapping
+from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +25,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.registry import Registry
 from meterax.common.store import folders
 from meterax.common.store.atomic import recover
-from meterax.common.types import PyTree
+from meterax.common.types import Params, PyTree
 
 Model = TypeVar("Model")
 
@@ -198,3 +201,15 @@ def _network(name: str, settings: Mapping[str, Any], networks: Mapping[str, type
             "Give the --plugin that it was trained with, or upgrade meterax."
         )
     return network(**settings)
+
+
+def read_weights(package: str, name: str) -> Params:
+    with (resources.files(package) / name).open("rb") as stream, np.load(stream) as arrays:
+        flat = {key: arrays[key].astype(np.float32) for key in arrays}
+    return traverse_util.unflatten_dict(flat, sep="/")
+
+
+def write_weights(params: Params, path: Path) -> None:
+    """In half precision, which changes no score and halves the file."""
+    flat = traverse_util.flatten_dict(params, sep="/")
+    np.savez_compressed(path, **jax.tree.map(lambda leaf: np.asarray(leaf, np.float16), flat))

@@ -18,7 +18,7 @@ from absl import flags
 
 from meterax.common.data.weather import TEMPERATURE
 from meterax.common.settings import check_choice
-from meterax.common.store.weights import write_weights
+from meterax.common.store.models import write_weights
 from meterax.common.training.loop import train
 from meterax.common.training.muon import muon
 from meterax.common.types import Params, PyTree

@@ -9,13 +9,13 @@ import numpy as np
 
 from meterax.common.data.weather import TEMPERATURE
 from meterax.common.data.windows import Window
-from meterax.common.evaluation.metrics import pinball
+from meterax.common.evaluation import pinball
 from meterax.common.types import Array
 from meterax.experiments.pretraining.corpus import Episode
+from meterax.forecasting.forecasts import LEVELS
 from meterax.forecasting.networks.analog import AnalogNet
-from meterax.forecasting.networks.base import Covariates, Distribution
-from meterax.forecasting.quantiles import LEVELS
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.base import Covariates, Prediction
+from meterax.forecasting.networks.scales import Scale
 
 # A week's horizon after a week's silence.
 ORIGIN_DAYS, LEAD_DAYS = 42, 14
@@ -54,7 +54,7 @@ def window_loss(network: AnalogNet, params: dict, pool: Pool, key: jax.Array) ->
     episode_key, window_key = jax.random.split(key)
     row = jax.random.randint(episode_key, (), 0, len(pool.rmse))
     window, covariates = _draw_window(network, pool.episodes, row, window_key)
-    made = typing.cast(Distribution, network.apply(params, window, Scale(*jnp.ones(3)), covariates))
+    made = typing.cast(Prediction, network.apply(params, window, Scale(*jnp.ones(3)), covariates))
     squared = ((made.mean - window.future) / pool.rmse[row]) ** 2
     misses = pinball(window.future[:, None] - made.quantiles, np.array([LEVELS])).mean(1)
     # The next step is a use of its own, and far leads would otherwise outweigh near ones.

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.calendar import WallClock, holidays_on
 from meterax.common.errors import MeteraxError
-from meterax.forecasting.dayahead.calendar import holidays_on
 
 
 class Source(NamedTuple):

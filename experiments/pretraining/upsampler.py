@@ -15,7 +15,7 @@ import optax
 from absl import flags
 
 from meterax.common.parallel import one_client
-from meterax.common.store.weights import write_weights
+from meterax.common.store.models import write_weights
 from meterax.common.training.descent import Pooled, TrainState
 from meterax.common.training.loop import train
 from meterax.common.training.muon import muon

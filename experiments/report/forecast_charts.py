@@ -13,8 +13,7 @@ from meterax.experiments.report.page import Chart, Metrics, counted, figure
 from meterax.experiments.runs.scoreboard import Entry, Scoreboard
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
-from meterax.forecasting.sums import completed_sum
-from meterax.forecasting.totals import Groups
+from meterax.forecasting.totals import Groups, completed_sum
 
 _EXAMPLE_DAYS, _MOST_EXAMPLE_POINTS = 5, 2000
 _RECENT_DAYS, _MOST_SUMS, _MOST_METERS = 3, 4, 3
@@ -73,7 +72,7 @@ def example_chart(test: Backtest, entry: Entry, label: str) -> Chart:
             actual = test.actual[row].ravel()
             shown = slice(start := np.isfinite(actual).argmax(), start + count)
             times = readings.times[test.cases.targets.ravel()[shown]].tz_localize(None)
-            made = (values[row].ravel()[shown] for values in entry.output[:3])
+            made = (values[row].ravel()[shown] for values in entry.output.band)
             draw_forecast(axes, f"meter {readings.meters[row]}", times, actual[shown], *made)
             shorten_dates(axes)
         label_forecasts(panels, "local time")

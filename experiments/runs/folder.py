@@ -22,8 +22,7 @@ from absl import flags
 from meterax.common import MeteraxError, Readings, hardware, processes
 from meterax.common.data import clock
 from meterax.common.store import written
-from meterax.common.store.atomic import atomic, recover, remove, replace
-from meterax.common.store.locks import locked
+from meterax.common.store.atomic import atomic, locked, recover, remove, replace
 from meterax.experiments import cli
 from meterax.experiments.runs import arguments, guards, machines, resuming
 

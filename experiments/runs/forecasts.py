@@ -10,7 +10,7 @@ import pandas as pd
 from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
-from meterax.common.evaluation.significance import compare_pairs, mean_interval
+from meterax.common.evaluation import compare_pairs, mean_interval
 from meterax.experiments.forecast_flags import groups
 from meterax.experiments.report.forecast_charts import (
     calibration_chart,
@@ -38,12 +38,11 @@ from meterax.experiments.report.study import (
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.scoreboard import Trial, with_method
 from meterax.forecasting.covariates import known_ahead
-from meterax.forecasting.evaluation import learned_caveat, require_forecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.models import learned_caveat, require_forecaster, save_forecaster
 from meterax.forecasting.networks.base import forecast_network
 from meterax.forecasting.networks.baselines import BASELINES
 from meterax.forecasting.scoring import Backtest, Backtestable, Judged
-from meterax.forecasting.store import save_forecaster
 
 
 class ScoredTotals(NamedTuple):

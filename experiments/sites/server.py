@@ -15,6 +15,7 @@ import pandas as pd
 from absl import flags
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import rest_day
 from meterax.common.errors import MeteraxError
 from meterax.common.store import checkpoints
 from meterax.common.store.atomic import atomic
@@ -38,15 +39,14 @@ from meterax.federated.algorithms.sites import SITES, exchanging
 from meterax.federated.privacy import Guarantee
 from meterax.federated.traffic import MeteredInfo
 from meterax.federated.trainer import find_method
-from meterax.forecasting.dayahead.calendar import rest_day
-from meterax.forecasting.fitting import refining_rounds
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span
+from meterax.forecasting.models import save_forecaster
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import NETWORKS
 from meterax.forecasting.settings import RANDOM, ForecasterSettings, forecaster_settings
 from meterax.forecasting.starts import Start, find_start, saved_start
-from meterax.forecasting.store import save_forecaster
+from meterax.forecasting.training import refining_rounds
 
 
 class Post(Protocol):

@@ -14,9 +14,9 @@ import optax
 from absl import flags
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_start
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.store import checkpoints
@@ -47,7 +47,6 @@ from meterax.federated.settings import USUAL_DELTA
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import client_optimizer
 from meterax.forecasting.covariates import covariate_rows
-from meterax.forecasting.fitting import MOST_TIMES_MEDIAN, FittedForecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import NETWORKS
@@ -55,6 +54,7 @@ from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import RANDOM, ForecasterSettings
 from meterax.forecasting.starts import BesideStart, find_start, with_covariates
 from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
+from meterax.forecasting.training import MOST_TIMES_MEDIAN, FittedForecaster
 
 # In a site's folder: the privacy that it has spent, with the last change that it sent.
 ACCOUNT = "privacy"

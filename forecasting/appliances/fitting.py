@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from meterax.common.data.readings import Readings
-from meterax.common.data.screening import require_some_left
+from meterax.common.data.splits import require_some_left
 from meterax.common.errors import MeteraxWarning, name_some
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.programs import compiled_once

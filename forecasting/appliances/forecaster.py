@@ -10,9 +10,9 @@ import pandas as pd
 
 from meterax.common import hardware
 from meterax.common.data import clock
-from meterax.common.data.buckets import lengthened, series_length
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
+from meterax.common.data.windows import lengthened, series_length
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import take
 from meterax.common.store.models import stored
@@ -20,7 +20,7 @@ from meterax.common.types import Params
 from meterax.forecasting.appliances.seq2seq import Seq2Seq
 from meterax.forecasting.appliances.spans import select_appliances
 from meterax.forecasting.appliances.task import ApplianceTask, Ranges
-from meterax.forecasting.backtests import Forecasts
+from meterax.forecasting.forecasts import Forecast
 from meterax.forecasting.horizons import at_step
 
 # An appliance counts as running above this share of its range.
@@ -74,7 +74,7 @@ class ApplianceForecaster:
             warnings.warn(f"Left out {name_some(which)}: no recent reading.", MeteraxWarning, 2)
         return appliance_frame(readings, times, origins, made).drop(columns="origin")
 
-    def backtest(self, readings: Readings, origins: np.ndarray) -> Forecasts:
+    def backtest(self, readings: Readings, origins: np.ndarray) -> Forecast:
         """[meters, origins, horizon, appliances] from the readings before origins [meters, n].
 
         It is NaN for an appliance that has no reading just before the origin.
@@ -93,7 +93,7 @@ class ApplianceForecaster:
         below, above = np.nan_to_num(span * np.where(running, bands[1], bands[0]))
         floor = np.where(np.fmin(low, naive) >= 0, 0, -np.inf).astype(np.float32)
         made = kw, kw + np.minimum(below, 0), kw + np.maximum(above, 0)
-        return Forecasts(*(np.maximum(values, floor) for values in made))
+        return Forecast.of([np.maximum(values, floor) for values in made])
 
 
 def persistence(kw: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
@@ -118,7 +118,7 @@ def error_bands(errors: np.ndarray, last: np.ndarray, scored: np.ndarray) -> np.
 
 
 def appliance_frame(
-    readings: Readings, times: pd.DatetimeIndex, origins: np.ndarray, made: Forecasts
+    readings: Readings, times: pd.DatetimeIndex, origins: np.ndarray, made: Forecast
 ) -> pd.DataFrame:
     """`meter, channel, origin, time, kw, q10, q90` for the forecasts that are not NaN."""
     meter, channel, origin, lead = np.nonzero(np.isfinite(np.moveaxis(made.kw, 3, 1)))
@@ -128,7 +128,7 @@ def appliance_frame(
         "origin": times[origins[meter, origin]],
         "time": times[origins[meter, origin] + lead],
     }
-    values = {name: kw[meter, origin, lead, channel] for name, kw in made._asdict().items()}
+    values = {name: kw[meter, origin, lead, channel] for name, kw in made.columns().items()}
     return pd.DataFrame(keys | values)
 
 

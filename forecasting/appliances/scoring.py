@@ -7,7 +7,7 @@ import pandas as pd
 
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
-from meterax.common.evaluation.metrics import interval_scores, point_scores
+from meterax.common.evaluation import interval_scores, point_scores
 from meterax.forecasting.appliances.forecaster import (
     ApplianceForecaster,
     appliance_frame,
@@ -15,7 +15,7 @@ from meterax.forecasting.appliances.forecaster import (
 )
 from meterax.forecasting.appliances.spans import HomeSplits, usable_origins
 from meterax.forecasting.appliances.task import Ranges
-from meterax.forecasting.backtests import Forecasts
+from meterax.forecasting.forecasts import Forecast
 
 _SCORES = ["scaled_mse", "rmse", "mae", "coverage_80"]
 
@@ -41,14 +41,14 @@ class ApplianceBacktest:
             )
         unscored = np.array(readings.meters)[~scored].tolist()
         self.not_scored = dict.fromkeys(unscored, "no appliance with training and test readings")
-        self.reference = self._where_possible(Forecasts(naive, naive, naive))
+        self.reference = self._where_possible(Forecast.of([naive] * 3))
 
-    def forecast(self, forecaster: ApplianceForecaster) -> Forecasts:
+    def forecast(self, forecaster: ApplianceForecaster) -> Forecast:
         return self._where_possible(forecaster.backtest(self.readings, self.origins))
 
-    def score(self, made: Forecasts) -> pd.DataFrame:
+    def score(self, made: Forecast) -> pd.DataFrame:
         actual, kw, q10, q90 = (
-            np.moveaxis(x, 3, 1).reshape(self._span.size, -1) for x in (self.actual, *made)
+            np.moveaxis(x, 3, 1).reshape(self._span.size, -1) for x in (self.actual, *made.band)
         )
         scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
         scores["scaled_mse"] = (scores["rmse"] / self._span.ravel()) ** 2
@@ -59,12 +59,12 @@ class ApplianceBacktest:
     def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
         return scores.reset_index()
 
-    def frames(self, made: Forecasts) -> Iterator[pd.DataFrame]:
+    def frames(self, made: Forecast) -> Iterator[pd.DataFrame]:
         frame = appliance_frame(self.readings, self.readings.times, self.origins, made)
         actual, kw = (np.moveaxis(values, 3, 1) for values in (self.actual, made.kw))
         yield frame.assign(actual_kw=actual[np.isfinite(kw)])
 
-    def _where_possible(self, made: Forecasts) -> Forecasts:
-        return Forecasts(
-            *(np.where(self._possible, kw[:, :, : self.horizon], np.nan) for kw in made)
+    def _where_possible(self, made: Forecast) -> Forecast:
+        return Forecast.of(
+            [np.where(self._possible, kw[:, :, : self.horizon], np.nan) for kw in made.band]
         )

@@ -5,12 +5,12 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from meterax.common.errors import MeteraxError, MeteraxWarning
+from meterax.common.data.calendar import holidays_on
+from meterax.common.errors import MeteraxWarning
 
 
 def one_hot_calendar(times: pd.DatetimeIndex, country: str | None) -> pd.DataFrame:
@@ -43,38 +43,6 @@ def smooth_calendar(
             columns[f"{group}=sin {harmonic}"] = np.sin(angle)
             columns[f"{group}=cos {harmonic}"] = np.cos(angle)
     return pd.DataFrame(columns, dtype=np.float32)
-
-
-def holidays_on(times: pd.DatetimeIndex, country: str | None) -> np.ndarray:
-    """The name of each stamp's holiday, or "". A day off in lieu bears the holiday's own name."""
-    if not country:
-        return np.full(len(times), "")
-    known = _country_calendar(country)
-    which, days = pd.factorize(times.normalize())
-    return np.array([re.split(r" \(|; ", known.get(day, ""))[0] for day in days.date])[which]
-
-
-def rest_day(country: str | None, when: pd.Timestamp) -> int:
-    """Returns the last weekday of a country's weekend at that time, with Monday as 0."""
-    week = pd.date_range(when.date(), periods=7)
-    weekend = week.map(_country_calendar(country).is_weekend) if country else week.day_of_week >= 5
-    return int(week.day_of_week[np.array(weekend, bool)].max())
-
-
-def _country_calendar(country: str) -> Any:
-    import holidays
-
-    code, _, region = country.partition("-")
-    try:
-        regions = holidays.country_holidays(code.upper()).get_subdivision_aliases()
-        named = {x.casefold(): own for own, aliases in regions.items() for x in (own, *aliases)}
-        subdivision = named.get(region.casefold(), region.upper() or None)
-        return holidays.country_holidays(code.upper(), subdivision, language="en_US")
-    except NotImplementedError:
-        raise MeteraxError(
-            f"There are no holidays for --country={country}. "
-            "Give an ISO 3166 code such as US, or one with a region such as AU-NSW."
-        ) from None
 
 
 def holiday_dates(times: pd.DatetimeIndex, country: str | None) -> dict[str, list[str]]:

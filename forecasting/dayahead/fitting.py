@@ -12,7 +12,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index, validation_start
 from meterax.common.errors import MeteraxError
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 from meterax.common.parallel import one_client, over_windows, take
 from meterax.common.settings import check_horizon
 from meterax.common.training import Monitor

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.buckets import bucket, lengthened, series_length
 from meterax.common.data.readings import Readings
+from meterax.common.data.windows import bucket, lengthened, series_length
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import over_windows, take
 from meterax.common.store.models import stored
 from meterax.common.types import Params
-from meterax.forecasting.backtests import Cases, Forecasts
 from meterax.forecasting.dayahead.correction import correct
 from meterax.forecasting.dayahead.inputs import Series
 from meterax.forecasting.dayahead.task import DayAheadTask, Places
-from meterax.forecasting.horizons import forecast_frame, next_horizon, require_step
+from meterax.forecasting.forecasts import Forecast
+from meterax.forecasting.horizons import Cases, forecast_frame, next_horizon, require_step
 
 _MOST_EXPLAINED = 400
 # Weather often comes at a coarser step than the load.
@@ -78,13 +78,13 @@ class DayAheadForecaster:
         made = self._at(series, able, inputs.index(readings, times)[targets[able]])
         return forecast_frame(np.array(readings.meters)[able], times, targets[able], made)
 
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
+    def backtest(self, readings: Readings, cases: Cases) -> Forecast:
         """The forecasts that it would have made, given the measured covariates of each horizon."""
         require_step(readings, self.step)
         series, meter, origin, slots = self._cases(readings, cases)
         made = np.full((3, *cases.possible.shape, cases.targets.shape[1]), np.nan, np.float32)
-        made[:, meter, origin] = self._at(series, meter, slots)
-        return Forecasts(*made)
+        made[:, meter, origin] = self._at(series, meter, slots).band
+        return Forecast.of(made)
 
     def attention(self, readings: Readings, cases: Cases) -> dict[str, np.ndarray]:
         """The first member's mean weights over some of the cases, those that it has of:
@@ -107,7 +107,7 @@ class DayAheadForecaster:
         slots = self.task.inputs.index(readings, readings.times)[cases.targets[origin]]
         return series, meter, origin, slots
 
-    def _at(self, series: Series, meter: np.ndarray, slots: np.ndarray) -> Forecasts:
+    def _at(self, series: Series, meter: np.ndarray, slots: np.ndarray) -> Forecast:
         """For the targets at `slots` [windows, horizon] of the wall clock."""
         places = Places(*(np.resize(x, bucket(len(x), 1, 64)) for x in (meter, slots[:, 0])))
         found = predict(self.task, self.members, self.correction, _bucketed(series), places)
@@ -115,7 +115,7 @@ class DayAheadForecaster:
         made = np.stack([kw, *(kw + noise[:, None] * edge for edge in self.band)])
         # A clock change repeats or skips an hour of the wall clock.
         leads = (slots - slots[:, :1]).clip(0, slots.shape[1] - 1)
-        return Forecasts(*np.take_along_axis(np.maximum(made, floor[:, None]), leads[None], 2))
+        return Forecast.of(np.take_along_axis(np.maximum(made, floor[:, None]), leads[None], 2))
 
     def _lacking(
         self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray

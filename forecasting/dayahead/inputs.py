@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.data.windows import masked_mean
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 from meterax.forecasting.covariates import require_covariates
 from meterax.forecasting.dayahead import calendar
-from meterax.forecasting.scales import TINY_KW
+from meterax.forecasting.networks.scales import TINY_KW
 
 DAYS = 7
 

@@ -6,31 +6,37 @@ Attention then averages what the analogues suggest. Further blocks say how much 
 suggestion and of simpler forecasts, and how wide each part of the distribution is.
 """
 
-import typing
+import functools
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from meterax.common import hardware
+from meterax.common.data import clock
 from meterax.common.data.windows import Window, masked_mean
-from meterax.common.evaluation.metrics import pinball
+from meterax.common.evaluation import pinball
 from meterax.common.parallel import as_models
+from meterax.common.store.models import read_weights
 from meterax.common.types import Params
+from meterax.forecasting.forecasts import BAND, LEVELS
 from meterax.forecasting.networks.analog_features import describe
-from meterax.forecasting.networks.analog_past import read_past
-from meterax.forecasting.networks.analog_summary import squash
+from meterax.forecasting.networks.analog_past import read_past, squash
 from meterax.forecasting.networks.base import (
     Covariates,
-    Distribution,
     Example,
     ForecastNetwork,
+    Prediction,
     register_network,
     shorten_some,
 )
-from meterax.forecasting.quantiles import LEVELS
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.scales import Scale
+
+# What the packaged weights suit.
+SHORTEST_STEP, LONGEST_STEP = pd.Timedelta(minutes=5), pd.Timedelta(hours=1)
+LONGEST_HORIZON_DAYS = 7
 
 _MEDIAN, _FEWEST_WEEKS = len(LEVELS) // 2, 4
 _LOGISTIC_GAPS = np.diff([np.log(level / (1 - level)) for level in LEVELS])
@@ -78,8 +84,6 @@ class AnalogNet(ForecastNetwork):
     @nn.nowrap
     def for_sums(self, params: Params) -> tuple[ForecastNetwork, Params]:
         """The pretrained weights where they fit, because training on homes makes it forget sums."""
-        from meterax.forecasting.pretrained import out_of_range, pretrained_params
-
         if out_of_range(self.per_day, self.horizon):
             return self, params
         network = AnalogNet(
@@ -88,9 +92,9 @@ class AnalogNet(ForecastNetwork):
         return network, as_models(pretrained_params())
 
     @nn.compact
-    def __call__(  # type: ignore[override]
+    def __call__(
         self, window: Window, scale: Scale, covariates: Covariates | None = None
-    ) -> Distribution:
+    ) -> Prediction:
         window = window._replace(slot=window.slot + (6 - self.rest_day) * self.per_day)
         with hardware.exact_products():
             past = read_past(window, covariates, self.covariates, self.per_day)
@@ -135,16 +139,15 @@ class AnalogNet(ForecastNetwork):
             offsets = gaps @ (passed.astype(np.float32) - passed[:, _MEDIAN, None])
         base = past.level + past.unit * seen.base
         quantiles = base[:, None] + past.unit * (median[:, None] + offsets)
-        return Distribution(base + past.unit * mean, quantiles, past.unit, x)
+        q10, q90 = (quantiles[:, LEVELS.index(level)] for level in BAND)
+        return Prediction(base + past.unit * mean, q10, q90, past.unit, x, quantiles)
 
     @nn.nowrap
     def error_unit(self, scale: Scale) -> jax.Array:
         return scale.noise
 
     @nn.nowrap
-    def target_losses(  # type: ignore[override]
-        self, made: Distribution, actual: jax.Array, scale: Scale
-    ) -> jax.Array:
+    def target_losses(self, made: Prediction, actual: jax.Array, scale: Scale) -> jax.Array:
         levels = np.reshape(LEVELS, (*[1] * actual.ndim, -1))
         misses = pinball(actual[..., None] - made.quantiles, levels).mean(-1) / scale.noise
         return ((made.mean - actual) / scale.noise) ** 2 + _QUANTILE_WEIGHT * misses
@@ -159,7 +162,7 @@ class AnalogNet(ForecastNetwork):
         made = jax.vmap(lambda one: self.predict(params, one, scale))(examples)
         actual, scored = examples.window.future, self.scored(examples.window)
         level = masked_mean(made.mean - actual, scored, 1)[:, None] / scale.noise
-        losses = self.target_losses(typing.cast(Distribution, made), actual, scale)
+        losses = self.target_losses(made, actual, scale)
         return masked_mean(losses - (1 - _LEVEL_WEIGHT) * level**2, scored)
 
     @nn.nowrap
@@ -171,6 +174,20 @@ class AnalogNet(ForecastNetwork):
         """Hides some, so that the model also forecasts on a day when the weather is missing."""
         hidden = jax.random.bernoulli(key, _UNINFORMED_SHARE, (len(covariates.past), 1, 1))
         return Covariates(*(jnp.where(hidden, jnp.nan, values) for values in covariates))
+
+
+def out_of_range(per_day: int, horizon: int) -> str | None:
+    """Why the packaged weights do not suit this step and horizon, if they do not."""
+    if not SHORTEST_STEP <= (step := clock.DAY / per_day) <= LONGEST_STEP:
+        return f"is for steps from 5min to 1h, not {clock.format_step(step)}"
+    if horizon > LONGEST_HORIZON_DAYS * per_day:
+        return f"forecasts up to a week, which is {LONGEST_HORIZON_DAYS * per_day} steps"
+    return None
+
+
+@functools.cache
+def pretrained_params() -> Params:
+    return read_weights("meterax.forecasting.networks", "analog.npz")
 
 
 class _Young(AnalogNet):

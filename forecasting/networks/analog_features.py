@@ -10,17 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.forecasting.networks.analog_past import Past, fading
-from meterax.forecasting.networks.analog_summary import (
+from meterax.forecasting.forecasts import LEVELS
+from meterax.forecasting.networks.analog_past import (
     HALF_LIVES,
+    Past,
     Summary,
     blurred,
     carried_cycles,
     ending_means,
+    fading,
     squash,
     summarize_past,
 )
-from meterax.forecasting.quantiles import LEVELS
 
 _RANKED_DAYS = 21
 # Rows of `_Causes.run_up`, and of its `weather`.

@@ -16,8 +16,7 @@ from meterax.common.programs import compiled_once
 from meterax.common.registry import Registry
 from meterax.common.settings import check_horizon
 from meterax.common.types import Array, Params
-from meterax.forecasting.quantiles import LEVELS
-from meterax.forecasting.scales import Scale, UsualRange, usual_range
+from meterax.forecasting.networks.scales import Scale, UsualRange, usual_range
 
 # A long horizon is learned and checked on this many of its steps in each window.
 _MOST_LEADS = 24
@@ -37,6 +36,7 @@ class Prediction(NamedTuple):
         q90: [targets], the 90% quantile.
         unit: a scalar, the size of a typical error.
         features: [targets, n], the last hidden layer.
+        quantiles: [targets, 13] at 1%, 5%, the deciles, 95% and 99%, if the network gives them.
     """
 
     mean: jax.Array
@@ -44,23 +44,7 @@ class Prediction(NamedTuple):
     q90: jax.Array
     unit: jax.Array
     features: jax.Array
-
-
-class Distribution(NamedTuple):
-    """A `Prediction` with `quantiles` [targets, 13], at 1%, 5%, the deciles, 95% and 99%."""
-
-    mean: jax.Array
-    quantiles: jax.Array
-    unit: jax.Array
-    features: jax.Array
-
-    @property
-    def q10(self) -> jax.Array:
-        return self.quantiles[..., LEVELS.index(0.1)]
-
-    @property
-    def q90(self) -> jax.Array:
-        return self.quantiles[..., LEVELS.index(0.9)]
+    quantiles: Array = None
 
 
 class Covariates(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from meterax.common.data.windows import Window, masked_mean
 from meterax.common.types import Params
 from meterax.forecasting.networks.base import Covariates, ForecastNetwork, Prediction
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.scales import Scale
 
 
 class Baseline(ForecastNetwork):

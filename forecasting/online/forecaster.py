@@ -11,19 +11,19 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import take
 from meterax.common.programs import compiled_once
 from meterax.common.store.models import stored
 from meterax.common.training import Monitor
 from meterax.common.training.loop import claim
-from meterax.forecasting.backtests import Cases, Forecasts
 from meterax.forecasting.covariates import require_covariates
-from meterax.forecasting.horizons import at_step, forecast_frame, next_horizon
+from meterax.forecasting.forecasts import Forecast
+from meterax.forecasting.horizons import Cases, at_step, forecast_frame, next_horizon
 from meterax.forecasting.online.corrections import corrected, remembered
 from meterax.forecasting.online.offline import fit_offline
 from meterax.forecasting.online.replay import Feed, replay
@@ -37,7 +37,7 @@ class Learned(NamedTuple):
     """The forecaster after some readings, and what it forecast on the way, if it was asked."""
 
     forecaster: "OnlineForecaster"
-    forecasts: Forecasts | None
+    forecasts: Forecast | None
 
 
 @stored(
@@ -111,9 +111,9 @@ class OnlineForecaster:
             0, self.stream.horizon - 1
         )
         made = np.take_along_axis(made[:, which].transpose(2, 0, 1, 3), leads[None, None], 3)
-        return Learned(learned, Forecasts(*np.where(cases.possible[..., None], made, np.nan)))
+        return Learned(learned, Forecast.of(np.where(cases.possible[..., None], made, np.nan)))
 
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
+    def backtest(self, readings: Readings, cases: Cases) -> Forecast:
         """Prequential forecasts. A stream that is past the first origin replays these readings."""
         readings, start = self._conform(readings), self
         if self.first_new(readings) > cases.targets[0, 0]:
@@ -123,7 +123,7 @@ class OnlineForecaster:
             states = fresh_states(self.stream, self.seed, slots)
             kept = states._replace(learner=self.states.learner, bounds=self.states.bounds)
             start = dataclasses.replace(self, states=kept)
-        return typing.cast(Forecasts, start.test_then_learn(readings, cases).forecasts)
+        return typing.cast(Forecast, start.test_then_learn(readings, cases).forecasts)
 
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
@@ -138,7 +138,7 @@ class OnlineForecaster:
         leads = wall.first_slot + wall.index(times)[targets] - states.slot[:, None]
         made = np.asarray(_forecast(self.stream, states)).swapaxes(0, 1)
         made = np.take_along_axis(made, leads.clip(0, horizon - 1)[None], 2)
-        return forecast_frame(np.array(readings.meters), times, targets, Forecasts(*made))
+        return forecast_frame(np.array(readings.meters), times, targets, Forecast.of(made))
 
     def recall(self, readings: Readings) -> Readings:
         """The readings, with what it remembers of their meters' last week where they have none."""

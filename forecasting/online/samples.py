@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from meterax.common.data.calendar import calendar_features, clock_features
 from meterax.common.data.windows import masked_mean
-from meterax.forecasting.scales import TINY_KW
+from meterax.forecasting.networks.scales import TINY_KW
 
 _DAYS = 28
 

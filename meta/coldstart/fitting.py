@@ -11,8 +11,8 @@ import jax
 import numpy as np
 import optax
 
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine, as_models
 from meterax.common.programs import compiled_once
@@ -27,12 +27,12 @@ from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import Federated
 from meterax.forecasting.covariates import covariate_rows
-from meterax.forecasting.fitting import FittedForecaster
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.in_home import Transfer, learned_rates
 from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
-from meterax.forecasting.networks.dense import CNN, FCN
+from meterax.forecasting.networks.published import CNN, FCN
 from meterax.forecasting.task import ForecastTask, untrainable
-from meterax.forecasting.transfer import Transfer, learned_rates
+from meterax.forecasting.training import FittedForecaster
 from meterax.meta.coldstart.roles import check_history_days, split_sources
 from meterax.meta.coldstart.settings import (
     DEFAULT_METHOD,

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from meterax.common.data.calendar import clock_features
+from meterax.common.data.calendar import WallClock, clock_features
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
-from meterax.common.evaluation.metrics import row_means
-from meterax.forecasting.backtests import Cases, Forecasts, rolling_cases
+from meterax.common.evaluation import row_means
+from meterax.forecasting.forecasts import Forecast
+from meterax.forecasting.horizons import Cases, rolling_cases
 from meterax.meta.coldstart.roles import as_newcomers
 
 REGRESSIONS = ("knn", "linear", "ridge", "forest")
@@ -31,7 +31,7 @@ class OwnData:
     lookback: int = 12
     clock: bool = False
 
-    def backtest(self, readings: Readings, cases: Cases) -> Forecasts:
+    def backtest(self, readings: Readings, cases: Cases) -> Forecast:
         """Each home fits once, on its readings before the first origin."""
         wall = WallClock.of(readings)
         times = 0.3 * np.asarray(
@@ -39,7 +39,7 @@ class OwnData:
         )
         times = times if self.clock else times[:, :0]
         made = np.stack([self._forecast(kw, times, cases.targets) for kw in readings.load], 1)
-        return Forecasts(*np.where(cases.possible[None, ..., None], made, np.nan))
+        return Forecast.of(np.where(cases.possible[None, ..., None], made, np.nan))
 
     def _forecast(self, series: np.ndarray, times: np.ndarray, targets: np.ndarray) -> np.ndarray:
         history = series[: targets[0, 0]]

@@ -10,8 +10,8 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import shuffled
 from meterax.common.errors import MeteraxError
-from meterax.forecasting.backtests import has_history
-from meterax.forecasting.transfer import MOST_DAYS
+from meterax.forecasting.horizons import has_history
+from meterax.forecasting.in_home import MOST_DAYS
 
 _VALIDATION_SHARE = 0.25
 

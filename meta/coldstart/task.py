@@ -17,8 +17,7 @@ from meterax.common.parallel import Clients, Shared, take
 from meterax.common.training.draws import quick_uniform
 from meterax.common.training.task import Task
 from meterax.common.types import Params
-from meterax.forecasting.task import ForecastTask, Home
-from meterax.forecasting.transfer import (
+from meterax.forecasting.in_home import (
     Pairs,
     Transfer,
     examples_at,
@@ -26,6 +25,7 @@ from meterax.forecasting.transfer import (
     pairs_loss,
     weigh,
 )
+from meterax.forecasting.task import ForecastTask, Home
 from meterax.meta.coldstart.settings import ColdStartSettings
 from meterax.meta.maml import Episode
 

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.screening import require_some_left
-from meterax.common.data.splits import validation_index
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.splits import require_some_left, validation_index
 from meterax.common.parallel import Engine, take
 from meterax.common.programs import compiled_once
 from meterax.common.settings import warn_unused
@@ -23,7 +22,7 @@ from meterax.forecasting.clusters import weekday_profiles
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
-from meterax.forecasting.networks.lstm import StackedLSTM
+from meterax.forecasting.networks.published import StackedLSTM
 from meterax.forecasting.task import ForecastTask, untrainable
 from meterax.meta.pooling import routers
 from meterax.meta.pooling.forecasters import PoolData, PoolTask, fit_pools

@@ -29,7 +29,7 @@ from meterax.federated.algorithms.baselines import individual
 from meterax.federated.federation import Federation
 from meterax.federated.trainer import Federated
 from meterax.forecasting.networks.base import Example, ForecastNetwork
-from meterax.forecasting.networks.lstm import StackedLSTM
+from meterax.forecasting.networks.published import StackedLSTM
 from meterax.meta.maml import MetaLearning
 from meterax.meta.pooling.pools import Pools, PoolWindow, WindowTable
 from meterax.meta.pooling.settings import PoolingSettings

@@ -18,8 +18,8 @@ from meterax.forecasting.networks.base import (
     Prediction,
     scaled_past,
 )
-from meterax.forecasting.networks.lstm import StackedLSTM
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.published import StackedLSTM
+from meterax.forecasting.networks.scales import Scale
 from meterax.meta.pooling.varde import VaRDE
 
 

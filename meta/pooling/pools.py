@@ -14,7 +14,7 @@ from meterax.common.training.draws import quick_uniform
 from meterax.common.types import Array
 from meterax.forecasting.clusters import Clusters, Profiles
 from meterax.forecasting.networks.base import Covariates, ForecastNetwork
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.scales import Scale
 from meterax.forecasting.task import ForecastTask
 
 _NO_OUTLIERS = 100.0

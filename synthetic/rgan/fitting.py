@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.screening import require_some_left
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.splits import require_some_left
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.programs import compiled_once

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.buckets import bucket
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
+from meterax.common.data.windows import bucket
 from meterax.common.errors import MeteraxError
 from meterax.common.store.models import load_model, save_model, stored
 from meterax.common.types import Params

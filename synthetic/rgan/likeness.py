@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from meterax.common.evaluation.metrics import row_means
+from meterax.common.evaluation import row_means
 
 _MOST_QUERIES, _REFERENCES_AT_ONCE = 1000, 100_000
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from meterax.common import MeteraxError, Readings
 from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
 from meterax.common.data.splits import Split
-from meterax.common.data.wall_clock import WallClock
-from meterax.common.evaluation.metrics import point_scores, row_means
+from meterax.common.evaluation import point_scores, row_means
 from meterax.synthetic.rgan import likeness
 from meterax.synthetic.rgan.fitting import whole_windows, window_starts
 from meterax.synthetic.rgan.generator import Generator

@@ -12,9 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.data.calendar import clock_features
+from meterax.common.data.calendar import WallClock, clock_features
 from meterax.common.data.readings import Readings
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.layers.lstm import LSTM
 from meterax.common.parallel import one_client
 from meterax.common.programs import compiled_once

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from meterax.experiments.main import COMMANDS
-from meterax.forecasting import fitting, forecaster_settings
+from meterax.forecasting import forecaster_settings, training
 from meterax.synthetic import Simulation, simulate
 
 ROOT = Path(__file__).parents[2]
@@ -23,7 +23,7 @@ def example(name):
 def test_a_pandas_user_trains_and_forecasts(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quick = functools.partial(forecaster_settings, preset="quick", architecture="fcn")
-    monkeypatch.setattr(fitting, "forecaster_settings", quick)  # `make wheel` runs it in full.
+    monkeypatch.setattr(training, "forecaster_settings", quick)  # `make wheel` runs it in full.
     simulate(Simulation(2, 14, "1h")).to_pandas().to_csv("homes.csv", index=False)
     tomorrow = example("with_pandas")["tomorrow"]
     assert list(tomorrow) == ["meter", "time", "kw", "q10", "q90"] and len(tomorrow) == 2 * 24

@@ -4,12 +4,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import bootstrap
 
-from meterax.common.evaluation.metrics import interval_scores, point_scores
-from meterax.common.evaluation.significance import (
+from meterax.common.evaluation import (
     compare_pairs,
     diebold_mariano,
     holm,
+    interval_scores,
     mean_interval,
+    point_scores,
     summarize,
     worst_tenth,
 )

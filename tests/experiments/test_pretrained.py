@@ -12,7 +12,7 @@ from meterax.experiments.main import main
 from meterax.experiments.pretraining import corpus, objective
 from meterax.experiments.pretraining.sources import Source, read_source
 from meterax.forecasting import load_forecaster
-from meterax.forecasting.pretrained import pretrained_params
+from meterax.forecasting.networks.analog import pretrained_params
 from meterax.synthetic import Simulation, simulate
 
 BRIEF = "--preset=quick", "--rounds=4", "--validate_every=3", "--batch_size=2"

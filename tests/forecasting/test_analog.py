@@ -17,10 +17,10 @@ from meterax.forecasting import (
     pretrained_forecaster,
     save_forecaster,
 )
-from meterax.forecasting.backtests import by_level, rolling_cases
+from meterax.forecasting.forecasts import DECILES, LEVELS, column_name, interpolate, parse_levels
+from meterax.forecasting.horizons import rolling_cases
 from meterax.forecasting.networks.analog_features import _weighted_quantiles
 from meterax.forecasting.networks.analog_past import _lagged, _regress
-from meterax.forecasting.quantiles import DECILES, LEVELS, column_name, interpolate, parse_levels
 from meterax.forecasting.starts import find_start, upper_ratio
 from meterax.synthetic import Simulation, equipment, simulate
 from meterax.synthetic.weather import draw_weather
@@ -42,7 +42,7 @@ def readings_of(load=HOMES, temperature=COLD):
 def backtest(readings):
     model = pretrained_forecaster(readings).with_quantiles([0.002, *DECILES, 0.975])
     made = model.backtest(readings, rolling_cases(readings, FIRST, DAYS * 24, 24))
-    return np.stack([made.kw, *by_level(made).values()]).reshape(12, 12, -1)
+    return np.stack([made.kw, *made.quantiles.values()]).reshape(12, 12, -1)
 
 
 def rmse(made, load):

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, Readings
+from meterax.common.data.calendar import holidays_on
 from meterax.common.errors import MeteraxWarning
 from meterax.common.layers.attention import attend
 from meterax.forecasting import (
@@ -18,8 +19,6 @@ from meterax.forecasting import (
     load_forecaster,
     save_forecaster,
 )
-from meterax.forecasting.backtests import rolling_cases
-from meterax.forecasting.dayahead.calendar import holidays_on
 from meterax.forecasting.dayahead.columns import known_in_advance
 from meterax.forecasting.dayahead.correction import fit_arima
 from meterax.forecasting.dayahead.fitting import prepare
@@ -28,6 +27,7 @@ from meterax.forecasting.dayahead.networks import classical, layerwise
 from meterax.forecasting.dayahead.networks.informer import sparse_attend
 from meterax.forecasting.dayahead.networks.recurrence import similar_day_weights
 from meterax.forecasting.dayahead.settings import METHODS, build_network
+from meterax.forecasting.horizons import rolling_cases
 
 PER_DAY, DAYS, TEST_DAY = 4, 130, 110
 TEST_FROM = TEST_DAY * PER_DAY

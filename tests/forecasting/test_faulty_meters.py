@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings
 from meterax.common.data import outages
+from meterax.common.data.calendar import holidays_on, rest_day
 from meterax.common.data.splits import end_without_strays, split_in_time
 from meterax.forecasting import FCN, Forecaster, backtest, forecast_totals, pretrained_forecaster
-from meterax.forecasting.backtests import rolling_cases
-from meterax.forecasting.dayahead.calendar import holidays_on, rest_day
+from meterax.forecasting.horizons import rolling_cases
 from meterax.forecasting.networks.baselines import WeeklyMean, Yesterday
-from meterax.forecasting.scales import usual_range
+from meterax.forecasting.networks.scales import usual_range
 from meterax.synthetic import Simulation, simulate
 
 LOAD = simulate(Simulation(8, 57, step="1h")).load

@@ -159,7 +159,7 @@ def test_plain_settings_train_the_network_that_the_method_is_named_for(monkeypat
     def stop(task, *arguments):
         raise LookupError(type(task.network).__name__)
 
-    monkeypatch.setattr("meterax.forecasting.fitting._fit_openly", stop)
+    monkeypatch.setattr("meterax.forecasting.training._fit_openly", stop)
     for method, network in {"profile": "ProfileNet", "fedavg": "FCN"}.items():
         with pytest.raises(LookupError, match=network):
             fit_forecaster(HOMES, 3, method, ForecasterSettings(rounds=500))

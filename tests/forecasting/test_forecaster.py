@@ -18,7 +18,7 @@ from meterax.forecasting import (
     load_forecaster,
     save_forecaster,
 )
-from meterax.forecasting.backtests import rolling_cases
+from meterax.forecasting.horizons import rolling_cases
 from meterax.forecasting.in_home import conformal_quantile
 from meterax.forecasting.networks.baselines import Persistence, WeeklyMean, Yesterday
 

@@ -7,8 +7,14 @@ from sklearn.cluster import KMeans as Lloyd
 
 from meterax.common import MeteraxError
 from meterax.federated import Clients, Federation
-from meterax.forecasting.clusters import Profiles, remove_outliers, weekday_profiles
-from meterax.forecasting.kmeans import KMeans, cluster, find_centroids
+from meterax.forecasting.clusters import (
+    KMeans,
+    Profiles,
+    cluster,
+    find_centroids,
+    remove_outliers,
+    weekday_profiles,
+)
 
 
 def as_clients(values, used):

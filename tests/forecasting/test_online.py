@@ -16,7 +16,7 @@ from meterax.forecasting import (
     save_forecaster,
     start_online,
 )
-from meterax.forecasting.backtests import rolling_cases
+from meterax.forecasting.horizons import rolling_cases
 from meterax.forecasting.online import baselines, tpe
 from meterax.forecasting.online.adaptive import ADAM
 from meterax.forecasting.online.buffer import Buffer

@@ -13,7 +13,7 @@ from meterax.common import MeteraxError, Readings, ReadOptions, read
 from meterax.common.data.splits import Split
 from meterax.common.readers import packing
 from meterax.forecasting import AnalogNet, Scale, scoring
-from meterax.forecasting.pretrained import pretrained_params
+from meterax.forecasting.networks.analog import pretrained_params
 
 KW = np.random.default_rng(0).random((9, 80, 1), np.float32)
 KW[2, 30:70] = KW[4, 5] = np.nan

@@ -5,12 +5,11 @@ import pandas as pd
 import pytest
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings
-from meterax.common.data.quantities import with_quantity
+from meterax.common.data.readings import with_quantity
 from meterax.forecasting import Forecaster, backtest, forecast_totals
 from meterax.forecasting.networks.baselines import WeeklyMean
 from meterax.forecasting.sum_regression import regress
-from meterax.forecasting.sums import completed_sum
-from meterax.forecasting.totals import _corrections, membership
+from meterax.forecasting.totals import _corrections, completed_sum, membership
 
 START, STEP, NAN = pd.Timestamp("2024-01-01"), pd.Timedelta("6h"), np.nan
 MODEL = Forecaster(WeeklyMean(4, 4), {})

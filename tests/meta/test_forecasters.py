@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax.common import MeteraxError, Readings
 from meterax.common.data.windows import gather_window
 from meterax.forecasting import CNN, FCN, Forecaster, StackedLSTM, load_forecaster, save_forecaster
-from meterax.forecasting.backtests import rolling_cases
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.horizons import rolling_cases
+from meterax.forecasting.in_home import Transfer, history_pairs
+from meterax.forecasting.networks.scales import Scale
 from meterax.forecasting.task import ForecastTask
-from meterax.forecasting.transfer import Transfer, history_pairs
 from meterax.meta import PooledLSTM, coldstart_settings, fit_coldstart, fit_pooling
 from meterax.meta.coldstart.own_data import OwnData
 from meterax.meta.coldstart.roles import assign_roles

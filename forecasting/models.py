@@ -1,23 +1,81 @@
-"""The backtest of a saved forecaster of any kind."""
+"""Forecasters of every kind on disk.
 
+The forecaster that comes with the package. docs/model-card.md says what it learned from.
+
+The backtest of a saved forecaster of any kind.
+"""
+
+import typing
 import warnings
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import pandas as pd
 
 from meterax.common.data import clock
-from meterax.common.data.quantities import with_quantity
-from meterax.common.data.readings import Readings
+from meterax.common.data.calendar import rest_day
+from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.data.splits import split_in_time
 from meterax.common.errors import MeteraxError, MeteraxWarning
+from meterax.common.store.models import load_model, save_model
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster
 from meterax.forecasting.appliances.scoring import ApplianceBacktest
 from meterax.forecasting.appliances.spans import select_appliances, split_each_home
+from meterax.forecasting.covariates import choose_covariates
+from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import LONGEST_SILENCE, at_step, common_span, shortened_horizon
+from meterax.forecasting.networks.analog import (
+    SHORTEST_STEP,
+    AnalogNet,
+    out_of_range,
+    pretrained_params,
+)
+from meterax.forecasting.online.forecaster import OnlineForecaster
 from meterax.forecasting.scoring import Backtest
-from meterax.forecasting.store import AnyForecaster
 from meterax.forecasting.totals import Groups
+
+AnyForecaster = Forecaster | ApplianceForecaster | DayAheadForecaster | OnlineForecaster
+
+
+def save_forecaster(forecaster: AnyForecaster, folder: str | Path, overwrite: bool = False) -> None:
+    """Writes a folder, whole or not at all. With `overwrite`, it may replace a saved model."""
+    save_model(forecaster, folder, overwrite, *typing.get_args(AnyForecaster))
+
+
+def load_forecaster(folder: str | Path) -> AnyForecaster:
+    """Reads a saved forecaster of any kind, or the one in a run folder."""
+    return load_model(folder, *typing.get_args(AnyForecaster))
+
+
+def pretrained_forecaster(
+    readings: Readings,
+    horizon: int | None = None,
+    *,
+    covariates: str = "",
+    country: str | None = None,
+) -> Forecaster:
+    """The packaged model, set up for readings like these. It learns nothing from them.
+
+    Args:
+        readings: at a step of up to an hour. Any finer than 5 minutes are forecast at 5 minutes.
+        horizon: steps to forecast, up to a week; by default a day.
+        covariates: as in `ForecasterSettings`; by default the temperature, if there is one.
+        country: whose weekend and public holidays to know, such as `GB-ENG`.
+    """
+    per_day = clock.steps_per_day(max(readings.step, SHORTEST_STEP))
+    horizon = per_day if horizon is None else horizon
+    if reason := out_of_range(per_day, horizon):
+        raise MeteraxError(
+            f"The pretrained model {reason}. Train one with `meterax federated`, and give it as "
+            "--model."
+        )
+    chosen = choose_covariates(readings, covariates, country)
+    rest = rest_day(country, readings.edges[-1])
+    network = AnalogNet(per_day, horizon, covariates=chosen, rest_day=rest)
+    params = jax.tree.map(lambda leaf: leaf[None], pretrained_params())
+    return Forecaster(network, params, country=country or None, conformal=False)
 
 
 class Backtested(NamedTuple):

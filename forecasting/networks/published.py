@@ -1,4 +1,8 @@
-"""The LSTM forecasters of Fekri, 6.1.2 and 6.2.2, and of Yang and Youn, V-A-3.
+"""The fully connected network of He, 3.5.1, and the convolutional one of 6.3.1.
+
+Eq. 3.16 prints a sum where the text says mean squared error; this is the mean.
+
+The LSTM forecasters of Fekri, 6.1.2 and 6.2.2, and of Yang and Youn, V-A-3.
 
 Fekri's reads load and five calendar features, scaled by their natural ranges. The thesis gives no
 window length; this reads 24 steps.
@@ -17,6 +21,7 @@ import jax.numpy as jnp
 
 from meterax.common.data.calendar import calendar_features, clock_features
 from meterax.common.data.windows import Window, masked_mean
+from meterax.common.layers.conv import Conv
 from meterax.common.layers.lstm import LSTM
 from meterax.common.training.draws import quick_uniform
 from meterax.common.types import Params
@@ -28,7 +33,52 @@ from meterax.forecasting.networks.base import (
     register_network,
     scaled_past,
 )
-from meterax.forecasting.scales import Scale
+from meterax.forecasting.networks.scales import Scale
+
+
+@register_network("fcn")
+class FCN(ForecastNetwork):
+    """Rectified layers on min-max scaled readings, and with `clock` on the time of day too."""
+
+    inputs: int = 12
+    hidden: tuple[int, ...] = (128, 128, 128)
+    clock: bool = False
+
+    @property
+    def lookback(self) -> int:
+        return self.inputs
+
+    @nn.nowrap
+    def with_units(self, units: int) -> "FCN":
+        return self.clone(hidden=(units,) * len(self.hidden))
+
+    def encode(self, past: jax.Array) -> jax.Array:
+        return past
+
+    @nn.compact
+    def __call__(
+        self, window: Window, scale: Scale, covariates: Covariates | None = None
+    ) -> Prediction:
+        x = self.encode(scaled_past(window, scale))
+        if self.clock:  # At about the size of the readings.
+            x = jnp.hstack([x, 0.3 * clock_features(window.slot, self.per_day)])
+        for width in self.hidden:
+            x = nn.relu(nn.Dense(width)(x))
+        return point_prediction(nn.Dense(self.horizon)(x), window, x, scale)
+
+
+@register_network("cnn")
+class CNN(FCN):
+    """Convolutions of three taps, then the layers of an `FCN`. He, 6.3.1 gives no sizes."""
+
+    hidden: tuple[int, ...] = (32,)
+    channels: tuple[int, ...] = (8, 8)
+
+    def encode(self, past: jax.Array) -> jax.Array:
+        x = past[:, None]
+        for width in self.channels:
+            x = nn.relu(Conv(width)(x))
+        return jnp.ravel(x)
 
 
 @register_network("lstm")

@@ -1,17 +1,54 @@
-"""Quantile levels: their columns, and any level from those that a network gives."""
+"""The result of every forecaster, and the levels of its quantiles."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.errors import MeteraxError
+from meterax.common.types import Array
 
 BAND = (0.1, 0.9)
 DECILES = tuple(tenth / 10 for tenth in range(1, 10))
 # The levels that are learned or calibrated. Others lie between or beyond these.
 LEVELS = (0.01, 0.05, *DECILES, 0.95, 0.99)
+
+
+class Forecast(NamedTuple):
+    """Arrays of one shape in kW, such as [meters, origins, horizon]. NaN means no forecast.
+
+    Attributes:
+        kw: the mean.
+        quantiles: by their levels, among which are 0.1 and 0.9.
+    """
+
+    kw: Array
+    quantiles: dict[float, Array]
+
+    @classmethod
+    def of(cls, rows: Array, levels: Iterable[float] = BAND) -> "Forecast":
+        """Names the rows: first the mean, and then a quantile for each of the levels."""
+        return cls(rows[0], dict(zip(levels, rows[1:], strict=True)))
+
+    @property
+    def q10(self) -> Array:
+        return self.quantiles[0.1]
+
+    @property
+    def q90(self) -> Array:
+        return self.quantiles[0.9]
+
+    @property
+    def band(self) -> tuple[Array, Array, Array]:
+        """Returns the mean, q10 and q90."""
+        return self.kw, self.q10, self.q90
+
+    def columns(self) -> dict[str, Array]:
+        """Returns `kw`, `q10`, `q90`, and then the other quantiles from the lowest."""
+        levels = (*BAND, *sorted(self.quantiles))
+        return {"kw": self.kw} | {column_name(level): self.quantiles[level] for level in levels}
 
 
 def parse_levels(levels: Iterable[float | str]) -> tuple[float, ...]:

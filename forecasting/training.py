@@ -11,10 +11,9 @@ import optax
 
 from meterax.common import processes
 from meterax.common.data import clock
-from meterax.common.data.quantities import with_quantity
-from meterax.common.data.readings import Readings
+from meterax.common.data.calendar import WallClock
+from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.data.splits import end_without_strays, validation_index
-from meterax.common.data.wall_clock import WallClock
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.programs import compiled_once
 from meterax.common.training.fitting import Training, Validation, fit
@@ -27,10 +26,9 @@ from meterax.federated.federation import Federation
 from meterax.federated.privacy import Guarantee, secret_key
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_algorithm
-from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.clusters import Clustering, cluster, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.kmeans import Clustering, cluster
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.settings import (
     DEFAULT_METHOD,
