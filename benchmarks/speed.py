@@ -70,10 +70,7 @@ def lineup(torch: str, fedjax: str) -> dict[str, dict[str, list[Contender]]]:
             "pfl": [Contender(torch, "with_pfl.py", n) for n in counts],
             "FedJAX": [Contender(fedjax, "with_fedjax.py", n) for n in counts],
         },
-        "one_step": {
-            "meterax": ours("fedavg", "fcn", 0, 1),
-            "client by client": ours("fedavg", "fcn", 0, 1, "apart"),
-        },
+        "one_step": {"meterax": ours("fedavg", "fcn", 0, 1)},
         "lstm": {
             "meterax": ours("fedavg", "lstm"),
             "PyTorch loop": [Contender(torch, "with_torch.py", n, "lstm") for n in counts],

@@ -1,137 +1,114 @@
-"""What one device does of `Engine.run`: it finds its slots of a cohort, and serves them in blocks.
+"""What one device does in `Engine.run`, and how its part of the clients' data gets to it.
 
-Everything here runs inside `shard_map`, on a mesh with the axes `hosts` and `devices`.
+The loops have a fixed length, so that `jax.grad` passes through them. A `cond` skips the work of
+the slots that are empty.
 """
 
 import collections
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from meterax.common.types import PyTree
+from meterax.common.types import Array, PyTree
 
 AXES = ("hosts", "devices")
+
 _LARGEST_PACKED = 2**16
+# A CPU device uses the host's memory without a copy only if it is aligned to this many bytes.
+_ALIGNMENT = 64
 
-Results = tuple[PyTree, PyTree]
-
-
-class Queue(NamedTuple):
-    """A device's slots in one turn.
-
-    Attributes:
-        slots: [places], the first `length` of which are to be served. The others are out of range.
-        length: how many.
-        client: `client(place)` gives its data and its input.
-    """
-
-    slots: jax.Array
-    length: jax.Array
-    client: Callable[[jax.Array], tuple[PyTree, PyTree]]
-
-
-class OneByOne(NamedTuple):
-    """Serves with `work(shared, data, input) -> (summand, output)`, `width` under one `vmap`."""
-
-    work: Callable[[PyTree, PyTree, PyTree], Results]
-    width: int
-
-    def shapes(self, shared: PyTree, client: tuple[PyTree, PyTree]) -> Results:
-        return jax.eval_shape(self.work, shared, *client)
-
-    def serve(self, shared: PyTree, queue: Queue, results: Results) -> Results:
-        def one(place: jax.Array) -> Results:
-            return self.work(shared, *queue.client(place))
-
-        def serve_block(block: jax.Array, results: Results) -> Results:
-            if self.width == 1:  # Without a batch axis, a CPU gets plain matrix products.
-                return _entered(results, queue.slots[block], *one(block))
-            places = block * self.width + jnp.arange(self.width)
-            summands, outputs = jax.vmap(one)(places)
-            summand = sum_where(places < queue.length, summands)
-            return _entered(results, queue.slots[places], summand, outputs)
-
-        return jax.lax.fori_loop(0, -(-queue.length // self.width), serve_block, results)
-
-
-class Together(NamedTuple):
-    """Serves with `work(shared, data, inputs, present) -> (sum, outputs, sound)`, for a block.
-
-    If a block is not `sound`, each of its clients is served alone, and an unsound one is absent.
-    """
-
-    work: Callable[[PyTree, PyTree, PyTree, jax.Array], tuple[PyTree, PyTree, jax.Array]]
-    width: int
-
-    def shapes(self, shared: PyTree, client: tuple[PyTree, PyTree]) -> Results:
-        def of_one(shared: PyTree, client: tuple[PyTree, PyTree]) -> Results:
-            block = jax.vmap(lambda: client, axis_size=self.width)()
-            summand, outputs, _ = self.work(shared, *block, jnp.ones(self.width, bool))
-            return summand, jax.tree.map(lambda leaf: leaf[0], outputs)
-
-        return jax.eval_shape(of_one, shared, client)
-
-    def serve(self, shared: PyTree, queue: Queue, results: Results) -> Results:
-        def serve_block(carry: PyTree) -> PyTree:
-            first, alone_until, results = carry
-            alone = first < alone_until
-            stop = jnp.minimum(first + jnp.where(alone, 1, self.width), queue.length)
-            places = first + jnp.arange(self.width)
-            present = places < stop
-            block = jax.vmap(queue.client)(jnp.where(present, places, first))
-            summand, outputs, sound = self.work(shared, *block, present)
-            summand = jax.tree.map(lambda leaf: jnp.where(sound, leaf, 0), summand)
-            slots = jnp.where(present & sound, queue.slots[places], jnp.iinfo(jnp.int32).max)
-            done = sound | alone
-            return (
-                jnp.where(done, stop, first),
-                jnp.where(done, alone_until, stop),
-                _entered(results, slots, summand, outputs),
-            )
-
-        return jax.lax.while_loop(lambda x: x[0] < queue.length, serve_block, (0, 0, results))[2]
+# Gives the data and the input of the client at a place of this device's turn.
+ClientAt = Callable[[jax.Array], tuple[PyTree, PyTree]]
 
 
 def serve_cohort(
-    server: OneByOne | Together,
-    shared: PyTree,
+    work: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
     on_host: jax.Array,
-    places: int,
-    open_turn: Callable[[jax.Array], Callable[[jax.Array], tuple[PyTree, PyTree]]],
-) -> Results:
-    """Deals the slots that are `on_host` to its devices, in turns of so many `places` for each.
+    turn_shape: tuple[int, int],
+    open_turn: Callable[[jax.Array], ClientAt],
+) -> tuple[PyTree, PyTree]:
+    """Deals a host's slots to its devices, which serve them in turns. Call it in `shard_map`.
 
-    `open_turn(slots [devices, places])` gives the `client` of this device's `Queue`.
+    Args:
+        work: `work(data, input) -> (summand, output)`, for one client.
+        on_host: [slots], whether the slot holds a client of this host.
+        turn_shape: the blocks in a device's turn, and the clients in a block.
+        open_turn: takes the slots [devices, places] of a turn, and fetches this device's clients.
+
+    Returns:
+        The sum of all devices' summands, and their outputs as arrays [slots, ...].
     """
-    slots, devices = len(on_host), jax.lax.axis_size("devices")
-    turns = -(-slots // (devices * places))
-    (waiting,) = jnp.nonzero(on_host, size=turns * places * devices, fill_value=slots)
-    dealt = waiting.reshape(turns, places, devices).swapaxes(1, 2)
+    slots, devices, width = len(on_host), jax.lax.axis_size("devices"), turn_shape[1]
+    places = np.arange(math.prod(turn_shape)).reshape(turn_shape)
+    turns = -(-slots // (devices * places.size))
+    # Occupied slots come first, so that the empty ones fill whole blocks and turns.
+    (waiting,) = jnp.nonzero(on_host, size=turns * places.size * devices, fill_value=slots)
+    dealt = waiting.reshape(turns, places.size, devices).swapaxes(1, 2)
+    own = dealt[:, jax.lax.axis_index("devices")].reshape(turns, *turn_shape)
+    summand, output = jax.eval_shape(lambda: work(*open_turn(dealt[0])(jnp.array(0))))
 
-    def take_turn(turn: jax.Array | int, results: Results) -> Results:
-        own = dealt[turn, jax.lax.axis_index("devices")]
-        return server.serve(
-            shared, Queue(own, (own < slots).sum(), open_turn(dealt[turn])), results
-        )
+    def serve_turn(total: PyTree, turn: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:
+        client_at, present = open_turn(turn[0]), turn[1] < slots
 
-    client = jax.eval_shape(lambda: open_turn(dealt[0])(dealt[0, 0, 0]))
-    summand, output = server.shapes(shared, client)
-    empty = (
-        jax.tree.map(jnp.zeros_like, summand),
-        jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), output),
+        def serve_block(total: PyTree, block: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:
+            summand, outputs = _block(lambda place: work(*client_at(place)), *block)
+            return jax.tree.map(jnp.add, total, summand), outputs
+
+        def skip_block(total: PyTree, _: PyTree) -> tuple[PyTree, PyTree]:
+            return total, _zeros(output, width)
+
+        return _scan_where(present[:, 0], serve_block, skip_block, total, (places, present))
+
+    def skip_turn(total: PyTree, _: PyTree) -> tuple[PyTree, PyTree]:
+        return total, _zeros(output, *turn_shape)
+
+    busy = dealt[:, 0, 0] < slots
+    total, outputs = _scan_where(busy, serve_turn, skip_turn, _zeros(summand), (dealt, own))
+    outputs = jax.tree.map(
+        lambda empty, found: empty.at[own].set(found, mode="drop"), _zeros(output, slots), outputs
     )
-    if turns == 1:
-        results = take_turn(0, empty)
-    else:
-        results = jax.lax.fori_loop(0, -(-on_host.sum() // (devices * places)), take_turn, empty)
-    return sum_over_devices(results)
+    return _sum_over_devices((total, outputs))
 
 
-def sum_over_devices(tree: PyTree) -> PyTree:
-    """CPU devices wait for each other once for every array, so small ones travel as one."""
+def _block(
+    work: Callable[[jax.Array], tuple[PyTree, PyTree]], places: jax.Array, present: jax.Array
+) -> tuple[PyTree, PyTree]:
+    """Returns the sum of a block's summands, and its outputs [width, ...]."""
+    if len(places) == 1:  # Without a batch axis, a CPU gets plain matrix products.
+        summand, output = work(places[0])
+        return summand, jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], output)
+    summands, outputs = jax.vmap(work)(places)
+    return sum_where(present, summands), outputs
+
+
+def _scan_where(
+    wanted: jax.Array, step: Callable, skip: Callable, carry: PyTree, xs: PyTree
+) -> tuple[PyTree, PyTree]:
+    """Scans `step` over the `xs` that are `wanted`, and `skip` over the others."""
+    return jax.lax.scan(
+        lambda carry, x: jax.lax.cond(x[0], step, skip, carry, x[1]), carry, (wanted, xs)
+    )
+
+
+def _zeros(like: PyTree, *leading: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), like)
+
+
+def sum_where(mask: jax.Array, tree: PyTree) -> PyTree:
+    """Sums every leaf over the rows of its first axis where `mask` holds."""
+    return jax.tree.map(
+        lambda leaf: leaf.sum(0, leaf.dtype, where=mask.reshape(-1, *(1,) * (leaf.ndim - 1))), tree
+    )
+
+
+def _sum_over_devices(tree: PyTree) -> PyTree:
+    """Sums small arrays as one, because CPU devices wait for each other once for every array."""
     leaves, structure = jax.tree.flatten(tree)
     parcels = collections.defaultdict(list)
     for at, leaf in enumerate(leaves):
@@ -144,8 +121,15 @@ def sum_over_devices(tree: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [sums[at] for at in range(len(leaves))])
 
 
+def layout_of(axis: int | None) -> PartitionSpec:
+    """Has the hosts divide an array's clients, and each host's devices divide its `axis`."""
+    if axis == 0:
+        return PartitionSpec(AXES)
+    return PartitionSpec("hosts", *([None] * (axis - 1) + ["devices"] if axis else []))
+
+
 def fetch(part: jax.Array, axis: int | None, rows: jax.Array) -> jax.Array:
-    """Of rows [devices, places], this device's, from an array that they divide along `axis`."""
+    """Gives this device its share of `rows` [devices, places], from an array in that layout."""
     device = jax.lax.axis_index("devices")
     if axis is None:
         return part[rows[device]]
@@ -155,14 +139,26 @@ def fetch(part: jax.Array, axis: int | None, rows: jax.Array) -> jax.Array:
     return offered[rows[device] // len(part), jnp.arange(rows.shape[1])]
 
 
-def sum_where(mask: jax.Array, tree: PyTree) -> PyTree:
-    """Sums every leaf over the rows of its first axis where `mask` holds."""
-    return jax.tree.map(
-        lambda leaf: leaf.sum(0, leaf.dtype, where=mask.reshape(-1, *(1,) * (leaf.ndim - 1))), tree
+def put_on_devices(mesh: Mesh, axis: int | None, held: int, leaf: Array) -> jax.Array:
+    """Places this process's rows, padded to `held`. CPU devices share a part that all need."""
+    leaf = np.asarray(leaf)
+    shape = mesh.shape["hosts"] * held, *leaf.shape[1:]
+    dtype, sharding = (
+        jax.dtypes.canonicalize_dtype(leaf.dtype),
+        NamedSharding(mesh, layout_of(axis)),
     )
 
+    @functools.lru_cache(maxsize=1)
+    def aligned(*spans: tuple[int, int, int]) -> np.ndarray:
+        size, first = sharding.shard_shape(shape), spans[0][0] % max(held, 1)
+        memory = np.zeros(math.prod(size) * dtype.itemsize + _ALIGNMENT, np.uint8)
+        part = np.ndarray(size, dtype, memory, -memory.ctypes.data % _ALIGNMENT)
+        rows = leaf[first : first + size[0], *(slice(*span) for span in spans[1:])]
+        part[: len(rows)] = rows
+        return part
 
-def _entered(results: Results, slots: jax.Array, summand: PyTree, outputs: PyTree) -> Results:
-    total, every = results
-    every = jax.tree.map(lambda all_, new: all_.at[slots].set(new, mode="drop"), every, outputs)
-    return jax.tree.map(jnp.add, total, summand), every
+    parts = [
+        jax.device_put(aligned(*map(slice.indices, index or (), shape)), device, may_alias=True)
+        for device, index in sharding.addressable_devices_indices_map(shape).items()
+    ]
+    return jax.make_array_from_single_device_arrays(shape, sharding, parts)

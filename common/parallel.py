@@ -1,14 +1,17 @@
-"""The one parallel layout: how a function of one client runs over many.
+"""The one parallel layout, which runs a function of one client over many.
 
-There are three levels: `vmap` inside a block, a compiled loop over blocks with a running sum, and
-`shard_map` across devices. Memory follows the block, not the cohort. Large data, and
-what the clients keep, are divided among a host's devices.
+It has three levels: `vmap` inside a block, `scan` over blocks with a running sum, and `shard_map`
+across devices. Every device runs the same program, and `jax.grad` passes through it. Memory follows
+the block, not the cohort. A host's devices divide large data, and what the clients keep.
 """
 
 import dataclasses
+import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +19,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from meterax.common import blocks, hardware, processes
 from meterax.common.errors import MeteraxError
-from meterax.common.placement import bytes_of, layout_of, on_own_devices
 from meterax.common.types import Array, Params, PyTree
 
 ABSENT = -1
@@ -24,7 +26,7 @@ ABSENT = -1
 ClientFunction = Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]
 
 _EVERYWHERE, _BY_DEVICE = PartitionSpec(), PartitionSpec(blocks.AXES)
-_ACCELERATOR_BLOCK, _MORE_WINDOWS = 256, 4
+_ACCELERATOR_BLOCK = 256
 # Less than this is copied to every device, which spares each round an exchange.
 _LEAST_DIVIDED_BYTES = 2**24
 # Fetching a long series can take longer than training on it, so those wait until memory matters.
@@ -33,11 +35,12 @@ _FETCHED_AT_ONCE = 32
 
 
 class Clients(NamedTuple):
-    """Everybody's data, stacked.
+    """Holds the data of all clients, stacked.
 
     Attributes:
         data: any tree of arrays whose first axis is the client.
         sizes: [clients], the number of examples that each has, which is its weight in averages.
+            Real numbers will do if the sampler does not read them.
     """
 
     data: PyTree
@@ -45,18 +48,18 @@ class Clients(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """A part of the clients' data that has no axis of clients. Each of them is given all of it."""
+    """Marks a part of the data that has no axis of clients. Each client is given all of it."""
 
     value: PyTree
 
 
 def one_client(data: PyTree) -> Clients:
-    """Data that is all in one place."""
+    """Makes a single client of data that is all in one place."""
     return Clients(Shared(data), np.ones(1, np.int32))
 
 
 class _Spread(NamedTuple):
-    """Data that holds more rows, such as each process's padding, and each client's row in it."""
+    """Gives each client's row in arrays that hold more rows, such as each process's padding."""
 
     arrays: PyTree
     rows: jax.Array
@@ -64,7 +67,7 @@ class _Spread(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
-    """How clients are laid out on the hardware. Results do not depend on it, up to rounding.
+    """Lays clients out on the hardware. Results do not depend on it, up to rounding.
 
     Attributes:
         block: clients under one `vmap`; by default 1 on a CPU and 256 on an accelerator.
@@ -84,12 +87,12 @@ class Engine:
 
     @classmethod
     def local(cls, most: int) -> "Engine":
-        """On at most so many of this process's devices."""
+        """Uses at most so many of this process's devices."""
         return cls(devices=jax.local_devices()[:most])
 
     @classmethod
     def dividing(cls, count: int) -> "Engine":
-        """On as many of this process's devices as can share `count` things equally.
+        """Uses as many of this process's devices as can share `count` things equally.
 
         Each holds all the data, since any of them may draw any client.
         """
@@ -99,7 +102,7 @@ class Engine:
 
     @classmethod
     def splitting(cls, rows: int) -> "Engine":
-        """For `split`. A CPU's devices lose more by waiting for each other than they gain."""
+        """Suits `split`. On a CPU it uses one device, since several would mostly wait."""
         return cls.dividing(1 if hardware.on_cpu() else rows)
 
     @property
@@ -117,13 +120,14 @@ class Engine:
         if getattr(clients.sizes, "sharding", None) == NamedSharding(self.mesh, _EVERYWHERE):
             return clients
         mesh, sizes = self.mesh, np.asarray(clients.sizes)
+        chex.assert_rank(sizes, 1)
         parts = processes.gather_arrays(sizes) if mesh.shape["hosts"] > 1 else [sizes]
         held = max(map(len, parts))
         large = self._is_divided(clients.data, held)
 
         def own(leaf: Array) -> jax.Array:
-            shape = held, *np.shape(leaf)[1:]
-            return on_own_devices(mesh, layout_of(self._axis(shape, large)), shape, leaf)
+            axis = self._axis((held, *np.shape(leaf)[1:]), large)
+            return blocks.put_on_devices(mesh, axis, held, leaf)
 
         data = _map_parts(own, self.replicate, clients.data)
         if len(parts) > 1:
@@ -132,18 +136,18 @@ class Engine:
         return Clients(data, self.replicate(np.concatenate(parts)))
 
     def replicate(self, tree: PyTree) -> PyTree:
-        """A copy of `tree` on every device."""
+        """Copies `tree` to every device."""
         return jax.device_put(tree, NamedSharding(self.mesh, _EVERYWHERE))
 
     def shardings(self, tree: PyTree, population: int) -> PyTree:
-        """Where a state belongs. Its arrays [clients, ...] are divided, on one host, if large."""
+        """Says where a state belongs. One host divides its arrays [clients, ...] if large."""
         mesh = self.mesh
 
         def of_clients(leaf: Array) -> bool:
             return np.shape(leaf)[:1] == (population,) and population > 1
 
-        sizes = [bytes_of(leaf, population) for leaf in jax.tree.leaves(tree) if of_clients(leaf)]
-        large = mesh.shape["hosts"] == 1 and self._is_large(sum(sizes))
+        sizes = [_row_bytes(leaf) for leaf in jax.tree.leaves(tree) if of_clients(leaf)]
+        large = mesh.shape["hosts"] == 1 and self._is_large(population * sum(sizes))
 
         def sharding(leaf: Array) -> NamedSharding:
             axis = self._axis(np.shape(leaf), large and of_clients(leaf))
@@ -172,28 +176,51 @@ class Engine:
         Returns:
             The sum of the summands, and the outputs as arrays [slots, ...], zero where absent.
         """
-        server = blocks.OneByOne(jax.jit(_fresh(work)), self._width(len(cohort)))
-        return self._serve(server, shared, data, cohort, inputs)
+        chex.assert_rank(cohort, 1)
+        chex.assert_tree_shape_prefix(inputs, cohort.shape)
+        if isinstance(data, _Spread):
+            data, cohort = data.arrays, jnp.where(cohort == ABSENT, ABSENT, data.rows[cohort])
+        lengths = jax.tree.leaves(_map_parts(len, _nothing, data))
+        held = max(lengths) // self.mesh.shape["hosts"] if lengths else 1
+        large, width = self._is_divided(data, held), self._width(len(cohort))
+        places = -(-len(cohort) // self.mesh.shape["devices"])
+        places = min(places, _FETCHED_AT_ONCE) if large else places
+        # Finding the results' shapes and serving share this tracing, and no later call does.
+        traced = jax.jit(lambda *given: work(*given))
 
-    def run_together(
-        self,
-        work: Callable[..., tuple[PyTree, PyTree, jax.Array]],
-        width: int,
-        shared: PyTree,
-        data: PyTree,
-        cohort: jax.Array,
-        inputs: PyTree,
-    ) -> tuple[PyTree, PyTree]:
-        """As `run`, with `work` as in `blocks.Together`. On a CPU it suits blocks of `width`."""
-        width = self._width(len(cohort), width)
-        return self._serve(
-            blocks.Together(jax.jit(_fresh(work)), width), shared, data, cohort, inputs
-        )
+        def axis(leaf: Array) -> int | None:
+            return self._axis((held, *leaf.shape[1:]), large)
+
+        def on_device(shared: PyTree, parts: PyTree, cohort: jax.Array, inputs: PyTree) -> PyTree:
+            rows = cohort - jax.lax.axis_index("hosts") * held
+
+            def open_turn(slots: jax.Array) -> blocks.ClientAt:
+                slots = jnp.minimum(slots, len(cohort) - 1)
+                own, asked = slots[jax.lax.axis_index("devices")], rows[slots].clip(0, held - 1)
+                if not large:
+                    return lambda at: (take(parts, rows[own[at]]), take(inputs, own[at]))
+                fetched = _map_parts(
+                    lambda leaf, part: blocks.fetch(part, axis(leaf), asked),
+                    lambda _, part: part,
+                    data,
+                    parts,
+                )
+                return lambda at: (take(fetched, at), take(inputs, own[at]))
+
+            on_host = (cohort != ABSENT) & (rows >= 0) & (rows < held)
+            turn_shape = -(-places // width), width
+            return blocks.serve_cohort(
+                functools.partial(traced, shared), on_host, turn_shape, open_turn
+            )
+
+        placed = _map_parts(lambda leaf: blocks.layout_of(axis(leaf)), lambda _: _EVERYWHERE, data)
+        layout = _EVERYWHERE, placed, _EVERYWHERE, _EVERYWHERE
+        return self._sharded(on_device, layout, _EVERYWHERE)(shared, data, cohort, inputs)
 
     def each(
         self, work: Callable[[PyTree, PyTree], PyTree], data: PyTree, inputs: PyTree
     ) -> PyTree:
-        """`work(a client's data, its input)` for every client, as arrays [clients, ...].
+        """Calls `work(a client's data, its input)` for every client, and stacks the results.
 
         On one host, a device takes a stretch of the clients, and keeps their results.
         """
@@ -221,14 +248,14 @@ class Engine:
         return jax.tree.map(lambda leaf: leaf[:count], found)
 
     def spread(self, tree: PyTree) -> PyTree:
-        """Arrays [clients, ...] divided among the devices. The last repeats to fill them evenly."""
+        """Divides arrays [clients, ...] among the devices. The last client fills any gap."""
         count = len(jax.tree.leaves(tree)[0])
         rows = np.arange(count + -count % self.mesh.size).clip(max=count - 1)
         filled = jax.tree.map(lambda leaf: np.asarray(leaf)[rows], tree)
         return jax.device_put(filled, NamedSharding(self.mesh, _BY_DEVICE))
 
     def map(self, function: Callable[..., PyTree], shared: PyTree, *trees: PyTree) -> PyTree:
-        """`function(shared, *parts)` for every client of trees that `spread` has filled.
+        """Calls `function(shared, *parts)` for every client of trees that `spread` has filled.
 
         They run one after another on a device, where their results stay. Unlike under `vmap`, a
         branch that a client does not take costs it nothing.
@@ -240,7 +267,7 @@ class Engine:
         return self._sharded(on_device, (_EVERYWHERE, _BY_DEVICE), _BY_DEVICE)(shared, trees)
 
     def mean(self, function: Callable[..., PyTree], shared: PyTree, rows: PyTree) -> PyTree:
-        """The mean of `function(shared, some of the rows)` over devices that divide the rows."""
+        """Averages `function(shared, some of the rows)` over devices that divide the rows."""
 
         def on_device(shared: PyTree, rows: PyTree) -> PyTree:
             return jax.lax.pmean(function(shared, rows), blocks.AXES)
@@ -257,14 +284,14 @@ class Engine:
 
         return jax.tree.map(divided, batch)
 
-    def _width(self, slots: int, on_cpu: int = 1) -> int:
-        """Of blocks that share a device's slots about equally."""
-        widest = self.block or (on_cpu if hardware.on_cpu() else _ACCELERATOR_BLOCK)
+    def _width(self, slots: int) -> int:
+        """Chooses the width of blocks that share a device's slots about equally."""
+        widest = self.block or (1 if hardware.on_cpu() else _ACCELERATOR_BLOCK)
         own = -(-slots // self.mesh.size)
         return -(-own // -(-own // widest))
 
     def _is_divided(self, data: PyTree, clients: int) -> bool:
-        each = sum(jax.tree.leaves(_map_parts(lambda leaf: bytes_of(leaf, 1), _nothing, data)))
+        each = sum(jax.tree.leaves(_map_parts(_row_bytes, _nothing, data)))
         too_soon = each > _LONG_SERIES_BYTES and each * clients < _LEAST_DIVIDED_LONG_BYTES
         return self._is_large(each * clients) and not too_soon
 
@@ -272,54 +299,11 @@ class Engine:
         return self._divides and self.mesh.shape["devices"] > 1 and size >= _LEAST_DIVIDED_BYTES
 
     def _axis(self, shape: tuple[int, ...], large: bool) -> int | None:
-        """The first that the devices can divide evenly, so that no array needs padding."""
+        """Finds the first axis that the devices divide evenly, so that nothing needs padding."""
         if not large or len(shape) < 2:
             return None
         devices = self.mesh.shape["devices"]
         return next((at for at, size in enumerate(shape) if size and size % devices == 0), None)
-
-    def _serve(
-        self,
-        server: blocks.OneByOne | blocks.Together,
-        shared: PyTree,
-        data: PyTree,
-        cohort: jax.Array,
-        inputs: PyTree,
-    ) -> tuple[PyTree, PyTree]:
-        if isinstance(data, _Spread):
-            data, cohort = data.arrays, jnp.where(cohort == ABSENT, ABSENT, data.rows[cohort])
-        lengths = jax.tree.leaves(_map_parts(len, _nothing, data))
-        held = max(lengths) // self.mesh.shape["hosts"] if lengths else 1
-        large = self._is_divided(data, held)
-        places = -(-len(cohort) // self.mesh.shape["devices"])
-        places = min(places, _FETCHED_AT_ONCE) if large else places
-        places += -places % server.width
-
-        def axis(leaf: Array) -> int | None:
-            return self._axis((held, *leaf.shape[1:]), large)
-
-        def on_device(shared: PyTree, parts: PyTree, cohort: jax.Array, inputs: PyTree) -> PyTree:
-            rows = cohort - jax.lax.axis_index("hosts") * held
-
-            def open_turn(slots: jax.Array) -> Callable[[jax.Array], tuple[PyTree, PyTree]]:
-                slots = jnp.minimum(slots, len(cohort) - 1)
-                own, asked = slots[jax.lax.axis_index("devices")], rows[slots].clip(0, held - 1)
-                if not large:
-                    return lambda at: (take(parts, rows[own[at]]), take(inputs, own[at]))
-                fetched = _map_parts(
-                    lambda leaf, part: blocks.fetch(part, axis(leaf), asked),
-                    lambda _, part: part,
-                    data,
-                    parts,
-                )
-                return lambda at: (take(fetched, at), take(inputs, own[at]))
-
-            on_host = (cohort != ABSENT) & (rows >= 0) & (rows < held)
-            return blocks.serve_cohort(server, shared, on_host, places, open_turn)
-
-        placed = _map_parts(lambda leaf: layout_of(axis(leaf)), lambda _: _EVERYWHERE, data)
-        layout = _EVERYWHERE, placed, _EVERYWHERE, _EVERYWHERE
-        return self._sharded(on_device, layout, _EVERYWHERE)(shared, data, cohort, inputs)
 
     def _sharded(
         self, function: Callable[..., PyTree], inputs: PyTree, outputs: PyTree
@@ -340,31 +324,16 @@ def take(tree: PyTree, index: PyTree) -> PyTree:
     return _map_parts(lambda leaf: leaf[index], lambda part: part.value, tree)
 
 
-def first_client(data: PyTree) -> PyTree:
-    """Its part of the data, wherever that is placed, for its shapes."""
-    return take(data.arrays if isinstance(data, _Spread) else data, 0)
-
-
 def some_of(clients: Clients, rows: jax.Array) -> Clients:
-    """Those clients, for `Engine.run`. Their data is not copied."""
+    """Selects those clients for `Engine.run`, without copying their data."""
     data, sizes = clients
     data = data._replace(rows=data.rows[rows]) if isinstance(data, _Spread) else _Spread(data, rows)
     return Clients(data, jnp.asarray(sizes)[rows])
 
 
 def as_models(params: Params, count: int = 1) -> Params:
-    """`count` copies of the parameters along a new first axis."""
+    """Stacks `count` copies of the parameters along a new first axis."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), params)
-
-
-def over_windows(function: Callable[..., PyTree], columns: PyTree, at_once: int = 64) -> PyTree:
-    """`function(*row)` of each row of the `columns`, in equal batches, on a CPU of `at_once`."""
-    count, at_once = len(columns[0]), at_once * (1 if hardware.on_cpu() else _MORE_WINDOWS)
-    batches = -(-count // at_once)
-    rows = np.arange(batches * -(-count // batches)).clip(max=count - 1).reshape(batches, -1)
-    parts = jax.tree.map(lambda column: jnp.asarray(column)[rows], tuple(columns))
-    found = jax.lax.map(lambda batch: jax.vmap(function)(*batch), parts)
-    return jax.tree.map(lambda leaf: leaf.reshape(rows.size, *leaf.shape[2:])[:count], found)
 
 
 def weighted_sum(weights: jax.Array, tree: PyTree) -> PyTree:
@@ -387,6 +356,5 @@ def _nothing(_: Shared) -> None:
     return None
 
 
-def _fresh(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a `jit` that spares a second tracing, but remembers none from an earlier call."""
-    return lambda *arguments: function(*arguments)
+def _row_bytes(leaf: Array) -> int:
+    return math.prod(np.shape(leaf)[1:]) * jnp.result_type(leaf).itemsize

@@ -20,13 +20,13 @@ class Registry(Mapping[str, Item]):
 
     Args:
         kind: what it holds, for messages.
-        package: all its files are imported at first use, so a new one needs no line elsewhere.
+        package: if given, its files are imported at first use, so a new one needs no import.
         order: names to list first.
     """
 
     _all: ClassVar[list["Registry"]] = []
 
-    def __init__(self, kind: str, package: str, order: Sequence[str] = ()) -> None:
+    def __init__(self, kind: str, package: str = "", order: Sequence[str] = ()) -> None:
         self.kind, self._package, self._order = kind, package, list(order)
         self._items: dict[str, Item] = {}
         self._built_in: set[str] = set()
@@ -75,7 +75,7 @@ class Registry(Mapping[str, Item]):
         return sum(1 for _ in self)
 
     def _entries(self) -> dict[str, Item]:
-        if not self._loaded:
+        if self._package and not self._loaded:
             self._loaded = True
             for module in pkgutil.iter_modules(importlib.import_module(self._package).__path__):
                 importlib.import_module(f"{self._package}.{module.name}")

@@ -135,9 +135,9 @@ def _cache(values: flags.FlagValues) -> contextlib.AbstractContextManager[None]:
     """Not where processes must compile in step."""
     if getattr(values, "coordinator", None) or "jax" not in sys.modules:
         return contextlib.nullcontext()
-    from meterax.experiments.runs import compiled
+    from meterax.experiments.runs import machines
 
-    return compiled.kept()
+    return machines.kept()
 
 
 def define_output_file(values: flags.FlagValues, meaning: str) -> None:

@@ -28,7 +28,7 @@ from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, forecast_flags
 from meterax.experiments.report.charts import learning_curves
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, budget
-from meterax.experiments.runs import compiled, machines, run_flags
+from meterax.experiments.runs import machines, run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.folder import RunFolder
 from meterax.experiments.runs.forecasts import ForecastExperiment
@@ -76,7 +76,7 @@ class FederatedForecasting(ForecastExperiment):
             values["secret_seed"].value = not values["seed"].present
         super().__init__(values, folder)
         if any(variant.settings.private for variant in self.variants):
-            compiled.keep_no_more()
+            machines.keep_no_more()
 
     def choose_variants(self, **fixed: Any) -> list[Variant]:
         """`all` stands for the methods that can honour --epsilon, --aggregator and --compress."""

@@ -1,18 +1,21 @@
 """Federated learning of any task: the client protocol, aggregators, algorithms and privacy."""
 
 from meterax.common.parallel import Clients, Engine, Shared, as_models
-from meterax.common.training.task import Algorithm
-from meterax.federated.aggregation import Aggregator, chain, register_aggregator
-from meterax.federated.aggregators.robust import (
+from meterax.common.training.fitting import Algorithm
+from meterax.federated.aggregators import (
+    Aggregator,
+    chain,
     clipped,
     geometric_median,
     krum,
     median,
+    quantize,
+    register_aggregator,
+    topk,
     trimmed_mean,
 )
-from meterax.federated.algorithms.averaging import averaged
+from meterax.federated.algorithms.asynchronous import afl, fedasync, fedbuff, fednorm, hierarchical
 from meterax.federated.algorithms.baselines import centralized, clustered, individual
-from meterax.federated.algorithms.ditto import ditto
 from meterax.federated.algorithms.fedavg import (
     fedadagrad,
     fedadam,
@@ -22,17 +25,18 @@ from meterax.federated.algorithms.fedavg import (
     fedyogi,
     proximal,
 )
-from meterax.federated.algorithms.fedbuff import fedbuff
-from meterax.federated.algorithms.fednorm import fednorm
-from meterax.federated.algorithms.hierarchical import afl, fedasync, hierarchical
-from meterax.federated.algorithms.mutual import Pair, mutual
-from meterax.federated.algorithms.scaffold import scaffold
-from meterax.federated.clients import LocalTraining, sample_rows, stack_clients
-from meterax.federated.compression import quantize, topk
-from meterax.federated.faults import Faults
+from meterax.federated.algorithms.stateful import Pair, ditto, mutual, scaffold
+from meterax.federated.clients import (
+    Faults,
+    LocalTraining,
+    LocalUpdate,
+    honest,
+    sample_rows,
+    stack_clients,
+)
 from meterax.federated.federation import Federation, Network
 from meterax.federated.privacy import AdaptivePrivacy, Privacy, secret_key
-from meterax.federated.protocol import (
+from meterax.federated.rounds import (
     AggregatedRound,
     Arrivals,
     Client,
@@ -41,7 +45,7 @@ from meterax.federated.protocol import (
     RoundState,
 )
 from meterax.federated.traffic import Info
-from meterax.federated.trainer import Federated, Setup, register_algorithm
+from meterax.federated.trainer import Federated, Setup, averaged, register_algorithm
 
 __all__ = [
     "AdaptivePrivacy",
@@ -58,6 +62,7 @@ __all__ = [
     "Federation",
     "Info",
     "LocalTraining",
+    "LocalUpdate",
     "Network",
     "Pair",
     "Privacy",
@@ -84,6 +89,7 @@ __all__ = [
     "fedyogi",
     "geometric_median",
     "hierarchical",
+    "honest",
     "individual",
     "krum",
     "median",

@@ -10,13 +10,13 @@ import numpy as np
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.settings import is_traced
-from meterax.federated.aggregation import MEAN, Aggregator
-from meterax.federated.faults import Faults
+from meterax.federated.aggregators import MEAN, Aggregator
+from meterax.federated.clients import Faults
 from meterax.federated.privacy import Privacy
 
 
 class LinkOutcome(NamedTuple):
-    """What happens to one client that is sent a model."""
+    """Says what happens to one client that is sent a model."""
 
     answers: jax.Array
     delivered: jax.Array
@@ -25,7 +25,7 @@ class LinkOutcome(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Network:
-    """Drop-out, delay and loss, drawn anew for each client in each round.
+    """Draws drop-out, delay and loss anew for each client in each round.
 
     Attributes:
         dropout: chance that a chosen client never answers.
@@ -47,7 +47,7 @@ class Network:
             raise MeteraxError(f"max_delay is at least 1 round, not {self.max_delay}.")
 
     def outcome(self, key: jax.Array) -> LinkOutcome:
-        """The outcome of the client with this key."""
+        """Draws the outcome of the client with this key."""
         dropout, loss, late, lateness = jax.random.uniform(key, (4,))
         answers = dropout >= self.dropout
         rounds = 1 + (lateness * self.max_delay).astype(jnp.int32)
@@ -56,25 +56,29 @@ class Network:
 
 
 def freshness(staleness: jax.Array, decay: float) -> jax.Array:
-    """The weight of an update that is `staleness` rounds late (Xie et al. 2019, polynomial)."""
+    """Weighs an update that is `staleness` rounds late (Xie et al. 2019, polynomial)."""
     return (1.0 + staleness) ** -decay
 
 
 @dataclasses.dataclass(frozen=True)
 class Federation:
-    """How many clients work at once, on which network and hardware.
+    """Says how many clients work at once, and how their updates reach the server.
 
-    With `privacy`, each client joins a round independently, so `cohort` is only expected. The
-    algorithms built on `fedavg` can give that guarantee; the others refuse.
+    Attributes:
+        cohort: clients in a round. Under `privacy` each joins independently, so it is their mean.
+        network: delays and loses updates.
+        engine: the hardware.
+        privacy: clips the updates and adds noise. An algorithm that cannot do so refuses it.
+        aggregator: makes one update of many.
+        faults: the clients whose `LocalTraining` gives bad updates.
     """
 
     cohort: int
     network: Network = dataclasses.field(default_factory=Network)
     engine: Engine = dataclasses.field(default_factory=Engine)
     privacy: Privacy | None = None
-
-    aggregator = MEAN
-    faults = Faults(0.0)
+    aggregator: Aggregator = MEAN
+    faults: Faults = dataclasses.field(default_factory=lambda: Faults(0.0))
 
     def __post_init__(self) -> None:
         if self.cohort < 1:
@@ -84,19 +88,22 @@ class Federation:
                 "Late updates break the independent sampling that privacy is accounted for. "
                 "Give --delay or --epsilon, not both."
             )
+        if self.privacy and self.aggregator.combine:
+            raise MeteraxError(
+                "This aggregator shows the server each client's update, and not only their noisy "
+                "sum, so ε would not hold. Give --aggregator or --epsilon, not both."
+            )
 
     def with_aggregator(self, aggregator: Aggregator) -> "Federation":
-        """The same with another way to make one update of many. Its rounds count their bytes."""
-        return MeteredFederation(
-            self.cohort, self.network, self.engine, self.privacy, aggregator, self.faults
-        )
+        """Returns a copy with another `aggregator`."""
+        return dataclasses.replace(self, aggregator=aggregator)
 
     def with_faults(self, faults: Faults) -> "Federation":
-        """The same with clients whose `LocalTraining` gives bad updates."""
-        return dataclasses.replace(self.with_aggregator(self.aggregator), faults=faults)  # type: ignore[call-arg]
+        """Returns a copy with other `faults`."""
+        return dataclasses.replace(self, faults=faults)
 
     def require_plain(self) -> None:
-        """For an algorithm that merges updates in a way of its own."""
+        """Refuses aggregators and privacy, for an algorithm that merges updates in its own way."""
         if self.aggregator is not MEAN:
             raise MeteraxError(
                 "This algorithm merges updates in a way of its own, so it takes no aggregator. "
@@ -106,22 +113,6 @@ class Federation:
             raise MeteraxError(
                 "This algorithm shows the server more than a noisy sum, so it cannot be private. "
                 "Use fedavg, fedsgd, fedprox, fedadam, fedyogi or fedadagrad."
-            )
-
-
-@dataclasses.dataclass(frozen=True)
-class MeteredFederation(Federation):
-    """What `Federation.with_aggregator` gives. Its rounds return a `MeteredInfo`."""
-
-    aggregator: Aggregator = MEAN
-    faults: Faults = Federation.faults
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.privacy and self.aggregator.combine:
-            raise MeteraxError(
-                "This aggregator shows the server each client's update, and not only their noisy "
-                "sum, so ε would not hold. Give --aggregator or --epsilon, not both."
             )
 
 
@@ -136,7 +127,7 @@ def group_shares(groups: np.ndarray, size: int) -> np.ndarray:
 
 
 def sample_cohort(key: jax.Array, groups: np.ndarray, shares: np.ndarray) -> jax.Array:
-    """`shares[g]` different members of each group `g` in turn, in random order within a group.
+    """Draws `shares[g]` different members of each group `g` in turn, each in random order.
 
     This is Fisher-Yates for the cohort's slots alone, with all swaps resolved at once. A full
     permutation would sort the whole population in every round.
@@ -165,5 +156,5 @@ def sample_cohort(key: jax.Array, groups: np.ndarray, shares: np.ndarray) -> jax
 
 
 def client_keys(key: jax.Array, cohort: jax.Array) -> jax.Array:
-    """Keys that depend on the round's key and the client alone, not on slot, block or device."""
+    """Derives keys from the round's key and the clients alone, not from slot, block or device."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, cohort)

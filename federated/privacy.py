@@ -6,6 +6,7 @@ clients is public. Accounting is by privacy loss distributions, from the `dp-acc
 
 import dataclasses
 import functools
+import math
 import secrets
 from typing import Any, NamedTuple
 
@@ -16,14 +17,17 @@ import optax
 
 from meterax.common import processes
 from meterax.common.errors import MeteraxError
+from meterax.common.parallel import ABSENT
 from meterax.common.settings import is_traced
 from meterax.common.types import Array, Params, PyTree
 
 _LEAST_NOISE, _BIT_SHARE = 0.25, 0.05
+# The chance that more clients join a round than it has slots. It is far below any δ.
+_OVERFLOW_CHANCE = 1e-30
 
 
 class Guarantee(NamedTuple):
-    """The (ε, δ) that a training spent, and all that an accountant needs to check it.
+    """Records the (ε, δ) that a training spent, and all that an accountant needs to check it.
 
     Without a `secret_seed` the training is a study, and guarantees nothing: whoever knows the seed
     can take the noise out again.
@@ -44,7 +48,7 @@ class Guarantee(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Privacy:
-    """What is done to the clients' changes in each round.
+    """Clips the clients' changes in each round, and adds noise to their sum.
 
     The noise follows from the key of the training, so a guarantee needs `secret_key()`. Changes and
     noise are added in units of the clip, where no choice of clip or rate can round the noise away.
@@ -68,7 +72,7 @@ class Privacy:
     def calibrated(
         cls, epsilon: float, delta: float, clip: float, share: float, rounds: int
     ) -> "Privacy":
-        """The least noise for (ε, δ) after `rounds` in which a client joins with chance `share`."""
+        """Finds the least noise for (ε, δ) after `rounds` that each join with chance `share`."""
         if not (epsilon > 0 and 0 < delta < 1 and 0 < share <= 1):
             raise MeteraxError(
                 "Privacy needs an epsilon above 0, a delta between 0 and 1, and a cohort no larger "
@@ -77,20 +81,20 @@ class Privacy:
         return cls(clip, _least_noise(epsilon, delta, share, rounds))
 
     def epsilon(self, delta: float, share: float, rounds: int) -> float:
-        """The ε spent after `rounds` in which a client joins with chance `share`."""
+        """Returns the ε spent after `rounds` in which a client joins with chance `share`."""
         event = _event(share, rounds, self.noise_multiplier)
         return float(_accountant().compose(event).get_epsilon(delta))
 
     def init(self) -> PyTree:
-        """What the server carries from round to round."""
+        """Returns what the server carries from round to round."""
         return None
 
     def bounded(self, change: Params, present: jax.Array, state: PyTree) -> PyTree:
-        """A client's summand: of norm 1 at most, and zero unless the client is `present`."""
+        """Returns a client's summand, of norm 1 at most. It is zero unless `present`."""
         return optax.tree.scale(present, _in_clips(change, self.clip))
 
     def mean(self, total: PyTree, cohort: int, state: PyTree) -> tuple[Params, PyTree]:
-        """Of the noisy sum, over the expected cohort: the true one would say who took part."""
+        """Divides the noisy sum by the expected cohort. The true one would say who took part."""
         return optax.tree.scale(self.clip / cohort, total), state
 
     def noised(self, key: jax.Array, total: Params) -> Params:
@@ -100,7 +104,7 @@ class Privacy:
 
 @dataclasses.dataclass(frozen=True)
 class AdaptivePrivacy(Privacy):
-    """A clip that moves from `clip` to a `quantile` of the updates' norms (Andrew et al. 2021).
+    """Moves the clip from `clip` to a `quantile` of the updates' norms (Andrew et al. 2021).
 
     Each client also reports whether it was clipped. That bit takes a twentieth of its summand's
     squared norm, so the accounted noise covers both, and the update gets 2.6% more of it.
@@ -124,6 +128,18 @@ class AdaptivePrivacy(Privacy):
         return change, state * jnp.exp(-self.rate * (unclipped - self.quantile))
 
 
+def poisson_cohort(key: jax.Array, cohort: int, population: int) -> jax.Array:
+    """Lets each client join independently, `cohort` on average. The other slots are `ABSENT`."""
+    joins = jax.random.bernoulli(key, cohort / population, (population,))
+    return jnp.nonzero(joins, size=poisson_slots(cohort, population), fill_value=ABSENT)[0]
+
+
+def poisson_slots(cohort: int, population: int) -> int:
+    """Bounds the clients that join such a round, by Bernstein's inequality."""
+    surprise = -math.log(_OVERFLOW_CHANCE)
+    return min(population, math.ceil(cohort + 2 * surprise / 3 + (2 * surprise * cohort) ** 0.5))
+
+
 def secret_key() -> jax.Array:
     """Draws a key that nobody knows from the operating system. All processes get the same one."""
     secret = np.frombuffer(secrets.token_bytes(8), np.uint32)
@@ -135,7 +151,7 @@ def clip_norm(tree: Params, norm: Array) -> Params:
 
 
 def _in_clips(change: Params, clip: Array) -> Params:
-    """The clipped change divided by the clip. Dividing first keeps its norm within float32."""
+    """Clips a change, in units of the clip. Dividing first keeps its norm within float32."""
     largest = optax.tree.max(jax.tree.map(jnp.abs, change))
     unit = jnp.maximum(largest, clip).clip(np.finfo(np.float32).tiny)
     return clip_norm(jax.tree.map(lambda leaf: leaf / unit, change), 1.0)

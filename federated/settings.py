@@ -12,9 +12,8 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.settings import check_settings, setting, warn_unused
 from meterax.common.training.fitting import Validation
-from meterax.federated.aggregation import AGGREGATORS, Aggregator, chain
-from meterax.federated.compression import quantize, topk
-from meterax.federated.faults import DATA_FAULTS, UPDATE_FAULTS, Faults
+from meterax.federated.aggregators import AGGREGATORS, Aggregator, chain, quantize, topk
+from meterax.federated.clients import DATA_FAULTS, UPDATE_FAULTS, Faults
 from meterax.federated.federation import Federation, Network
 from meterax.federated.privacy import AdaptivePrivacy, Guarantee, Privacy
 
@@ -23,7 +22,7 @@ USUAL_DELTA = 1e-5
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FederationSettings:
-    """What happens between the clients and the server."""
+    """Says what happens between the clients and the server."""
 
     dropout: float = setting(0.0, "Chance that a chosen client never answers.", most=1)
     message_loss: float = setting(0.0, "Chance that a client's update is lost.", most=1)
@@ -68,11 +67,10 @@ class FederationSettings:
 
     def federation(self, cohort: int, engine: Engine, privacy: Privacy | None = None) -> Federation:
         self.warn_of_idle_settings()
-        plain = Federation(cohort, self.network, engine, privacy)
-        return plain.with_aggregator(self.make_aggregator())
+        return Federation(cohort, self.network, engine, privacy, self.make_aggregator())
 
     def without_federation(self, method: str) -> Self:
-        """For a method that sends no messages. A warning names the settings that it cannot use."""
+        """Resets the settings that a method without messages cannot use, with a warning."""
         defaults = {field.name: field.default for field in dataclasses.fields(FederationSettings)}
         warn_unused(self, defaults, f"{method} sends no updates")
         return dataclasses.replace(self, **defaults)  # type: ignore[arg-type]
@@ -80,7 +78,7 @@ class FederationSettings:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FederatedSettings(FederationSettings):
-    """All that a registered algorithm is built from. The defaults follow He, 3.5."""
+    """Holds all that a registered algorithm is built from. The defaults follow He, 3.5."""
 
     rounds: int = setting(300, "Rounds of training.", positive=True)
     cohort: int = setting(0, "Clients that train in a round; 0 for a tenth of them.")
@@ -126,6 +124,7 @@ class FederatedSettings(FederationSettings):
         "sign_flip", "What the faulty clients do.", choices=UPDATE_FAULTS + DATA_FAULTS
     )
     fault_seed: int = setting(0, "Draws the faulty clients of all --seeds; by default --seed.")
+    options: str = setting("", "Settings that a plugin's algorithm declares, as name=value:...")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -143,11 +142,11 @@ class FederatedSettings(FederationSettings):
         return super().federation(cohort, engine, privacy).with_faults(self.faults)
 
     def validation(self, population: int, groups: np.ndarray | None, cap: float) -> Validation:
-        """Wherever clients may lie, or the aggregator expects them to, the median report counts."""
+        """Takes the median report wherever clients may lie, or the aggregator expects them to."""
         faulty = self.faults.chosen(population)
 
-        def reported(losses: jax.Array, judges: np.ndarray) -> jax.Array:
-            return self.faults.corrupt_reports(losses, faulty[judges])
+        def reported(losses: jax.Array, clients: np.ndarray) -> jax.Array:
+            return self.faults.corrupt_reports(losses, faulty[clients])
 
         robust = bool(self.faulty or self.make_aggregator().combine or self.aggregator == "clipped")
         return Validation(
@@ -172,14 +171,14 @@ class FederatedSettings(FederationSettings):
 
     @property
     def site_rounds(self) -> int:
-        """Rounds between the exchanges of sites."""
+        """Counts the rounds between the exchanges of sites."""
         return -(-self.rounds // self.exchanges)
 
     def cohort_of(self, population: int) -> int:
         return min(population, self.cohort or max(1, round(population / 10)))
 
     def guarantee(self, population: int, secret_seed: bool) -> Guarantee:
-        """What a private training of so many clients spends, with the least noise that will do."""
+        """Finds the least noise for a private training of so many clients, and what it spends."""
         share = self.cohort_of(population) / population
         delta = self.delta or min(USUAL_DELTA, 0.1 / population)
         privacy = Privacy.calibrated(self.epsilon, delta, self.clip, share, self.rounds)

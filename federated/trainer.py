@@ -1,31 +1,40 @@
 """The federated trainer, and the table that makes one of a method's name and settings."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
 from meterax.common.errors import MeteraxError
-from meterax.common.parallel import Engine
+from meterax.common.parallel import Clients, Engine
 from meterax.common.registry import Registry
 from meterax.common.settings import check_choice
-from meterax.common.training.task import Algorithm, Task
-from meterax.common.training.tunable import Tunable
-from meterax.federated.aggregation import MEAN
-from meterax.federated.algorithms.averaging import averaged
+from meterax.common.training.fitting import Algorithm, Task, Tunable
+from meterax.common.types import Params
+from meterax.federated.aggregators import MEAN
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation
 from meterax.federated.privacy import Privacy, require_accountant
 from meterax.federated.settings import FederatedSettings
+from meterax.federated.traffic import Info
 
 _TUNABLE = ("client_rate", "server_rate", "mu", "mixing", "staleness_decay", "ditto_pull")
+_PARSERS: dict[type, Callable[[str], object]] = {
+    bool: lambda text: {"true": True, "false": False}[text.lower()],
+    int: int,
+    float: float,
+    str: str,
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class Federated:
-    """The trainer for clients that keep their data.
+    """Trains across clients that keep their data.
 
     Attributes:
         algorithm: makes an `Algorithm` of a `LocalTraining` and the federation, as `fedavg` does.
@@ -48,8 +57,34 @@ class Federated:
         return self.algorithm(local, self.federation)
 
 
+class AveragedState(NamedTuple):
+    inner: Params
+    average: Params
+    rounds: jax.Array
+
+
+def averaged(algorithm: Algorithm, share: float = 0.1) -> Algorithm:
+    """Trains as `algorithm` does, but offers models averaged over about the last `share` of rounds.
+
+    That smooths the noise of small cohorts. It is polynomial-decay averaging (Shamir and Zhang
+    2013), which needs no end date.
+    """
+
+    def init(params: Params, clients: Clients) -> AveragedState:
+        inner = algorithm.init(params, clients)
+        return AveragedState(inner, algorithm.models(inner), jnp.zeros((), jnp.float32))
+
+    def step(key: jax.Array, state: AveragedState, clients: Clients) -> tuple[AveragedState, Info]:
+        inner, info = algorithm.step(key, state.inner, clients)
+        rate = 1 / (1 + share * state.rounds)
+        average = optax.incremental_update(algorithm.models(inner), state.average, rate)
+        return AveragedState(inner, average, state.rounds + 1), info
+
+    return Algorithm(init, step, lambda state: state.average)
+
+
 class Setup(NamedTuple):
-    """What a method builds its algorithm from. `groups` is each client's cluster, or all zero."""
+    """Holds what an algorithm is built from. `groups` is each client's cluster, or all zero."""
 
     local: LocalTraining
     federation: Federation
@@ -57,11 +92,12 @@ class Setup(NamedTuple):
     groups: np.ndarray
 
 
-Build = Callable[[Setup], Algorithm]
+# Takes a `Setup`, and any settings of its own as keyword arguments.
+Build = Callable[..., Algorithm]
 
 
 class Method(NamedTuple):
-    """An algorithm by name. `register_algorithm` explains the fields."""
+    """Describes a registered algorithm. `register_algorithm` explains the fields."""
 
     build: Build
     aggregates: bool
@@ -70,10 +106,27 @@ class Method(NamedTuple):
     sends: bool
     defaults: Mapping[str, object]
 
+    @property
+    def options(self) -> dict[str, object]:
+        """Gives the settings that `build` declares as keyword arguments, with their defaults."""
+        arguments = inspect.signature(self.build).parameters.values()
+        return {x.name: x.default for x in arguments if type(x.default) in _PARSERS}
+
+    def parse(self, options: str) -> dict[str, object]:
+        """Reads values of the declared settings from text such as `head_steps=2:rate=0.1`."""
+        known, pairs = self.options, (pair.split("=") for pair in options.split(":") if pair)
+        try:
+            return {name: _PARSERS[type(known[name])](text) for name, text in pairs}
+        except (KeyError, ValueError):
+            declared = ", ".join(f"{name}={value}" for name, value in known.items()) or "none"
+            raise MeteraxError(
+                f"Cannot read the settings '{options}'. The algorithm declares {declared}."
+            ) from None
+
     def trainer(
         self, settings: FederatedSettings, federation: Federation, groups: np.ndarray
     ) -> Tunable:
-        """A user's `build` may branch on any setting, so it is given plain numbers."""
+        """Makes the trainer. A user's `build` may branch on any rate, so it gets plain numbers."""
         ours = getattr(self.build, "__module__", "").startswith("meterax.")
         numbers = {name: getattr(settings, name) for name in _TUNABLE if ours}
         if ours:
@@ -91,8 +144,10 @@ class Method(NamedTuple):
     def _trainer(
         self, settings: FederatedSettings, federation: Federation, groups: np.ndarray
     ) -> Federated:
+        options = self.parse(settings.options)
+
         def algorithm(local: LocalTraining, federation: Federation) -> Algorithm:
-            built = self.build(Setup(local, federation, settings, groups))
+            built = self.build(Setup(local, federation, settings, groups), **options)
             return averaged(built, settings.averaging) if settings.averaging else built
 
         return Federated(algorithm, federation, client_optimizer(settings), settings.local_steps)
@@ -129,12 +184,17 @@ def register_algorithm(
 ) -> Callable[[Build], Build]:
     """Decorates `build(setup) -> Algorithm`, which becomes `--method=NAME`.
 
+    Each further argument of `build` whose default is a number, a bool or text is a setting of the
+    method. The command sets it as `--method=NAME:head_steps=2`, and the library through the
+    settings' `options`.
+
     Args:
         name: of the method.
         aggregates: whether the server sees updates only through `AggregatedRound.aggregate`, as in
             `fedavg`. The method then takes any aggregator, and can be private.
         clusters: whether it needs the clients clustered first.
-        models: whether it makes one model for `all`, for each `cluster`, or for each `client`.
+        models: whether it makes one model for `all`, for each `cluster`, or for each `client`. One
+            more model after those of the clients serves clients that were not trained on.
         sends: whether it sends updates at all.
         defaults: its own values of some settings.
     """
@@ -150,7 +210,7 @@ def register_algorithm(
 
 
 def method_obstacle(name: str, settings: FederatedSettings) -> str | None:
-    """Why the method cannot honour the settings, if it cannot."""
+    """Says why the method cannot honour the settings, if it cannot."""
     method = ALGORITHMS.find(name)
     if settings.private and not (method.aggregates and method.models == "all"):
         able = (n for n, other in ALGORITHMS.items() if other.aggregates and other.models == "all")
@@ -168,13 +228,12 @@ def method_obstacle(name: str, settings: FederatedSettings) -> str | None:
 
 
 def find_method(name: str, settings: FederatedSettings) -> Method:
-    """The method, if it can honour the settings."""
+    """Looks up the method, and raises an error unless it can honour the settings."""
     if reason := method_obstacle(name, settings):
         raise MeteraxError(reason)
     if settings.private:
         require_accountant()
-        # It checks what goes together.
-        Federation(1, settings.network, privacy=Privacy(1, 1)).with_aggregator(
-            settings.make_aggregator()
-        )
+        # A federation checks that privacy goes with its network and its aggregator.
+        Federation(1, settings.network, Engine(), Privacy(1, 1), settings.make_aggregator())
+    ALGORITHMS[name].parse(settings.options)
     return ALGORITHMS[name]

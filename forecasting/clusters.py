@@ -20,7 +20,7 @@ from meterax.common.parallel import Clients
 from meterax.common.training.loop import Record
 from meterax.common.types import Array
 from meterax.federated.federation import Federation
-from meterax.federated.protocol import Client, ClientUpdate, Round, RoundState
+from meterax.federated.rounds import Client, ClientUpdate, Round, RoundState
 from meterax.federated.traffic import count_bytes
 
 _LEAST_SHARE_READ = 0.9

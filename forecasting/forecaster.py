@@ -20,7 +20,6 @@ from meterax.common.data.readings import LOAD, Readings, with_quantity
 from meterax.common.data.windows import bucket, lengthened, series_length
 from meterax.common.errors import MeteraxWarning, name_some
 from meterax.common.parallel import ABSENT, Engine, take
-from meterax.common.programs import tuned_jit
 from meterax.common.store.models import stored
 from meterax.common.types import Params, PyTree
 from meterax.forecasting.clusters import Clusters, weekday_profiles
@@ -266,7 +265,7 @@ def _sizes(forecaster: Forecaster, load: np.ndarray, stops: np.ndarray, origins:
 
 @functools.cache
 def _compiled() -> Callable[..., jax.Array]:
-    return tuned_jit(_forecast_homes, static=(0, 1, 2))
+    return jax.jit(_forecast_homes, static_argnums=(0, 1, 2))
 
 
 def _forecast_homes(

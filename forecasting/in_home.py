@@ -20,7 +20,7 @@ import numpy as np
 
 from meterax.common import hardware
 from meterax.common.data.windows import gather_window, masked_mean
-from meterax.common.parallel import over_windows
+from meterax.common.hardware import over_windows
 from meterax.common.training.descent import descend
 from meterax.common.types import Array, Params
 from meterax.forecasting.forecasts import BAND, LEVELS, interpolate, mean_of

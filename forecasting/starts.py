@@ -16,8 +16,7 @@ from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.settings import warn_unused
 from meterax.common.store.models import load_model
-from meterax.common.training.fitting import Validation
-from meterax.common.training.task import Task
+from meterax.common.training.fitting import Task, Validation
 from meterax.common.types import Params
 from meterax.federated.privacy import Guarantee
 from meterax.forecasting.covariates import choose_covariates

@@ -13,8 +13,8 @@ from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import require_some_left
 from meterax.common.parallel import Clients
-from meterax.common.training.draws import quick_uniform
-from meterax.common.training.task import Task
+from meterax.common.training.descent import quick_uniform
+from meterax.common.training.fitting import Task
 from meterax.common.types import Array, Params
 from meterax.forecasting.in_home import InHome
 from meterax.forecasting.networks.base import Example, ForecastNetwork

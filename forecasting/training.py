@@ -14,11 +14,10 @@ from meterax.common.data import clock
 from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.data.splits import end_without_strays, validation_index
+from meterax.common.hardware import compiled_once
 from meterax.common.parallel import Clients, Engine, take
-from meterax.common.programs import compiled_once
-from meterax.common.training.fitting import Training, Validation, fit
+from meterax.common.training.fitting import Algorithm, Training, Validation, fit
 from meterax.common.training.loop import Monitor, Record, claim
-from meterax.common.training.task import Algorithm
 from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.algorithms.sites import SITES

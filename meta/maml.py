@@ -1,4 +1,4 @@
-"""Model-agnostic meta-learning (Finn, Abbeel and Levine 2017; He, eqs. 6.2 to 6.5), for any loss.
+"""Implements MAML (Finn, Abbeel and Levine 2017; He, eqs. 6.2 to 6.5) for any loss.
 
 It knows nothing of meters. The meta-loss is a mean over tasks where eq. 6.5 has a sum.
 """
@@ -17,7 +17,7 @@ from meterax.common import hardware
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine, as_models
 from meterax.common.training.descent import StepInfo, TrainState, apply_gradient, descend
-from meterax.common.training.task import Algorithm, Task, Trainer
+from meterax.common.training.fitting import Algorithm, Task, Trainer
 from meterax.common.types import Batch, Params, PyTree
 from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.clients import LocalTraining
@@ -25,7 +25,7 @@ from meterax.federated.federation import Federation, sample_cohort
 
 
 class Episode(NamedTuple):
-    """One task's batch to adapt on and batch to be judged on; or many along a first axis."""
+    """Holds a task's batch to adapt on and its batch to be scored on; or many along an axis."""
 
     support: Batch
     query: Batch
@@ -59,24 +59,24 @@ class MAML:
             raise MeteraxError(f"inner_steps is at least 0, not {self.inner_steps}.")
 
     def adapt(self, params: Params, support: Batch) -> Params:
-        """The parameters for one task (eq. 6.2)."""
+        """Returns the parameters for one task (eq. 6.2)."""
         rate = self.inner_rate(params) if callable(self.inner_rate) else self.inner_rate
         schedule = rate, self.inner_steps, self.inner_clip, self.first_order
         return descend(lambda params: self.loss(params, support), params, *schedule)
 
     def task_loss(self, params: Params, episode: Episode) -> jax.Array:
-        """One task's loss on its query, after it has adapted."""
+        """Returns one task's loss on its query, after it has adapted."""
         return self.loss(self.adapt(params, episode.support), episode.query)
 
     def meta_loss(self, params: Params, episodes: Episode) -> jax.Array:
-        """The mean over tasks (eq. 6.4)."""
+        """Returns the mean loss over tasks (eq. 6.4)."""
         return self._over_tasks(functools.partial(self.task_loss, params), episodes)
 
     def init(self, params: Params) -> TrainState:
         return TrainState(params, self.optimizer.init(params))
 
     def step(self, state: TrainState, episodes: Episode) -> tuple[TrainState, StepInfo]:
-        """One step of the outer loop (eq. 6.5)."""
+        """Takes one step of the outer loop (eq. 6.5)."""
         loss, grads = (
             self._over_tasks(
                 functools.partial(jax.value_and_grad(self.task_loss), state.params), episodes
@@ -97,8 +97,30 @@ class MAML:
 
 
 @dataclasses.dataclass(frozen=True)
+class AdaptingTask(Task):
+    """Samples episodes of a `task`, and has its loss on the query after adapting to the support."""
+
+    task: Task
+    maml: MAML
+
+    def init(self, key: jax.Array) -> Params:
+        return self.task.init(key)
+
+    def sample(self, key: jax.Array, data: PyTree, size: jax.Array) -> Episode:
+        """Gives each of the two batches a key for its loss."""
+        keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1))
+        return Episode(*zip(self.task.episode(key, data, size), keys, strict=True))
+
+    def loss(self, params: Params, batch: Episode, key: jax.Array) -> jax.Array:
+        return self.maml.task_loss(params, batch)
+
+    def evaluate(self, params: Params, data: PyTree, size: jax.Array) -> jax.Array:
+        return self.task.evaluate(params, data, size)
+
+
+@dataclasses.dataclass(frozen=True)
 class MetaLearning:
-    """The trainer that runs MAML with each client as a task, on its `Task.episode`.
+    """Trains by MAML with each client as a task, on its `Task.episode`.
 
     The devices share a step's tasks.
 
@@ -125,11 +147,11 @@ class MetaLearning:
         return Engine(self.block or share, devices)
 
     def build(self, task: Task) -> Algorithm:
-        maml = self._maml(task)
+        adapting = self.adapting(task)
 
         def gradient(params: Params, data: PyTree, own: tuple[jax.Array, jax.Array]) -> PyTree:
-            episode = _episode(task, own[0], data, own[1])
-            return jax.value_and_grad(maml.task_loss)(params, episode), None
+            episode = adapting.sample(own[0], data, own[1])
+            return jax.value_and_grad(adapting.maml.task_loss)(params, episode), None
 
         def step(key: jax.Array, state: TrainState, clients: Clients) -> tuple[PyTree, StepInfo]:
             population = len(clients.sizes)
@@ -144,15 +166,19 @@ class MetaLearning:
             state, info = apply_gradient(self.optimizer, state, *optax.tree.scale(1 / count, total))
             return state, StepInfo(*(count * part for part in info))
 
-        return Algorithm(lambda params, _: maml.init(params), step, lambda s: as_models(s.params))
+        return Algorithm(
+            lambda params, _: adapting.maml.init(params), step, lambda s: as_models(s.params)
+        )
 
     def federated(self, federation: Federation) -> Trainer:
-        """The same across clients that keep their data, and send their meta-gradients."""
+        """Returns the same trainer for clients that keep their data, and send meta-gradients."""
         return _FederatedMAML(self, federation)
 
-    def _maml(self, task: Task) -> MAML:
+    def adapting(self, task: Task) -> "AdaptingTask":
+        """Returns the task whose loss is that of `task` after the inner loop, for any trainer."""
         inner = self.inner_rate, self.inner_steps, self.first_order, self.inner_clip, self.block
-        return MAML(lambda params, keyed: task.loss(params, *keyed), self.optimizer, *inner)
+        maml = MAML(lambda params, keyed: task.loss(params, *keyed), self.optimizer, *inner)
+        return AdaptingTask(task, maml)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -165,15 +191,7 @@ class _FederatedMAML:
         return self.federation.engine
 
     def build(self, task: Task) -> Algorithm:
-        maml, sample = self.meta._maml(task), functools.partial(_episode, task)
+        adapting = self.meta.adapting(task)
         # One step at rate 1 makes a client's change its meta-gradient.
-        local = LocalTraining(
-            lambda p, episode, _: maml.task_loss(p, episode), sample, optax.sgd(1)
-        )
+        local = LocalTraining(adapting.loss, adapting.sample, optax.sgd(1))
         return fedavg(local, self.federation, self.meta.optimizer)
-
-
-def _episode(task: Task, key: jax.Array, data: PyTree, size: jax.Array) -> Episode:
-    """Each batch comes with a key for its loss."""
-    keys = jax.random.split(jax.random.fold_in(key, 2**31 - 1))
-    return Episode(*zip(task.episode(key, data, size), keys, strict=True))

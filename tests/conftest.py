@@ -13,7 +13,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from jax.extend.random import define_prng_impl
 
-from meterax.common.training.draws import _mix
+from meterax.common.training.descent import _mix
 from meterax.experiments.main import main
 
 jax.config.update("jax_num_cpu_devices", 4)

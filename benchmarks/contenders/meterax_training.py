@@ -6,8 +6,8 @@ import jax
 import job
 
 from meterax.common.parallel import Clients
+from meterax.common.training.fitting import Task, Trainer
 from meterax.common.training.loop import Step, compile_steps
-from meterax.common.training.task import Task, Trainer
 from meterax.experiments.runs.machines import use_every_core
 
 use_every_core()

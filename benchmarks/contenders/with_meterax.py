@@ -1,4 +1,4 @@
-"""with_meterax.py METHOD ARCHITECTURE [DELAY STEPS apart]: the path of `meterax federated`."""
+"""with_meterax.py METHOD ARCHITECTURE [DELAY STEPS]: the path of `meterax federated`."""
 
 import sys
 
@@ -9,7 +9,6 @@ import numpy as np
 from meterax.common.parallel import Engine
 from meterax.common.training.loop import compile_steps
 from meterax.experiments.runs.machines import use_every_core
-from meterax.federated import joint
 from meterax.federated.trainer import ALGORITHMS
 from meterax.forecasting import ForecasterSettings
 from meterax.forecasting.networks.base import forecast_network
@@ -43,8 +42,6 @@ def rounds_of(method: str, settings: ForecasterSettings, load: np.ndarray, round
 if __name__ == "__main__":
     use_every_core()
     method, architecture, *more = sys.argv[1:]
-    if "apart" in more:
-        joint.JointRound._joint_width = lambda *_: 0
     settings = ForecasterSettings(
         architecture=architecture,
         cohort=job.CLIENTS,

@@ -61,6 +61,13 @@ def _with_own_settings(flags: dict[str, str], method: str, **settings: object) -
     return flags | {"method": re.sub(rf"(^|,){method}\b", rf"\g<0>{own}", flags["method"])}
 
 
+def model_description(description: dict[str, Any]) -> dict[str, Any]:
+    """Returns a saved model's description as this version would have written it."""
+    if description.get("architecture") == "wide_matnilm":
+        return description | {"architecture": "matnilm"}
+    return description
+
+
 def unrecorded_files(folder: Path) -> list[str]:
     """Returns the files that meterax wrote in a run folder that has no record of them."""
     names = list(_FIRST_RESULTS)

@@ -23,7 +23,7 @@ from flax import traverse_util
 from meterax.common.data import clock
 from meterax.common.errors import MeteraxError
 from meterax.common.registry import Registry
-from meterax.common.store import folders
+from meterax.common.store import folders, migrations
 from meterax.common.store.atomic import recover
 from meterax.common.types import Params, PyTree
 
@@ -94,6 +94,7 @@ def load_model(folder: str | Path, *kinds: type[Model]) -> Model:
     kind = next((kind for kind in kinds if _FORMATS[kind].kind == found), kinds[0])
     form, hints = _FORMATS[kind], typing.get_type_hints(kind)
     description, flat = folders.load(folder, form.kind)
+    description = migrations.model_description(description)
     described = description | {form.inline: description}
     fields = {n: _decode(hints[n], described[n], form.networks) for n in hints if n in described}
     arrays = traverse_util.unflatten_dict(flat, sep="/")

@@ -1,16 +1,22 @@
-"""Gradient descent: the one guarded step, the pooled trainer on it, and learning rates."""
+"""Gradient descent: the guarded step, the pooled trainer, learning rates and quick draws."""
 
+import collections
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from meterax.common.parallel import Clients, Engine, as_models, take
-from meterax.common.training.task import Algorithm, Task
+from meterax.common.training.fitting import Algorithm, Task
 from meterax.common.types import Array, Batch, Params, PyTree
+
+_MOMENTUM, _WEIGHT_DECAY = 0.9, 0.03
+_ITERATIONS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
 class TrainState(NamedTuple):
@@ -19,7 +25,7 @@ class TrainState(NamedTuple):
 
 
 class StepInfo(NamedTuple):
-    """The `loss` of a step and 1 update; or 0 and 1 `dropped`, for a step that was not finite."""
+    """Reports a step's `loss` and 1 update, or 1 `dropped` if the step was not finite."""
 
     loss: Array
     updates: Array
@@ -29,7 +35,7 @@ class StepInfo(NamedTuple):
 def apply_gradient(
     optimizer: optax.GradientTransformation, state: TrainState, loss: jax.Array, grads: Params
 ) -> tuple[TrainState, StepInfo]:
-    """One step of the optimiser, which is skipped if it is not finite."""
+    """Takes one step of the optimiser, unless the loss or the gradient is not finite."""
     finite = jnp.isfinite(loss + optax.tree.norm(grads, squared=True))
     updates, opt_state = optimizer.update(grads, state.opt_state, state.params)
     moved = TrainState(optax.apply_updates(state.params, updates), opt_state)
@@ -43,7 +49,7 @@ def shared_gradient(
     keys: jax.Array,
     data: PyTree,
 ) -> tuple[jax.Array, Params]:
-    """The mean of `loss(params, key, data)` over the keys, and its gradient, on several devices."""
+    """Returns the mean of `loss(params, key, data)` and its gradient. Devices share the keys."""
 
     def mean(params: Params, keys: jax.Array, data: PyTree) -> jax.Array:
         return jax.vmap(lambda key: loss(params, key, data))(keys).mean()
@@ -56,7 +62,7 @@ def shared_gradient(
 
 @dataclasses.dataclass(frozen=True)
 class Pooled:
-    """The trainer for data in one place: ordinary descent, with no clients to protect.
+    """Trains on data in one place, by ordinary descent.
 
     Attributes:
         optimizer: takes the steps.
@@ -97,7 +103,7 @@ class Pooled:
 
 @dataclasses.dataclass(frozen=True)
 class SplitBatch(Pooled):
-    """For a task whose one sample is a batch of so many `rows`. Accelerators share those."""
+    """Trains a task whose one sample is a batch of so many `rows`, which accelerators share."""
 
     rows: int = 1
 
@@ -117,7 +123,7 @@ def descend(
     clip: jax.Array | float = 0.0,
     first_order: bool = False,
 ) -> Params:
-    """The parameters after `steps` steps. If that is a Python int, it is a differentiable scan.
+    """Takes `steps` steps of descent. If that is a Python int, the result is differentiable.
 
     Args:
         loss: a function of the parameters.
@@ -147,9 +153,73 @@ def annealed(rate: float, steps: int) -> optax.Schedule:
 def annealed_optimizer(
     kind: Callable[[optax.Schedule], optax.GradientTransformation], rate: float, steps: int
 ) -> optax.GradientTransformation:
-    """An optimiser of that `kind` at an annealed rate, on clipped gradients."""
+    """Makes an optimiser of that `kind` at an annealed rate, on clipped gradients."""
     return optax.chain(optax.clip_by_global_norm(1.0), kind(annealed(rate, steps)))
 
 
 def annealed_adam(rate: float, steps: int) -> optax.GradientTransformation:
     return annealed_optimizer(optax.adam, rate, steps)
+
+
+def quick_uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Draws from [0, 1) by hashing the key and a counter. It must not be used for privacy.
+
+    On a CPU, Threefry is a loop of many small kernels. This fuses into whatever uses it.
+    """
+    first, second, *_ = jax.random.key_data(key)
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    return (_mix(_mix(counters + first) ^ second) >> 8).astype(jnp.float32) * 2.0**-24
+
+
+def _mix(x: jax.Array) -> jax.Array:
+    """Applies the finaliser of MurmurHash3."""
+    x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
+    x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
+    return x ^ (x >> 16)
+
+
+def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """Muon for the parameters named `kernel`, [..., inputs, outputs], and Adam for the others."""
+    return optax.chain(scale_by_muon(_WEIGHT_DECAY), optax.scale_by_learning_rate(rate))
+
+
+def scale_by_muon(weight_decay: float = 0.0) -> optax.GradientTransformation:
+    kernels = optax.chain(
+        optax.trace(_MOMENTUM, nesterov=True),
+        optax.stateless(_even_out),
+        optax.add_decayed_weights(weight_decay),
+    )
+    return optax.partition(
+        {"muon": kernels, "adam": optax.scale_by_adam(nesterov=True)},
+        lambda params: jax.tree.map_with_path(_rule, params),
+    )
+
+
+def orthogonalize(x: jax.Array) -> jax.Array:
+    """Matrices [..., m, n] with singular values near 1, by Newton-Schulz iteration."""
+    if x.shape[-2] > x.shape[-1]:
+        return orthogonalize(x.mT).mT
+
+    def iterate(_: int, x: jax.Array) -> jax.Array:
+        gram = x @ x.mT
+        return _QUINTIC[0] * x + (_QUINTIC[1] * gram + _QUINTIC[2] * gram @ gram) @ x
+
+    norm = jnp.sqrt((x**2).sum((-2, -1), keepdims=True))
+    return jax.lax.fori_loop(0, _ITERATIONS, iterate, x / (norm + 1e-8))
+
+
+def _rule(path: tuple, _: jax.Array) -> str:
+    return "muon" if path[-1].key == "kernel" else "adam"
+
+
+def _even_out(updates: Params, _: Params) -> Params:
+    """Kernels of one shape go together, which makes the program far smaller."""
+    leaves, structure = jax.tree.flatten(updates)
+    groups = collections.defaultdict(list)
+    for number, leaf in enumerate(leaves):
+        groups[leaf.shape].append(number)
+    for (*_, inputs, outputs), numbers in groups.items():
+        even = orthogonalize(jnp.stack([leaves[number] for number in numbers]))
+        for number, leaf in zip(numbers, even * max(1, outputs / inputs) ** 0.5, strict=True):
+            leaves[number] = leaf
+    return jax.tree.unflatten(structure, leaves)

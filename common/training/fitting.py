@@ -1,28 +1,119 @@
-"""`fit`: a task, a trainer and clients go in, and models and their history come out."""
+"""`fit` and its two halves: a task says what is learned, and a trainer says how."""
 
 import dataclasses
 import functools
 import math
 import warnings
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common import hardware
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.training.loop import Monitor, Record, claim, train
-from meterax.common.training.task import Algorithm, Task, Trainer
-from meterax.common.training.tunable import Tunable
-from meterax.common.types import Array, Params, PyTree
+from meterax.common.types import Array, Batch, Params, PyTree
 
-_VALIDATIONS = 20
+_EVALUATION_BATCHES, _VALIDATIONS = 16, 20
+
+Settings = TypeVar("Settings")
+
+
+class Task:
+    """Says what is learned, for one client. Every method is pure, and runs under `jit`.
+
+    `data` is that client's part of `Clients.data`, and `size` its number of examples.
+    """
+
+    def init(self, key: jax.Array) -> Params:
+        """Makes the parameters to start from."""
+        raise NotImplementedError
+
+    def sample(self, key: jax.Array, data: PyTree, size: jax.Array) -> Batch:
+        """Draws a batch to train on."""
+        raise NotImplementedError
+
+    def loss(self, params: Params, batch: Batch, key: jax.Array) -> jax.Array:
+        """Returns the scalar that training lowers."""
+        raise NotImplementedError
+
+    def evaluate(self, params: Params, data: PyTree, size: jax.Array) -> jax.Array:
+        """Returns the validation loss, or NaN if the client has no validation data.
+
+        A vector holds the losses of several ways to use the model, of which the best counts. By
+        default it is the loss on always the same batches, which suits held-out clients.
+        """
+        keys = jax.random.split(jax.random.key(0), (_EVALUATION_BATCHES, 2))
+        return hardware.over_rows(
+            lambda k: self.loss(params, self.sample(k[0], data, size), k[1]), keys
+        ).mean()
+
+    def episode(self, key: jax.Array, data: PyTree, size: jax.Array) -> tuple[Batch, Batch]:
+        """Draws a batch to adapt on and one to be scored on, for meta-learning."""
+        support, query = jax.random.split(key)
+        return self.sample(support, data, size), self.sample(query, data, size)
+
+
+class Algorithm(NamedTuple):
+    """Holds the pure functions that `train` drives.
+
+    Attributes:
+        init: `init(params, clients) -> state`.
+        step: `step(key, state, clients) -> (state, info)`, one step or round.
+        models: `models(state)`, parameters with a first axis of one or more models.
+    """
+
+    init: Callable[[Params, Clients], PyTree]
+    step: Callable[[jax.Array, PyTree, Clients], tuple[PyTree, PyTree]]
+    models: Callable[[PyTree], Params]
+
+
+class Trainer(Protocol):
+    """Says how a task is learned, as `Pooled`, `Federated` and `MetaLearning` do."""
+
+    @property
+    def engine(self) -> Engine:
+        """Gives the hardware that holds the clients."""
+
+    def build(self, task: Task) -> Algorithm:
+        """Makes an algorithm whose infos have at least a `loss`, and the `updates` behind it."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tunable:
+    """Is the trainer `make(**numbers)`, which is compiled once for any values of the numbers.
+
+    `fit` traces the numbers, so `make` must not branch on them.
+    """
+
+    make: Callable[..., Trainer]
+    numbers: Mapping[str, float]
+
+    @classmethod
+    def of(cls, make: Callable[[Settings], Trainer], settings: Settings, *names: str) -> "Tunable":
+        """Wraps `make(settings)`, with those fields of the dataclass as the numbers."""
+        return cls(
+            lambda **numbers: make(dataclasses.replace(settings, **numbers)),  # type: ignore[type-var]
+            {name: getattr(settings, name) for name in names},
+        )
+
+    @functools.cached_property
+    def _trainer(self) -> Trainer:
+        return self.make(**self.numbers)
+
+    @property
+    def engine(self) -> Engine:
+        return self._trainer.engine
+
+    def build(self, task: Task) -> Algorithm:
+        return self._trainer.build(task)
 
 
 class Fit(NamedTuple):
-    """What `fit` leaves.
+    """Holds the result of `fit`.
 
     Attributes:
         models: [models, ...], each at its lowest validation loss, or else at the end.
@@ -36,21 +127,21 @@ class Fit(NamedTuple):
 
     @property
     def params(self) -> Params:
-        """The first model, which most trainers have alone."""
+        """Gives the first model, which for most trainers is the only one."""
         return take(self.models, 0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Validation:
-    """How the clients' `Task.evaluate` becomes one loss for each model.
+    """Selects the validation clients, and turns their losses into one for each model.
 
     Attributes:
         groups: [clients], the model that each uses, where there is one for each group.
-        most: clients that judge a shared model, always the same ones.
+        most: clients that validate a shared model, always the same ones.
         cap: a client's loss counts up to this many times the median, so that one cannot choose
             the model of all.
         median: take the median of the clients' losses, not their mean, for clients that may lie.
-        reported: `reported(losses, judges)`, what simulated clients say in place of the truth.
+        reported: `reported(losses, clients)`, what simulated clients say in place of the truth.
     """
 
     groups: np.ndarray | None = None
@@ -60,7 +151,7 @@ class Validation:
     reported: Callable[[jax.Array, np.ndarray], jax.Array] | None = None
 
     def arrays(self) -> dict[str, PyTree]:
-        """Those of a subclass's fields that are passed to the compiled validation."""
+        """Names the fields of a subclass that are passed to the compiled validation."""
         return {}
 
     def of_clients(
@@ -70,25 +161,25 @@ class Validation:
         models: Params,
         clients: Clients,
     ) -> tuple[PyTree, np.ndarray]:
-        """What each judge finds of its model, as arrays [judges, ...]; and that model's number."""
+        """Returns what each validation client finds of its model, and that model's number."""
         count, population = len(jax.tree.leaves(models)[0]), len(clients.sizes)
-        judges = np.sort(np.random.default_rng(0).permutation(population)[: max(self.most, count)])
-        used = 0 * judges if count == 1 else judges if self.groups is None else self.groups[judges]
+        chosen = np.sort(np.random.default_rng(0).permutation(population)[: max(self.most, count)])
+        used = 0 * chosen if count == 1 else chosen if self.groups is None else self.groups[chosen]
 
-        def judge(models: Params, data: PyTree, own: tuple[Array, Array]) -> tuple[None, PyTree]:
+        def score(models: Params, data: PyTree, own: tuple[Array, Array]) -> tuple[None, PyTree]:
             return None, evaluate(take(models, own[0]), data, own[1])
 
-        inputs = jnp.asarray(used), jnp.asarray(clients.sizes)[judges]
+        inputs = jnp.asarray(used), jnp.asarray(clients.sizes)[chosen]
         if count == population > 1 and self.groups is None:  # Each model stays where it is.
             own = models, inputs[1]
             found = engine.each(lambda data, x: evaluate(x[0], data, x[1]), clients.data, own)
         else:
-            found = engine.run(judge, models, clients.data, jnp.asarray(judges), inputs)[1]
+            found = engine.run(score, models, clients.data, jnp.asarray(chosen), inputs)[1]
         # A client that chooses a model for itself alone has nobody to lie to.
-        return self.reported(found, judges) if self.reported and count < population else found, used
+        return self.reported(found, chosen) if self.reported and count < population else found, used
 
     def losses(self, task: Task, engine: Engine, models: Params, clients: Clients) -> jax.Array:
-        """[models, ways]: means over the judges that had anything to judge by."""
+        """Returns losses [models, ways], as means over the clients that have validation data."""
         found, used = self.of_clients(task.evaluate, engine, models, clients)
         found, count = found.reshape(len(used), -1), len(jax.tree.leaves(models)[0])
         if self.median and count < len(used):
@@ -104,7 +195,7 @@ class Validation:
 
 
 class _Given(NamedTuple):
-    """What steps and validations read. As constants, other values would compile again."""
+    """Holds what steps and validations read. As constants, other values would compile again."""
 
     clients: Clients
     held_out: Clients | None
@@ -114,7 +205,7 @@ class _Given(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Training:
-    """`fit`, compiled once for any number of starts and of data sets of one shape.
+    """Runs `fit`, compiled once for any number of starts and of data sets of one shape.
 
     `rates` names the settings to lower if training diverges.
     """
@@ -184,8 +275,8 @@ class Training:
     def _validate(self, state: PyTree, data: _Given) -> tuple[Params, jax.Array]:
         assert self.validation
         validation = dataclasses.replace(self.validation, **data.validation)
-        models, judges = self._algorithm.models(state), data.held_out or data.clients
-        losses = validation.losses(self.task, self.trainer.engine, models, judges)
+        models, chosen = self._algorithm.models(state), data.held_out or data.clients
+        losses = validation.losses(self.task, self.trainer.engine, models, chosen)
         return self._placed(models, data), jnp.nanmin(losses, 1)
 
     def _placed(self, state: PyTree, data: _Given) -> PyTree:
@@ -241,7 +332,7 @@ def fit(
 
 
 def diverged(history: list[Record]) -> bool:
-    """Whether no update was finite, or they stopped being so before validation kept a model."""
+    """Says whether updates were never finite, or stopped being so before any model was kept."""
     tried = [record for record in history if record["updates"] or record.get("dropped")]
     stuck = [not record["updates"] for record in tried]
     kept = any(math.isfinite(record.get("validation", math.nan)) for record in history)

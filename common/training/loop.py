@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.programs import compiled_once
+from meterax.common.hardware import compiled_once
 from meterax.common.store import checkpoints
 from meterax.common.types import Array, PyTree
 
@@ -19,17 +19,20 @@ Step = Callable[[jax.Array, PyTree, PyTree], tuple[PyTree, PyTree]]
 Validate = Callable[[PyTree, PyTree], tuple[PyTree, jax.Array]]
 Record = dict[str, float]
 
+# A record holds each of an info's `metrics` under this prefix.
+METRIC = "metrics/"
+
 _CHECKPOINT_SECONDS = 15.0
 
 
 class Trained(NamedTuple):
-    """What training leaves.
+    """Holds the result of `train`.
 
     Attributes:
         state: the last state.
         best: models [models, ...], each as it was at its lowest validation loss; or None.
-        history: for each run of steps, its last `step`, the sums of the fields of its infos, and
-            the models' mean `validation` loss.
+        history: for each run of steps, its last `step`, the sums of the fields of its infos, the
+            means of their `metrics` as `metrics/NAME`, and the models' mean `validation` loss.
     """
 
     state: PyTree
@@ -39,7 +42,7 @@ class Trained(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Monitor:
-    """How training is watched. It never changes the result.
+    """Says how training is watched. It never changes the result.
 
     Attributes:
         checkpoint: a folder for progress. If it holds some, training goes on from there.
@@ -51,7 +54,7 @@ class Monitor:
     progress: Callable[[int, int], None] | None = None
 
     def stage(self, name: str, before: int, total: int, worth: int = 1) -> "Monitor":
-        """The monitor of one of several trainings, which follows `before` of `total` steps.
+        """Makes the monitor of one of several trainings, which follows `before` of `total` steps.
 
         Each of its own steps is `worth` that many of those.
         """
@@ -63,11 +66,11 @@ class Monitor:
 
 
 class CheckedMonitor(Monitor):
-    """One whose checkpoints are known to be of the training that it is given to."""
+    """Marks a monitor whose checkpoints are known to be of the training that it is given to."""
 
 
 def claim(monitor: Monitor | None, arguments: Mapping[str, object]) -> Monitor:
-    """The monitor of a training with these arguments. Another's checkpoint is an error.
+    """Ties a monitor to a training with these arguments. Another's checkpoint is an error.
 
     A fit function passes its `locals()`, first thing, so that no argument can be forgotten.
     """
@@ -82,9 +85,15 @@ def claim(monitor: Monitor | None, arguments: Mapping[str, object]) -> Monitor:
 
 
 def repeat(
-    step: Step, key: jax.Array, state: PyTree, data: PyTree, first: Array | int, stop: Array | int
+    step: Step, state: PyTree, data: PyTree, key: jax.Array, steps: Array, first: Array = 0
 ) -> tuple[PyTree, PyTree]:
-    """The state after those steps, and the sum of their infos."""
+    """Runs the steps of `train` as one pure function, without validation or checkpoints.
+
+    `jax.vmap` passes through it, and so does `jax.grad` if `steps` and `first` are Python ints.
+
+    Returns:
+        The state after the steps from `first` up to `steps`, and the sum of their infos.
+    """
 
     def advance(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         state, info = traced(jax.random.fold_in(key, index), carry[0], data)
@@ -92,12 +101,12 @@ def repeat(
 
     traced = jax.jit(step)  # So that finding the info's shape does not trace the step again.
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, key, state, data)[1])
-    return jax.lax.fori_loop(first, stop, advance, (state, zeros))
+    return jax.lax.fori_loop(first, steps, advance, (state, zeros))
 
 
 @functools.lru_cache(maxsize=1)
 def compile_steps(step: Step, in_place: bool = False) -> Callable[..., tuple[PyTree, PyTree]]:
-    """`run(key, state, data, first, stop) -> (state, summed info)`, compiled once for any range.
+    """Compiles `run(key, state, data, first, stop) -> (state, summed info)` for any range.
 
     If `in_place`, it uses up the `state` that it is given, whose memory holds the next.
     """
@@ -105,7 +114,7 @@ def compile_steps(step: Step, in_place: bool = False) -> Callable[..., tuple[PyT
     def run(
         key: jax.Array, state: PyTree, data: PyTree, first: int, stop: int
     ) -> tuple[PyTree, PyTree]:
-        return repeat(step, key, state, data, first, stop)
+        return repeat(step, state, data, key, stop, first)
 
     return compiled_once(run, donated=(1,) * in_place)
 
@@ -134,7 +143,7 @@ def train(
         steps: how many.
         every: steps that run together, between validations.
         validate: `validate(state, data) -> (models, losses)`, both with a first axis of models.
-            A NaN loss means that there is nothing to judge that model by; its latest is kept.
+            A NaN loss means that the model has no validation data, so its latest is kept.
         monitor: checkpoints and progress.
         patience: stop after this many validations without a new lowest loss; 0 never stops early.
     """
@@ -155,7 +164,7 @@ def train(
         stop = min(first + every, steps)
         state, info = run(key, state, data, first, stop)
         state = _placed_as(shardings, state)
-        record = {"step": stop} | {k: v.item() for k, v in jax.device_get(info)._asdict().items()}
+        record = {"step": stop} | _recorded(jax.device_get(info), stop - first)
         if check:
             models, losses = check(state, data)
             layout = jax.tree.map(_sharding, (models, losses))
@@ -170,6 +179,14 @@ def train(
             checkpoints.save(monitor.checkpoint, (state, best), history)
             saved_at = time.monotonic()
     return Trained(state, best[0] if best else None, history)
+
+
+def _recorded(info: PyTree, steps: int) -> Record:
+    """Turns the summed info of so many steps into plain numbers."""
+    sums = info._asdict()
+    metrics = sums.pop("metrics", None) or {}
+    means = {METRIC + name: total.item() / steps for name, total in metrics.items()}
+    return {name: total.item() for name, total in sums.items() if total is not None} | means
 
 
 def _zeros(like: jax.ShapeDtypeStruct) -> np.ndarray:
@@ -194,7 +211,7 @@ def _keep_best(best: PyTree, models: PyTree, losses: jax.Array) -> tuple[PyTree,
 
 
 def _beside(data: PyTree, tree: PyTree) -> PyTree:
-    """A copy of `tree`, for the steps to use up, on the devices that hold the data."""
+    """Copies `tree`, for the steps to use up, to the devices that hold the data."""
     placed = (x for x in map(_sharding, jax.tree.leaves(data)) if x)
     everywhere = next((jax.NamedSharding(x.mesh, jax.P()) for x in placed), None)
 

@@ -19,8 +19,8 @@ from absl import flags
 from meterax.common.data.weather import TEMPERATURE
 from meterax.common.settings import check_choice
 from meterax.common.store.models import write_weights
+from meterax.common.training.descent import muon
 from meterax.common.training.loop import train
-from meterax.common.training.muon import muon
 from meterax.common.types import Params, PyTree
 from meterax.experiments import cli
 from meterax.experiments.pretraining import corpus, objective

@@ -1,22 +1,32 @@
-"""The hardware of a run: every core of this machine, and other machines if asked for."""
+"""The hardware of a run: this machine's cores, its cache of programs, and other machines."""
 
 import contextlib
+import hashlib
 import ipaddress
 import os
+import platform
+import re
 import socket
 import sys
+import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
+import platformdirs
 from absl import flags
+from jax.experimental.compilation_cache import compilation_cache
 
-from meterax.common import MeteraxError, hardware, processes, programs
+from meterax.common import MeteraxError, hardware, processes
 from meterax.experiments import cli
 
 FLAG_NAMES = ("coordinator", "processes", "process_id", "bind_address")
 
 _HEARTBEAT_SECONDS = 30
+_CACHE_BYTES = 2**30
+# JAX reads through the whole cache whenever it adds a program, so the quickest are not kept.
+_LEAST_CACHED_SECONDS = 0.1
 _LOST = "Another process has stopped. Start all of them again with --resume."
 
 
@@ -25,7 +35,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string("coordinator", None, "HOST:PORT at which all reach process 0.", **here)
     flags.DEFINE_integer("processes", 1, "How many processes share the run.", 1, **here)
     flags.DEFINE_integer("process_id", None, "Which of them this is, from 0.", 0, **here)
-    meaning = "HOST or HOST:PORT at which this process listens, if others reach it by another."
+    meaning = "HOST or HOST:PORT at which process 0 listens, if others reach it by another."
     flags.DEFINE_string("bind_address", None, meaning, **here)
 
 
@@ -35,7 +45,6 @@ def use_every_core() -> None:
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):  # Too late if the caller has used JAX already.
             jax.config.update("jax_num_cpu_devices", min(hardware.cores(), 8))
-            programs.choose_tiles()
 
 
 @contextlib.contextmanager
@@ -47,9 +56,9 @@ def joined(values: flags.FlagValues) -> Iterator[None]:
     ):
         yield
         return
-    address = _connect(values.coordinator, values.processes, values.process_id, values.bind_address)
+    _connect(values.coordinator, values.processes, values.process_id, values.bind_address)
     try:
-        _greet(address)
+        _greet()
         if jax.process_count() * jax.local_device_count() != jax.device_count():
             raise MeteraxError(
                 "The processes have different numbers of devices. Give all the same "
@@ -61,15 +70,20 @@ def joined(values: flags.FlagValues) -> Iterator[None]:
         _leave(error)
 
 
-def _connect(coordinator: str | None, count: int, number: int | None, bind: str | None) -> str:
-    """Returns the address at which this process waits for the others' arrays."""
+def _connect(coordinator: str | None, count: int, number: int | None, bind: str | None) -> None:
     host, _, port = (coordinator or "").rpartition(":")
     if not (host and port.isdigit()) or number is None or number >= count:
         raise MeteraxError(
             "A run on several processes needs --coordinator=HOST:PORT, --processes=N, and in each "
             "process its own --process_id from 0 to N-1."
         )
-    listens, own = _addresses(host, port, bind, number == 0)
+    try:
+        socket.getaddrinfo(host.strip("[]"), port)
+    except OSError as error:
+        raise MeteraxError(
+            f"Cannot reach {host}: {error.strerror}. Give --coordinator the address of process 0."
+        ) from None
+    listens = _listening_address(host, port, bind) if number == 0 else None
     cli.say(f"Process {number} of {count}: waiting for the others at {coordinator}.")
     # Source locations differ between processes, and JAX 0.12 hangs unless their programs are equal.
     jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -81,86 +95,46 @@ def _connect(coordinator: str | None, count: int, number: int | None, bind: str 
         coordinator_bind_address=listens,
         heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
     )
-    return own if _exchange_at(own) else socket.gethostname()
 
 
-def _addresses(host: str, port: str, bind: str | None, leads: bool) -> tuple[str, str]:
-    """Where the coordinator listens, and this machine's address on the way to it."""
+def _listening_address(host: str, port: str, bind: str | None) -> str:
+    """Gives the coordinator one address to listen at. Left alone, JAX would listen at all."""
     own, colon, own_port = (bind or "").rpartition(":")
     if not (colon and own_port.isdigit() and (":" not in own or own.endswith("]"))):
         own, own_port = bind or "", port
+    name = own or host
     try:
-        family, kind, _, _, reached = socket.getaddrinfo(
-            host.strip("[]"), port, type=socket.SOCK_DGRAM
-        )[0]
-        with socket.socket(family, kind) as probe:
-            probe.connect(reached)  # It sends nothing, and only picks a route.
-            route = probe.getsockname()[0]
-    except OSError as error:
-        raise MeteraxError(
-            f"Cannot reach {host}: {error.strerror}. Give --coordinator the address of process 0."
-        ) from None
-    bound = _local_address(own or host) if own or leads else route
-    if not own and host not in (reached[0], "localhost") and _is_loopback(reached[0]):
-        cli.say(
-            f"warning: {host} is {reached[0]} here, which no other machine can reach. On several, "
-            "give --coordinator this machine's address in their network, or give --bind_address."
-        )
-    listens = f"[{bound}]:{own_port}" if ":" in bound else f"{bound}:{own_port}"
-    return listens, bound if own and not ipaddress.ip_address(bound).is_unspecified else route
-
-
-def _local_address(host: str) -> str:
-    try:
-        family, kind, _, _, address = socket.getaddrinfo(
-            host.strip("[]"), 0, type=socket.SOCK_DGRAM
-        )[0]
+        family, kind, _, _, address = socket.getaddrinfo(name.strip("[]"), 0)[0]
         with socket.socket(family, kind) as probe:
             probe.bind(address)
     except OSError as error:
         raise MeteraxError(
-            f"Cannot listen at {host}: {error.strerror}. Give --bind_address one of this "
+            f"Cannot listen at {name}: {error.strerror}. Give --bind_address one of this "
             "machine's own addresses."
         ) from None
-    return str(address[0])
+    bound = str(address[0])
+    if not own and host not in (bound, "localhost") and ipaddress.ip_address(bound).is_loopback:
+        cli.say(
+            f"warning: {host} is {bound} here, which no other machine can reach. On several, "
+            "give --coordinator this machine's address in their network, or give --bind_address."
+        )
+    return f"[{bound}]:{own_port}" if ":" in bound else f"{bound}:{own_port}"
 
 
-def _is_loopback(address: str | int) -> bool:
-    return ipaddress.ip_address(address).is_loopback
-
-
-def _exchange_at(address: str) -> bool:
-    """Left alone, CPUs offer the address of the host's name, which Debian makes 127.0.1.1.
-
-    JAX has no setting for it, so this says whether its insides are still as they were.
-    """
-    try:
-        from jax._src import distributed, xla_bridge
-        from jax._src.lib import _jax
-
-        gloo, make = _jax.make_gloo_tcp_collectives, xla_bridge.make_cpu_client
-        client, register = distributed.global_state.client, xla_bridge.register_backend_factory
-    except (ImportError, AttributeError):
-        return False
-    if jax.config.values.get("jax_cpu_collectives_implementation") != "gloo":
-        return False
-    register("cpu", lambda: make(gloo(client, hostname=address)), fail_quietly=False)
-    return True
-
-
-def _greet(address: str) -> None:
-    """A first exchange, so that a fault of the network is not taken for a process that died."""
+def _greet() -> None:
+    """Makes a first exchange, so that a fault of the network is not taken for a dead process."""
     try:
         processes.gather(None)
     except (RuntimeError, ValueError) as error:
         raise MeteraxError(
             f"The processes have met, but cannot exchange arrays: {str(error).splitlines()[0]}. "
-            f"This one listens at {address}. Give each a --bind_address that the others can reach."
+            f"A CPU process listens at its host's name, here {socket.gethostname()}. Make each "
+            "machine resolve its own name to an address that the others can reach."
         ) from None
 
 
 def _leave(error: BaseException) -> None:
-    """A normal exit would wait for the other processes, which are waiting for this one."""
+    """Exits at once. A normal exit would wait for processes that are waiting for this one."""
     if isinstance(error, MeteraxError):
         cli.say(f"error: {error}")
     elif isinstance(error, KeyboardInterrupt):
@@ -171,3 +145,62 @@ def _leave(error: BaseException) -> None:
         sys.excepthook(type(error), error, error.__traceback__)
     sys.stderr.flush()
     os._exit(1)
+
+
+@contextlib.contextmanager
+def kept() -> Iterator[None]:
+    """Turns on JAX's cache of compiled programs, unless the user has given JAX a folder."""
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else _cache_folder()
+    if folder is None:
+        yield
+        return
+    settings = {
+        "jax_compilation_cache_dir": folder,
+        "jax_compilation_cache_max_size": _CACHE_BYTES,
+        "jax_persistent_cache_min_compile_time_secs": _LEAST_CACHED_SECONDS,
+    }
+    before = {name: jax.config.values[name] for name in settings}
+    _configure_cache(settings)
+    try:
+        with warnings.catch_warnings():
+            # JAX compiles again what it cannot read or write.
+            warnings.filterwarnings("ignore", ".*persistent compilation cache")
+            yield
+    finally:
+        _configure_cache(before)
+
+
+def keep_no_more() -> None:
+    """Ends `kept` for a command that turns out to be private, since a program may hold weights."""
+    if jax.config.values["jax_compilation_cache_dir"] == _cache_folder():
+        _configure_cache({"jax_compilation_cache_dir": None})
+
+
+def _configure_cache(settings: dict[str, Any]) -> None:
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    compilation_cache.reset_cache()
+
+
+def _cache_folder() -> str | None:
+    """Makes this processor's folder in `METERAX_CACHE`, or else in the user's cache."""
+    root = os.environ.get("METERAX_CACHE") or platformdirs.user_cache_dir("meterax")
+    if root == "off":
+        return None
+    try:
+        folder = Path(root).expanduser() / f"programs-{_processor()}"
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):  # There is no home folder, or it is read-only.
+        return None
+    return str(folder)
+
+
+def _processor() -> str:
+    """Names this kind of processor. A program runs on no other, but machines may share a home."""
+    try:
+        described = Path("/proc/cpuinfo").read_text(errors="replace")
+    except OSError:
+        described = ""
+    features = sorted(set(re.findall(r"^(?:model name|flags|Features)\s*:.*", described, re.M)))
+    kind = repr((platform.machine(), features or platform.node()))
+    return hashlib.sha256(kind.encode()).hexdigest()[:12]

@@ -11,6 +11,7 @@ from meterax.common.data.splits import Split, split_in_time
 from meterax.common.hardware import PRECISIONS
 from meterax.common.settings import PRESETS, check_choice
 from meterax.experiments import cli, data_flags
+from meterax.federated.trainer import ALGORITHMS
 from meterax.synthetic import Simulation, simulate
 
 _DEFINERS: dict[type, Callable[..., object]] = {
@@ -93,6 +94,7 @@ def variants(
     """The entries of `--method`, each with `make(method, preset, **changes)`.
 
     The changes are the flags of the dataclass `settings`, and then the entry's own.
+    Those that a plugin's algorithm declares become the setting `options`.
     `all` stands for the entries in `every`, or else for each of the methods.
     `idle(method, settings)` says of groups of names whether they have no effect. A warning names an
     entry's own setting that has none, and a flag that has none on any entry.
@@ -110,13 +112,18 @@ def variants(
     for label in dict.fromkeys(labels):
         method, *pairs = label.split(":")
         check_choice("method", method, methods)
+        declared = ALGORITHMS[method].options if method in ALGORITHMS else {}
+        options = [pair for pair in pairs if pair.partition("=")[0] in declared]
+        pairs = [pair for pair in pairs if pair not in options]
         try:
             own = {k: parsers[k].parse(text) for k, text in (pair.split("=") for pair in pairs)}
         except (KeyError, ValueError):
             raise MeteraxError(
                 f"Cannot read --method={label}. Write NAME:setting=value, with a setting out of "
-                f"{', '.join(parsers)}."
+                f"{', '.join([*declared, *parsers])}."
             ) from None
+        if options:
+            own["options"] = ":".join(options)
         found.append(Variant(label, method, make(method, values.preset, **given | own)))
         groups = idle(method, found[-1].settings)
         unused = {name for names, is_idle in groups.items() if is_idle for name in names.split()}

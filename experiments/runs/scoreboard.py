@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import pandas as pd
 
-from meterax.common.training.loop import Record
+from meterax.common.training.loop import METRIC, Record
 
 _RECORDED = ["step", "loss", "updates", "validation", "bytes_down", "bytes_up"]
 _CURVE_COLUMNS = ["method", "seed", "round", "training_loss", "validation_loss", *_RECORDED[-2:]]
@@ -122,11 +122,16 @@ class Scoreboard(dict[str, Entry]):
                 yield with_method(label, rows)
 
     def curves(self) -> pd.DataFrame:
-        """A row for each validation of each training. Bytes are those sent until then."""
+        """A row for each validation of each training. Bytes are those sent until then.
+
+        Each of the `metrics` that an algorithm reports has a column too.
+        """
         parts = [pd.DataFrame(columns=_CURVE_COLUMNS)]
         for label in self.fitted:
             for seed, history in zip(self[label].seeds, self[label].histories, strict=True):
-                found = pd.DataFrame(history).reindex(columns=_RECORDED)
+                records = pd.DataFrame(history)
+                found = records.reindex(columns=_RECORDED)
+                own = {x.removeprefix(METRIC): records[x] for x in records if x.startswith(METRIC)}
                 losses = {
                     "training_loss": found.loss / found.updates,
                     "validation_loss": found.validation,
@@ -134,7 +139,7 @@ class Scoreboard(dict[str, Entry]):
                 sent = found[["bytes_down", "bytes_up"]].astype("Int64").cumsum()
                 parts += [
                     pd.DataFrame(
-                        {"method": label, "seed": seed, "round": found.step, **losses, **sent}
+                        {"method": label, "seed": seed, "round": found.step, **losses, **sent} | own
                     )
                 ] * bool(history)
         return pd.concat(parts[1:] or parts, ignore_index=True)

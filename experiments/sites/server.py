@@ -34,11 +34,10 @@ from meterax.experiments.sites.protocol import (
     new_flags,
     unflatten,
 )
-from meterax.federated.algorithms.averaging import averaged
 from meterax.federated.algorithms.sites import SITES, exchanging
 from meterax.federated.privacy import Guarantee
-from meterax.federated.traffic import MeteredInfo
-from meterax.federated.trainer import find_method
+from meterax.federated.traffic import COUNTS
+from meterax.federated.trainer import averaged, find_method
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span
 from meterax.forecasting.models import save_forecaster
@@ -203,7 +202,7 @@ class Server:
                 sent = [replies.get(name, {"change": 0 * start, "homes": 0}) for name in self.sites]
                 data = [np.array([x[part] for x in sent], "f") for part in ("change", "homes")]
                 state, _ = compile_steps(algorithm.step)(jax.random.key(at), state, data, at, end)
-                counts = {n: sum(x[n] for x in replies.values()) for n in MeteredInfo._fields}
+                counts = {n: sum(x[n] for x in replies.values()) for n in COUNTS}
                 history.append({"step": end} | counts)
             for name in (name for name in replies if settings.private):
                 self.sites[name]["privacy"] = replies[name]["privacy"]
@@ -292,7 +291,7 @@ def _read_exchange(reply: Letter, letter: Letter) -> dict[str, Any]:
         change = reply.weights.astype(np.float32).reshape(letter.weights.shape[1])
         if not np.isfinite(change @ change):
             raise ValueError
-        found |= {"change": change} | {n: float(facts["counts"][n]) for n in MeteredInfo._fields}
+        found |= {"change": change} | {n: float(facts["counts"][n]) for n in COUNTS}
     if math.isfinite(loss := facts.get("validation", math.nan)):
         found["validation"] = loss
     return found | (_read_privacy(reply) if letter.facts["settings"]["epsilon"] < math.inf else {})

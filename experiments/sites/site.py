@@ -21,9 +21,8 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine, take
 from meterax.common.store import checkpoints
 from meterax.common.store.models import decode_network
-from meterax.common.training.fitting import Validation
+from meterax.common.training.fitting import Task, Validation
 from meterax.common.training.loop import Monitor
-from meterax.common.training.task import Task
 from meterax.common.types import Params
 from meterax.experiments import cli
 from meterax.experiments.federated import FederatedForecasting, WithoutTest
@@ -44,7 +43,7 @@ from meterax.federated.algorithms.sites import SITES, site_cohort, site_training
 from meterax.federated.clients import LocalTraining
 from meterax.federated.privacy import Guarantee, Privacy, secret_key
 from meterax.federated.settings import USUAL_DELTA
-from meterax.federated.traffic import count_traffic
+from meterax.federated.traffic import COUNTS, count_traffic
 from meterax.federated.trainer import client_optimizer
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
@@ -253,7 +252,7 @@ class Site(FederatedForecasting):
         federation = settings.federation(settings.cohort, self.engine, privacy)
         train = jax.jit(site_training(local, federation, settings))
         change, info = jax.device_get(train(key, params, homes, rounds))
-        return change, {name: count.item() for name, count in info._asdict().items()}
+        return change, {name: getattr(info, name).item() for name in COUNTS}
 
     def backtest(self) -> Letter:
         """Fills its own run folder, and sums its scores."""

@@ -3,26 +3,26 @@
 import dataclasses
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from meterax.common import products
 from meterax.common.parallel import Clients, Engine, as_models, weighted_sum
 from meterax.common.training.descent import TrainState, apply_gradient
-from meterax.common.training.task import Algorithm
+from meterax.common.training.fitting import Algorithm
 from meterax.common.types import Array, Params, PyTree
 from meterax.federated.algorithms.fedavg import send_change
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation, client_keys
-from meterax.federated.protocol import Round, RoundState
-from meterax.federated.traffic import Info, RoundInfo
+from meterax.federated.rounds import Round, RoundState
+from meterax.federated.traffic import Info
 from meterax.federated.trainer import Setup, register_algorithm
 
 
 def individual(local: LocalTraining, engine: Engine | None = None) -> Algorithm:
-    """A model for each client, in their order. All train in every round, and send nothing."""
+    """Trains a model for each client, in their order. All train in every round, and none sends."""
 
     def work(data: PyTree, inputs: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
         (params, opt_state), size, key = inputs
@@ -34,7 +34,7 @@ def individual(local: LocalTraining, engine: Engine | None = None) -> Algorithm:
             None, as_models((params, local.optimizer.init(params)), len(clients.sizes))
         )
 
-    def step(key: jax.Array, state: RoundState, clients: Clients) -> tuple[RoundState, RoundInfo]:
+    def step(key: jax.Array, state: RoundState, clients: Clients) -> tuple[RoundState, Info]:
         # The keys are those that a `Round` would give.
         work_key = jax.random.split(jax.random.split(key)[0], 3)[2]
         keys = client_keys(work_key, jnp.arange(len(clients.sizes)))
@@ -47,7 +47,7 @@ def individual(local: LocalTraining, engine: Engine | None = None) -> Algorithm:
 
 
 def centralized(local: LocalTraining, federation: Federation) -> Algorithm:
-    """`local.steps` steps of `local.optimizer` a round, on as many examples as a cohort would see.
+    """Takes `local.steps` steps a round on pooled data, on as many examples as a cohort sees.
 
     Each step pools batches from `federation.cohort` clients, drawn in proportion to their data.
     There is no network.
@@ -57,7 +57,7 @@ def centralized(local: LocalTraining, federation: Federation) -> Algorithm:
     def gradient(params: Params, data: PyTree, inputs: tuple[Array, Array]) -> tuple[PyTree, None]:
         size, (sample_key, loss_key) = inputs[0], jax.random.split(inputs[1])
         batch = local.sample(sample_key, data, size)
-        loss, grads = products.value_and_grad(local.loss, params, batch, loss_key)
+        loss, grads = jax.value_and_grad(local.loss)(params, batch, loss_key)
         finite = jnp.isfinite(loss + optax.tree.norm(grads, squared=True))
         return jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), (loss, grads, 1)), None
 
@@ -91,16 +91,16 @@ class ClusteredState(NamedTuple):
 
 
 def clustered(local: LocalTraining, federation: Federation, groups: np.ndarray) -> Algorithm:
-    """FedAvg-C: a model for each cluster; `groups` [clients] says who is in which."""
+    """Runs FedAvg in each cluster (FedAvg-C). `groups` [clients] says who is in which."""
+    chex.assert_rank(np.asarray(groups), 1)
     count = int(np.max(groups)) + 1
-
     protocol = Round(send_change(local), federation, groups)
 
     def init(params: Params, clients: Clients) -> ClusteredState:
         heads = as_models(params, count)
         return ClusteredState(heads, protocol.init(heads, clients))
 
-    def step(key: jax.Array, state: ClusteredState, clients: Clients) -> tuple[PyTree, RoundInfo]:
+    def step(key: jax.Array, state: ClusteredState, clients: Clients) -> tuple[PyTree, Info]:
         links, arrivals, info = protocol.collect(key, state.links, state.heads, clients)
         sizes = (np.arange(count)[:, None] == arrivals.group[None]) * arrivals.sizes[None]
         weights = sizes / jnp.maximum(sizes.sum(1, keepdims=True), 1)

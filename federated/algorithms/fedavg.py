@@ -21,15 +21,13 @@ import optax
 
 from meterax.common.errors import MeteraxWarning
 from meterax.common.parallel import Clients, as_models
-from meterax.common.training.task import Algorithm
+from meterax.common.training.fitting import Algorithm
 from meterax.common.types import Params, PyTree
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation
-from meterax.federated.joint import JointRound
-from meterax.federated.protocol import ClientUpdate, RoundState, Work
-from meterax.federated.settings import FederatedSettings
-from meterax.federated.traffic import RoundInfo
-from meterax.federated.trainer import register_algorithm
+from meterax.federated.rounds import AggregatedRound, ClientUpdate, RoundState, Work
+from meterax.federated.traffic import Info
+from meterax.federated.trainer import Build, Setup, register_algorithm
 
 _BETA1, _BETA2 = 0.9, 0.99
 
@@ -45,14 +43,23 @@ def fedavg(
     federation: Federation,
     server: optax.GradientTransformation | None = None,
 ) -> Algorithm:
-    """One model for all clients. Without privacy, a round in which nothing arrives is skipped."""
+    """Trains one model for all clients, by adding the weighted mean of a cohort's changes.
+
+    Args:
+        local: how a client trains the model that it is sent.
+        federation: who takes part, and how their changes become one.
+        server: the optimiser that applies the change. It skips a round in which nothing arrives.
+
+    Returns:
+        An algorithm whose rounds `jax.grad` and `jax.vmap` pass through.
+    """
     optimizer = server or optax.sgd(1.0)
-    protocol = JointRound(send_change(local), federation, local=local)
+    protocol = AggregatedRound(send_change(local), federation)
 
     def init(params: Params, clients: Clients) -> FedAvgState:
         return FedAvgState(params, optimizer.init(params), protocol.init(params, clients))
 
-    def step(key: jax.Array, state: FedAvgState, clients: Clients) -> tuple[PyTree, RoundInfo]:
+    def step(key: jax.Array, state: FedAvgState, clients: Clients) -> tuple[PyTree, Info]:
         links, change, info = protocol.aggregate(key, state.links, state.params, clients)
         gradient = optax.tree.scale(-1, change)
         updates, opt_state = optimizer.update(gradient, state.opt_state, state.params)
@@ -64,7 +71,7 @@ def fedavg(
 
 
 def send_change(local: LocalTraining) -> Work:
-    """A client that trains the model it is sent, and sends back the difference."""
+    """Has a client train the model that it is sent, and send back the difference."""
     return lambda params, client: ClientUpdate(
         *local.update(params, client.data, client.size, client.key)
     )
@@ -73,7 +80,7 @@ def send_change(local: LocalTraining) -> Work:
 def fedsgd(
     local: LocalTraining, federation: Federation, rate: float, clip: float = math.inf
 ) -> Algorithm:
-    """FedSGD (Fekri, algorithm 4): clients send gradients, and only the server takes a step.
+    """Has clients send gradients, and only the server take a step (Fekri, algorithm 4).
 
     A client's gradient is the mean over `local.steps` batches, all at the model that it was sent,
     so memory follows one batch. Its norm is limited to `clip`. `local.optimizer` is not used.
@@ -83,18 +90,16 @@ def fedsgd(
         optax.clip_by_global_norm(clip * local.steps),
         optax.scale(-rate / local.steps),
     )
-    if local.steps == 1 and clip == math.inf:
-        one_step = optax.sgd(rate)
     return fedavg(dataclasses.replace(local, optimizer=one_step), federation)
 
 
 def fedprox(local: LocalTraining, federation: Federation, mu: float = 0.01) -> Algorithm:
-    """FedProx (Li et al. 2020; Fekri, 7.2.3). For another server, give `fedavg` a `proximal`."""
+    """Pulls the clients towards the server's model (Li et al. 2020; Fekri, 7.2.3)."""
     return fedavg(proximal(local, mu), federation)
 
 
 def proximal(local: LocalTraining, mu: float) -> LocalTraining:
-    """The same training, with μ/2 ‖w − w_sent‖² in its loss."""
+    """Adds μ/2 ‖w − w_sent‖² to the loss of a client's training."""
 
     def update(grads: Params, start: Params, params: Params = None) -> tuple[Params, Params]:
         return optax.tree.add_scale(grads, mu, optax.tree.sub(params, start)), start
@@ -106,18 +111,21 @@ def proximal(local: LocalTraining, mu: float) -> LocalTraining:
 def fedadam(
     local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
 ) -> Algorithm:
+    """Takes Adam's step along the mean change."""
     return fedavg(local, federation, _adaptive(_adam, rate, tau))
 
 
 def fedyogi(
     local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
 ) -> Algorithm:
+    """Takes Yogi's step along the mean change."""
     return fedavg(local, federation, _adaptive(_yogi, rate, tau))
 
 
 def fedadagrad(
     local: LocalTraining, federation: Federation, rate: float, tau: float = 1e-3
 ) -> Algorithm:
+    """Takes Adagrad's step along the mean change."""
     return fedavg(local, federation, _adaptive(jnp.add, rate, tau))
 
 
@@ -153,27 +161,25 @@ SERVER_OPTIMIZERS: dict[str, Callable[[float], optax.GradientTransformation]] = 
 }
 
 
-def _register(
-    name: str, build: Callable[[LocalTraining, Federation, FederatedSettings], Algorithm]
-) -> None:
-    register_algorithm(name, aggregates=True)(lambda s: build(s.local, s.federation, s.settings))
-
-
-def _fedprox(local: LocalTraining, federation: Federation, s: FederatedSettings) -> Algorithm:
-    if local.steps == 1:
+@register_algorithm("fedprox", aggregates=True)
+def _fedprox(setup: Setup) -> Algorithm:
+    if setup.local.steps == 1:
         message = "With --local_steps=1, fedprox is fedavg: --mu acts from the second step on."
         warnings.warn(message, MeteraxWarning, 2)
-    return fedprox(local, federation, s.mu)
+    return fedprox(setup.local, setup.federation, setup.settings.mu)
 
 
-_register("fedavg", lambda local, federation, _: fedavg(local, federation))
-_register("fedprox", _fedprox)
-_register("fedadam", lambda local, federation, s: fedadam(local, federation, s.server_rate))
-_register("fedyogi", lambda local, federation, s: fedyogi(local, federation, s.server_rate))
-_register("fedadagrad", lambda local, federation, s: fedadagrad(local, federation, s.server_rate))
-_register(
-    "fedsgd",
-    lambda local, federation, s: fedsgd(
-        local, federation, s.server_rate, s.gradient_clip or math.inf
-    ),
-)
+@register_algorithm("fedsgd", aggregates=True)
+def _fedsgd(setup: Setup) -> Algorithm:
+    clip = setup.settings.gradient_clip or math.inf
+    return fedsgd(setup.local, setup.federation, setup.settings.server_rate, clip)
+
+
+def _at_server_rate(algorithm: Callable[[LocalTraining, Federation, float], Algorithm]) -> Build:
+    return lambda setup: algorithm(setup.local, setup.federation, setup.settings.server_rate)
+
+
+register_algorithm("fedavg", aggregates=True)(lambda setup: fedavg(setup.local, setup.federation))
+register_algorithm("fedadam", aggregates=True)(_at_server_rate(fedadam))
+register_algorithm("fedyogi", aggregates=True)(_at_server_rate(fedyogi))
+register_algorithm("fedadagrad", aggregates=True)(_at_server_rate(fedadagrad))

@@ -15,16 +15,15 @@ import optax
 
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, as_models, some_of, take, weighted_sum
+from meterax.common.training.fitting import Algorithm
 from meterax.common.training.loop import repeat
-from meterax.common.training.task import Algorithm
 from meterax.common.types import Array, Params, PyTree
-from meterax.federated.algorithms.averaging import averaged
 from meterax.federated.algorithms.fedavg import SERVER_OPTIMIZERS, fedavg
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation
 from meterax.federated.settings import FederatedSettings
-from meterax.federated.traffic import RoundInfo, with_exchanges
-from meterax.federated.trainer import Setup, register_algorithm
+from meterax.federated.traffic import Info, with_exchanges
+from meterax.federated.trainer import Setup, averaged, register_algorithm
 
 SITES = "sites"
 
@@ -40,8 +39,8 @@ class SitesState(NamedTuple):
 
 def site_training(
     local: LocalTraining, federation: Federation, settings: FederatedSettings
-) -> Callable[[jax.Array, Params, Clients, Array], tuple[Params, RoundInfo]]:
-    """`train(key, params, clients, rounds)` gives one site's change, and its rounds' counts.
+) -> Callable[[jax.Array, Params, Clients, Array], tuple[Params, Info]]:
+    """Makes `train(key, params, clients, rounds)`, which gives a site's change and its counts.
 
     Compression and privacy act on its clients' updates. The aggregator is left to the server.
     """
@@ -51,14 +50,14 @@ def site_training(
     head = averaged(head, settings.averaging) if settings.averaging else head
 
     def train(key: jax.Array, params: Params, clients: Clients, rounds: Array) -> PyTree:
-        state, info = repeat(head.step, key, head.init(params, clients), clients, 0, rounds)
+        state, info = repeat(head.step, head.init(params, clients), clients, key, rounds)
         return optax.tree.sub(take(head.models(state), 0), params), info
 
     return train
 
 
 def exchanging(gather: Gather, settings: FederatedSettings) -> Algorithm:
-    """The server. A step is a round, and the first of an exchange does the work of them all."""
+    """Makes the server. A step is a round, and an exchange's first does the work of them all."""
     aggregator = dataclasses.replace(settings, compress="none").make_aggregator()
     optimizer = SERVER_OPTIMIZERS[settings.merge](
         settings.merge_rate or (1.0 if settings.merge == "fedavg" else 10 * settings.server_rate)
@@ -89,13 +88,13 @@ def exchanging(gather: Gather, settings: FederatedSettings) -> Algorithm:
 
 
 def site_cohort(cohort: int, sites: int, clients: int) -> int:
-    """A site's equal part of the cohort."""
+    """Gives a site's equal part of the cohort."""
     return min(clients, max(1, cohort // sites))
 
 
 @register_algorithm(SITES, aggregates=True)
 def _sites(setup: Setup) -> Algorithm:
-    """The clients, in their order, make sites of equal size."""
+    """Divides the clients, in their order, into sites of equal size."""
     local, federation, settings, groups = setup
     parts = np.array_split(np.arange(len(groups)), min(settings.sites, len(groups)))
     members, width = np.array([len(part) for part in parts]), len(parts[0])
@@ -107,7 +106,7 @@ def _sites(setup: Setup) -> Algorithm:
     train = site_training(local, dataclasses.replace(federation, cohort=cohort), settings)
 
     def gather(key: jax.Array, params: Params, clients: Clients, rounds: Array) -> PyTree:
-        def site(own: tuple[jax.Array, ...]) -> tuple[Params, RoundInfo]:
+        def site(own: tuple[jax.Array, ...]) -> tuple[Params, Info]:
             data, sizes = some_of(clients, own[1])
             return train(
                 own[0], params, Clients(data, sizes * (jnp.arange(width) < own[2])), rounds

@@ -13,16 +13,14 @@ import optax
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import require_some_left
 from meterax.common.errors import MeteraxWarning, name_some
+from meterax.common.hardware import compiled_once
 from meterax.common.parallel import Clients, Engine, take
-from meterax.common.programs import compiled_once
 from meterax.common.settings import check_choice, check_horizon, check_preset, setting
-from meterax.common.training.fitting import Validation, fit
+from meterax.common.training.fitting import Algorithm, Tunable, Validation, fit
 from meterax.common.training.loop import Monitor, Record, claim
-from meterax.common.training.task import Algorithm
-from meterax.common.training.tunable import Tunable
 from meterax.federated.algorithms.baselines import individual
 from meterax.federated.algorithms.fedavg import fedavg
-from meterax.federated.algorithms.mutual import mutual
+from meterax.federated.algorithms.stateful import mutual
 from meterax.federated.clients import LocalTraining
 from meterax.federated.federation import Federation
 from meterax.federated.settings import FederationSettings

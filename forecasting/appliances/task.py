@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.data.windows import gather_window, masked_mean
-from meterax.common.training.draws import quick_uniform
-from meterax.common.training.task import Task
+from meterax.common.training.descent import quick_uniform
+from meterax.common.training.fitting import Task
 from meterax.common.types import Array, Params
-from meterax.federated.algorithms.mutual import Pair
+from meterax.federated.algorithms.stateful import Pair
 from meterax.forecasting.appliances.seq2seq import Seq2Seq, Unrolled
 
 # Standby noise must not be stretched over the whole scale of an appliance that has not run yet.

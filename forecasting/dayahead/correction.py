@@ -13,11 +13,11 @@ import numpy as np
 import optax
 
 from meterax.common.data.windows import masked_mean
-from meterax.common.parallel import one_client, over_windows, take
+from meterax.common.hardware import over_windows
+from meterax.common.parallel import one_client, take
 from meterax.common.training import Monitor
 from meterax.common.training.descent import Pooled, annealed_adam
-from meterax.common.training.fitting import Training, Validation
-from meterax.common.training.task import Task
+from meterax.common.training.fitting import Task, Training, Validation
 from meterax.common.types import Params, PyTree
 from meterax.forecasting.dayahead.inputs import DayAheadWindow, Series
 from meterax.forecasting.dayahead.spans import History

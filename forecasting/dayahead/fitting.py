@@ -13,13 +13,13 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index, validation_start
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation import row_means
-from meterax.common.parallel import one_client, over_windows, take
+from meterax.common.hardware import over_windows
+from meterax.common.parallel import one_client, take
 from meterax.common.settings import check_horizon
 from meterax.common.training import Monitor
 from meterax.common.training.descent import Pooled, annealed, annealed_adam
-from meterax.common.training.fitting import Training, Validation
+from meterax.common.training.fitting import Training, Tunable, Validation
 from meterax.common.training.loop import Record, claim
-from meterax.common.training.tunable import Tunable
 from meterax.common.types import Params
 from meterax.forecasting.dayahead.columns import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps

@@ -13,7 +13,8 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.windows import bucket, lengthened, series_length
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
-from meterax.common.parallel import over_windows, take
+from meterax.common.hardware import over_windows
+from meterax.common.parallel import take
 from meterax.common.store.models import stored
 from meterax.common.types import Params
 from meterax.forecasting.dayahead.correction import correct

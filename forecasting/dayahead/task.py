@@ -9,9 +9,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from meterax.common.parallel import over_windows
-from meterax.common.programs import compiled_once
-from meterax.common.training.task import Task
+from meterax.common.hardware import compiled_once, over_windows
+from meterax.common.training.fitting import Task
 from meterax.common.types import Array, Params
 from meterax.forecasting.dayahead.inputs import DayAheadWindow, Inputs, Series
 from meterax.forecasting.dayahead.networks.weighting import entropy

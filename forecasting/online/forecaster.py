@@ -16,8 +16,8 @@ from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import validation_index
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.hardware import compiled_once
 from meterax.common.parallel import take
-from meterax.common.programs import compiled_once
 from meterax.common.store.models import stored
 from meterax.common.training import Monitor
 from meterax.common.training.loop import claim

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common.hardware import compiled_once
 from meterax.common.parallel import Engine, take
-from meterax.common.programs import compiled_once
 from meterax.common.training import Monitor, train
 from meterax.common.training.descent import StepInfo, TrainState, annealed_adam, apply_gradient
 from meterax.common.types import PyTree

@@ -1,18 +1,21 @@
-"""The methods of a cold start, their settings and presets."""
+"""Names the methods of a cold start, and defines their settings and presets."""
 
 import dataclasses
+import math
 from typing import Any
 
+from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_choice, check_preset, setting
-from meterax.federated.settings import FederationSettings
+from meterax.federated.recipe import RecipeSettings
 from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 METHODS = ("tmaml", "federated_tmaml", "pretrained", "fedavg", "alone")
 DEFAULT_METHOD = "tmaml"
+FEDERATED_METHODS = ("federated_tmaml", "fedavg")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ColdStartSettings(FederationSettings):
+class ColdStartSettings(RecipeSettings):
     """Each field is a flag of `meterax coldstart`. Letters are those of He, 6.2."""
 
     architecture: Architecture = setting("fcn", "The forecast network.", choices=NETWORKS)
@@ -22,6 +25,12 @@ class ColdStartSettings(FederationSettings):
 
     rounds: int = setting(4000, "Steps N of meta-training, or federated rounds.", positive=True)
     cohort: int = setting(10, "Homes M in each step or round.", positive=True)
+    averaging: float = setting(
+        0.0,
+        "Average a federation's model over this last share of rounds; 0 for fedavg's 0.1.",
+        most=1,
+    )
+    validate_every: int = setting(0, "Rounds between validations; 0 for a tenth of them.")
     batch_size: int = setting(64, "Pairs K in a support or query set.", positive=True)
     rehearse: bool = setting(True, "Cut a support set from --history_days days, scaled by them.")
     summed: bool = setting(False, "Sum losses over pairs and homes, instead of averaging them.")
@@ -67,23 +76,43 @@ _ALONE: dict[str, Any] = {
     "gradient_clip": 1.0,
 }
 _QUICK: dict[str, Any] = {"rounds": 200, "cohort": 4, "batch_size": 24, "units": 16}
+# Many homes share the noise of a round, and each round spends some of ε.
+_PRIVATE: dict[str, Any] = {"rounds": 300, "cohort": 100}
 
 
 def coldstart_settings(
     method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
 ) -> ColdStartSettings:
-    """A method's settings under a preset, with `changes`."""
+    """Returns a method's settings under a preset, with `changes`."""
     check_preset(preset)
-    check_choice("method", method, METHODS)
     own = {} if method.endswith("tmaml") else _BASELINES
+    own = own | (_PRIVATE if changes.get("epsilon", math.inf) < math.inf else {})
     own = own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {})
-    return ColdStartSettings(**own | (_ALONE if method == "alone" else {}) | changes)
+    settings = ColdStartSettings(**own | (_ALONE if method == "alone" else {}) | changes)
+    check_method(method, settings)
+    return settings
+
+
+def check_method(method: str, settings: ColdStartSettings) -> None:
+    """Refuses a method that does not exist, or that cannot give the privacy that is asked for."""
+    check_choice("method", method, METHODS)
+    if settings.private and method not in FEDERATED_METHODS:
+        raise MeteraxError(
+            f"{method} reads the homes' readings in one place, so it cannot be used with "
+            f"--epsilon. Choose from {', '.join(FEDERATED_METHODS)}."
+        )
 
 
 def idle_settings(method: str, s: ColdStartSettings) -> dict[str, object]:
-    """Groups of settings, and whether they have no effect."""
+    """Says of groups of settings whether they have no effect."""
     inner = method.endswith("tmaml")
-    return {
+    federated = method in FEDERATED_METHODS
+    steps_in_homes = method == "federated_tmaml" and s.algorithm != "fedavg"
+    return s.idle() | {
+        "algorithm averaging faulty fault fault_seed": not federated,
+        "client_optimizer client_rate": not steps_in_homes,
+        "local_steps": not (steps_in_homes or method == "fedavg"),
+        "optimizer rate": steps_in_homes,
         "inner_steps learn_rates first_order": not inner,
         "clip_inner": method in ("pretrained", "alone") or not s.gradient_clip,
         "rounds cohort optimizer rate rehearse": method == "alone",

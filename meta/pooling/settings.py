@@ -1,4 +1,4 @@
-"""The methods of Yang and Youn's tables II and IV, their settings and presets."""
+"""Names the methods of Yang and Youn's tables II and IV, and defines their settings."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from meterax.forecasting.networks.base import NETWORKS, Architecture
 
 
 class PoolingMethod(NamedTuple):
-    """How windows are pooled, and whether the forecasters have a meta-learned start."""
+    """Says how windows are pooled, and whether the forecasters have a meta-learned start."""
 
     pooling: str
     meta: bool = False
@@ -111,7 +111,7 @@ _QUICK: dict[str, Any] = {
 def pooling_settings(
     method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
 ) -> PoolingSettings:
-    """A method's settings under a preset, with `changes`."""
+    """Returns a method's settings under a preset, with `changes`."""
     check_preset(preset)
     usual = _TEMPORAL if pooling_method(method).temporal else {}
     own = {"paper": _PAPER | {"pools": _PAPER_POOLS.get(method, 0)}, "quick": _QUICK}
@@ -124,7 +124,7 @@ def pooling_method(method: str) -> PoolingMethod:
 
 
 def idle_settings(method: str, s: PoolingSettings) -> dict[str, object]:
-    """Groups of settings, and whether they have no effect."""
+    """Says of groups of settings whether they have no effect."""
     pooling, meta = pooling_method(method)
     return {
         "router_units latent encoder_steps elbo_steps elbo_rate reconstruction": pooling != "varde",

@@ -43,6 +43,15 @@ def test_it_finds_the_appliances_of_a_home_that_it_never_saw(run):
     assert_allclose(load_disaggregator(run).levels.on, [0.015, 0.08], 1e-5)
 
 
+def test_a_federation_finds_them_too(meterax, run, tmp_path):
+    flags = "--preset=quick", "--federated", "--local_steps=5", "--steps=500"
+    meterax("nilm", f"--data={run.parent / 'homes.csv'}", f"--out={tmp_path / 'run'}", *flags)
+    methods = json.loads((tmp_path / "run/metrics.json").read_text())["methods"]
+    ours, off = (methods[name]["scores"]["mean"] for name in ("matnilm", "always_off"))
+    assert ours["mae_w"] < 0.5 * off["mae_w"] and ours["f1"] > 0.7
+    assert_allclose(load_disaggregator(tmp_path / "run").levels.on, [0.015, 0.08], 1e-5)
+
+
 def test_disaggregate_repeats_the_test_and_prints_the_energy(meterax, run, tmp_path):
     write_table(homes().select(["c"]).only_load().to_pandas(), tmp_path / "mains.csv")
     files = f"--data={tmp_path / 'mains.csv'}", f"--out={tmp_path / 'parts.parquet'}"

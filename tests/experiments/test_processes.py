@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from meterax.common import MeteraxError
-from meterax.experiments.runs.machines import _addresses
+from meterax.experiments.runs.machines import _connect, _listening_address
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
 
@@ -49,7 +49,7 @@ def start(tmp_path):
         cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")}
         for number, file in enumerate(files):
             own = f"--data={file}", f"--process_id={number}", f"--coordinator={address}"
-            own += ("--bind_address=127.0.0.1",) * number
+            own += ("--bind_address=127.0.0.1",) * (number == 0)
             command = [sys.executable, "-c", COMMAND, "federated", "--processes=2", *own, *flags]
             env = os.environ | cache | {"JAX_NUM_CPU_DEVICES": "1", "JAX_PLATFORMS": "cpu"}
             env["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -94,7 +94,7 @@ def test_two_processes_survive_a_death_and_give_the_one_process_result(meterax, 
         same(pd.read_parquet(folder / "predictions.parquet"), own)
 
 
-def test_a_process_listens_where_it_is_told_or_on_its_way_to_the_coordinator(monkeypatch, capsys):
+def test_the_coordinator_listens_at_its_address_or_where_it_is_told(monkeypatch, capsys):
     resolve = socket.getaddrinfo
 
     def as_debian(host, *more, **options):
@@ -103,12 +103,12 @@ def test_a_process_listens_where_it_is_told_or_on_its_way_to_the_coordinator(mon
         return resolve({"north": "127.0.1.1"}.get(host, host), *more, **options)
 
     monkeypatch.setattr(socket, "getaddrinfo", as_debian)
-    assert _addresses("127.0.0.1", "7000", None, True) == ("127.0.0.1:7000", "127.0.0.1")
-    assert _addresses("north", "7000", "127.0.0.1:80", True) == ("127.0.0.1:80", "127.0.0.1")
+    assert _listening_address("127.0.0.1", "7000", None) == "127.0.0.1:7000"
+    assert _listening_address("north", "7000", "127.0.0.1:80") == "127.0.0.1:80"
     assert not capsys.readouterr().err
-    assert _addresses("north", "7000", None, True)[0] == "127.0.1.1:7000"
+    assert _listening_address("north", "7000", None) == "127.0.1.1:7000"
     assert "north is 127.0.1.1 here, which no other machine can reach" in capsys.readouterr().err
     with pytest.raises(MeteraxError, match="Cannot reach nowhere"):
-        _addresses("nowhere", "7000", None, False)
+        _connect("nowhere:7000", 2, 1, None)
     with pytest.raises(MeteraxError, match="Cannot listen at nowhere"):
-        _addresses("127.0.0.1", "7000", "nowhere", True)
+        _listening_address("127.0.0.1", "7000", "nowhere")

@@ -11,9 +11,9 @@ from scipy import optimize, stats
 from meterax import federated
 from meterax.common import MeteraxError
 from meterax.common.parallel import Clients, Engine
-from meterax.common.training.task import Task
+from meterax.common.training.fitting import Task
 from meterax.federated import Aggregator, Federation, Network, Privacy, chain, median
-from meterax.federated.faults import Faults
+from meterax.federated.clients import Faults
 from meterax.federated.settings import FederatedSettings
 from meterax.federated.traffic import count_bytes
 

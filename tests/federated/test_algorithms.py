@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 from meterax import federated
 from meterax.federated import Federation, LocalTraining, Network, Pair, stack_clients
-from meterax.federated.algorithms.fednorm import contribution_weights
-from meterax.federated.algorithms.hierarchical import mix_in_order
-from meterax.federated.protocol import Arrivals
+from meterax.federated.algorithms.asynchronous import contribution_weights, mix_in_order
+from meterax.federated.rounds import Arrivals
 
 pytestmark = pytest.mark.four_devices
 

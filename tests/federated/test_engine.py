@@ -5,22 +5,26 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from meterax.common import MeteraxError, parallel
 from meterax.common.parallel import ABSENT, Clients
-from meterax.common.training import Monitor, Task, Validation, train
+from meterax.common.training import Monitor, Task, Validation, repeat, train
 from meterax.common.training.fitting import Training
 from meterax.federated import (
+    AggregatedRound,
+    ClientUpdate,
     Engine,
     Federated,
     Federation,
     LocalTraining,
     Network,
+    Privacy,
     ditto,
     fedavg,
     individual,
-    joint,
     sample_rows,
     stack_clients,
 )
@@ -141,33 +145,68 @@ def test_cohorts_are_those_of_swaps_in_turn():
         assert cohort.tolist() == members[slots].tolist()
 
 
-@pytest.mark.parametrize(
-    ("block", "steps", "optimizer"),
-    [(None, 1, optax.sgd), (2, 1, optax.sgd), (None, 3, optax.adam)],
-)
-def test_a_block_responds_jointly_and_drops_only_the_broken(
-    problem, monkeypatch, block, steps, optimizer
-):
+def test_a_wide_block_drops_only_its_broken_client(problem):
     x, y = problem.clients.data
     clients = problem.clients._replace(data=(x, np.where(np.arange(7)[:, None] == 1, np.nan, y)))
-    local = dataclasses.replace(sampling_local(), optimizer=optimizer(0.1), steps=steps)
-    federation = Federation(6, Network(message_loss=0.2), Engine(block, jax.devices()[:2]))
-    with monkeypatch.context() as patch:
-        patch.setattr(LocalTraining, "update", lambda *_: 1 / 0)
-        models, counts = problem.run(fedavg(local, federation), 4, clients)
-    monkeypatch.setattr(joint.JointRound, "_joint_width", lambda *_: 0)
-    expected, expected_counts = problem.run(fedavg(local, federation), 4, clients)
+
+    def result(block):
+        federation = Federation(6, Network(message_loss=0.2), Engine(block, jax.devices()[:2]))
+        return problem.run(fedavg(sampling_local(), federation), 4, clients)
+
+    (models, counts), (expected, expected_counts) = result(2), result(1)
     assert_allclose(models, expected, rtol=1e-4)
     assert counts["dropped"] and counts == pytest.approx(expected_counts, rel=1e-4)
 
 
-def test_only_linear_optimisers_count_as_that():
-    def linear(*steps):
-        local = dataclasses.replace(sampling_local(), optimizer=optax.chain(*steps))
-        return joint._is_linear(local, {"w": jnp.ones(3)})
+def error_after_rounds(problem, engine, inputs, seed=0):
+    """Is a plain function of a learning rate, the clients' weights and the first parameters."""
+    rate, weights, start = inputs
+    x, y = problem.clients.data
+    clients = Clients((x[:, :2], y[:, :2]), weights)
+    local = LocalTraining(sampling_local().loss, lambda _, data, size: data, optax.sgd(rate), 2)
+    algorithm = fedavg(local, Federation(5, Network(message_loss=0.3), engine))
+    state, _ = repeat(
+        algorithm.step, algorithm.init(start, clients), clients, jax.random.key(seed), 3
+    )
+    return ((algorithm.models(state)[0] - problem.truth) ** 2).sum()
 
-    assert linear(optax.add_decayed_weights(0.1), optax.sgd(0.1, momentum=0.9))
-    assert not any(map(linear, [optax.adam(1), optax.clip_by_global_norm(1), optax.sign_sgd(1)]))
+
+@pytest.mark.parametrize(
+    ("block", "devices", "divided"), [(None, 1, False), (None, 4, False), (2, 2, True)]
+)
+def test_gradients_pass_through_rounds(problem, monkeypatch, block, devices, divided):
+    if divided:
+        monkeypatch.setattr(parallel, "_LEAST_DIVIDED_BYTES", 0)
+        monkeypatch.setattr(parallel, "_FETCHED_AT_ONCE", 2)
+    engine = Engine(block, jax.devices()[:devices])
+    point, unravel = ravel_pytree((0.1, problem.sizes / 5, problem.start))
+    both = jax.jit(jax.value_and_grad(lambda x: error_after_rounds(problem, engine, unravel(x))))
+    steps = 1e-3 * np.eye(len(point), dtype=np.float32)
+    differences = [(both(point + step)[0] - both(point - step)[0]) / 2e-3 for step in steps]
+    assert all(np.abs(part).max() > 0.1 for part in unravel(jnp.array(differences)))
+    assert_allclose(both(point)[1], differences, rtol=2e-3, atol=1e-3)
+
+
+def test_seeds_run_under_vmap(problem):
+    inputs = 0.1, problem.sizes, problem.start
+    error = jax.jit(lambda seed: error_after_rounds(problem, Engine(), inputs, seed))
+    expected = [error(seed) for seed in range(3)]
+    assert_allclose(jax.vmap(error)(jnp.arange(3)), expected, rtol=1e-5)
+    assert np.ptp(expected) > 0.01
+
+
+def test_a_private_round_holds_its_cohort_and_not_the_population():
+    def send_number(_, client):
+        return ClientUpdate(client.data, jnp.zeros(()), jnp.array(True))
+
+    clients = Clients(jnp.ones(20_000), jnp.ones(20_000, int))
+    protocol = AggregatedRound(send_number, Federation(50, privacy=Privacy(1.0, 0.0)))
+    state, key = protocol.init(0.0, clients), jax.random.key(0)
+    arrivals = jax.eval_shape(protocol.collect, key, state, 0.0, clients)[1]
+    assert len(arrivals.arrived) < 200 and stats.poisson.sf(len(arrivals.arrived), 50) < 1e-30
+    cohort_key = jax.random.split(jax.random.split(key)[0], 3)[0]
+    joined = jax.random.bernoulli(cohort_key, 50 / 20_000, (20_000,)).sum()
+    assert jax.jit(protocol.total)(key, state, 0.0, clients)[1] == joined
 
 
 @pytest.mark.parametrize("count", [12, 11])

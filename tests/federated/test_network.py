@@ -8,7 +8,7 @@ from meterax import federated
 from meterax.common import MeteraxError
 from meterax.common.parallel import ABSENT
 from meterax.federated import Clients, Federation, Network
-from meterax.federated.protocol import ClientUpdate, Round
+from meterax.federated.rounds import ClientUpdate, Round
 
 ALWAYS_LATE = Network(delay=1.0)
 

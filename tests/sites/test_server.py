@@ -7,7 +7,7 @@ import pytest
 
 from meterax.experiments.sites.protocol import Letter, flatten
 from meterax.experiments.sites.server import serve
-from meterax.federated.traffic import MeteredInfo
+from meterax.federated.traffic import COUNTS
 from meterax.forecasting import load_forecaster
 
 SMALL = ["--architecture=fcn", "--units=4", "--rounds=8", "--exchanges=4", "--averaging=0"]
@@ -24,7 +24,7 @@ def site(change, homes=1, losses=None, year=2024):
         if facts["task"] == "report":
             return Letter({"scored": homes, "rmse_ratio_sum": 0.9 * homes})
         loss = losses[facts["round"]] if losses else -facts["round"]
-        counts = dict.fromkeys(MeteredInfo._fields, 1)
+        counts = dict.fromkeys(COUNTS, 1)
         reply = {"homes": homes, "counts": counts, "validation": loss}
         return Letter(reply, np.full_like(letter.weights[:1], change))
 

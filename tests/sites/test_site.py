@@ -12,7 +12,7 @@ from meterax.experiments.sites.protocol import Letter, flatten, unflatten
 from meterax.experiments.sites.server import serve
 from meterax.experiments.sites.site import answer
 from meterax.federated import Privacy
-from meterax.federated.traffic import MeteredInfo
+from meterax.federated.traffic import COUNTS
 from meterax.forecasting import load_forecaster
 
 SMALL = ["--architecture=fcn", "--units=4", "--horizon=2", "--rounds=40", "--averaging=0"]
@@ -60,7 +60,7 @@ def test_only_changes_and_sums_leave_a_site(run, homes):
         assert facts and set(facts) <= allowed[letter.facts["task"]]
         assert weights.shape == ((1, size) if letter.facts.get("rounds") else (0, 0))
         assert not np.isin(weights[weights != 0], homes["north"].load).any()
-        assert set(facts.get("counts", ())) <= set(MeteredInfo._fields)
+        assert set(facts.get("counts", ())) <= set(COUNTS)
         if letter.facts["task"] != "describe":
             numbers = (facts | facts.get("counts", {}) | {"counts": 0}).values()
             assert all(isinstance(number, int | float) for number in numbers)

@@ -1,4 +1,4 @@
-"""The client protocol: one round of messages, which all algorithms share.
+"""One round of messages between a server and its clients, which all algorithms share.
 
 A federation has `cohort` slots. In each round the server fills the free ones with idle clients and
 sends them its model. A late client keeps its slot, and its update, trained from the model that it
@@ -18,21 +18,21 @@ from meterax.common.blocks import sum_where
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import ABSENT, Clients, as_models, take
 from meterax.common.types import Array, PyTree
-from meterax.federated.aggregation import MEAN
-from meterax.federated.faults import Misbehaving
+from meterax.federated.aggregators import MEAN
+from meterax.federated.clients import Misbehaving
 from meterax.federated.federation import (
     Federation,
     LinkOutcome,
-    MeteredFederation,
     client_keys,
     group_shares,
     sample_cohort,
 )
-from meterax.federated.traffic import Bytes, Info, MeteredInfo, RoundInfo, count_bytes
+from meterax.federated.privacy import poisson_cohort, poisson_slots
+from meterax.federated.traffic import Bytes, Info, count_bytes
 
 
 class Client(NamedTuple):
-    """What a client has to hand. `state` is what it keeps between rounds, if anything."""
+    """Holds what one client works with. `state` is what it keeps between rounds, if anything."""
 
     data: PyTree
     size: jax.Array
@@ -42,16 +42,25 @@ class Client(NamedTuple):
 
 
 class ClientUpdate(NamedTuple):
-    """What a client sends, with its new `state`. Unless `finite`, message and loss are zero."""
+    """Holds the result of one client's work.
+
+    Attributes:
+        message: what it sends.
+        loss: its mean training loss.
+        finite: whether the work succeeded. If not, `message` and `loss` must be zero.
+        state: what it keeps for its next round.
+        metrics: scalars by name, whose means go into the round's `Info` unless it is private.
+    """
 
     message: PyTree
     loss: jax.Array
     finite: jax.Array
     state: PyTree = None
+    metrics: dict[str, Array] | None = None
 
 
 class Slots(NamedTuple):
-    """Updates on their way, as arrays [slots, ...]. A free slot's `client` is `ABSENT`."""
+    """Holds updates on their way, as arrays [slots, ...]. A free slot's `client` is `ABSENT`."""
 
     client: jax.Array
     link: LinkOutcome
@@ -60,7 +69,7 @@ class Slots(NamedTuple):
 
 
 class RoundState(NamedTuple):
-    """What is carried from round to round.
+    """Holds what is carried from round to round.
 
     Attributes:
         pending: updates on their way; None on a network without delays.
@@ -76,7 +85,7 @@ class RoundState(NamedTuple):
 
 
 class Arrivals(NamedTuple):
-    """A round's updates, as arrays [slots, ...].
+    """Holds a round's updates, as arrays [slots, ...].
 
     Attributes:
         messages: what the clients sent.
@@ -120,15 +129,15 @@ class Round:
         self.federation.require_plain()
 
     def init(self, sent: PyTree, clients: Clients, client_states: PyTree = None) -> RoundState:
-        """Nothing on its way. `client_states` are arrays [clients, ...] that the clients keep."""
+        """Makes the first state. `client_states` are arrays [clients, ...] that clients keep."""
         return self._with_empty_slots(RoundState(None, client_states), sent, clients)
 
     def collect(
         self, key: jax.Array, state: RoundState, sent: PyTree, clients: Clients
-    ) -> tuple[RoundState, Arrivals, RoundInfo]:
-        """A round's messages one by one. Memory follows the cohort."""
+    ) -> tuple[RoundState, Arrivals, Info]:
+        """Runs a round, and gives its messages one by one. Memory follows the cohort."""
         send_key, order_key = jax.random.split(key)
-        slots, kept, _, traffic = self._send(send_key, state, sent, clients)
+        state, slots, _, traffic = self._send(send_key, state, sent, clients)
         due = (slots.client != ABSENT) & (slots.age == slots.link.delay)
         arrived = due & slots.link.delivered & slots.update.finite
         arrivals = Arrivals(
@@ -140,42 +149,29 @@ class Round:
             jax.random.uniform(order_key, due.shape),
         )
         waiting = slots._replace(client=jnp.where(due, ABSENT, slots.client), age=slots.age + 1)
-        state = RoundState(state.pending and waiting, *kept, state.privacy)
+        state = state._replace(pending=state.pending and waiting)
         return state, arrivals, self._count(slots, due, *traffic)
 
     def total(
         self, key: jax.Array, state: RoundState, sent: PyTree, clients: Clients
-    ) -> tuple[RoundState, PyTree, RoundInfo]:
-        """The sum of a round's messages. Without delays, memory follows the engine's block."""
+    ) -> tuple[RoundState, PyTree, Info]:
+        """Runs a round, and sums its messages. Without delays, memory follows the block."""
         if state.pending is not None:
             state, arrivals, info = self.collect(key, state, sent, clients)
             return state, sum_where(arrivals.arrived, arrivals.messages), info
         send_key, noise_key = jax.random.split(key)
-        slots, kept, total, traffic = self._send(send_key, state, sent, clients, summed=True)
+        state, slots, total, traffic = self._send(send_key, state, sent, clients, summed=True)
         if privacy := self.federation.privacy:
             total = privacy.noised(noise_key, total)
-        return (
-            RoundState(None, *kept, state.privacy),
-            total,
-            self._count(slots, slots.client != ABSENT, *traffic),
-        )
+        return state, total, self._count(slots, slots.client != ABSENT, *traffic)
 
     def _respond(self, sent: PyTree, client: Client, clip: PyTree) -> tuple[ClientUpdate, PyTree]:
-        """The update as the server takes it, and the message as it travels.
+        """Returns the update as the server takes it, and the message as it travels.
 
         Both states here are pairs: the client's own, and its aggregator's.
         """
         update = self.work(sent, client._replace(state=client.state[0]))
         return update._replace(state=(update.state, None)), update.message
-
-    def _joint_width(self, sent: PyTree, clients: Clients) -> int:
-        """Clients in a block of `_respond_jointly`, or 0 if each must respond by itself."""
-        return 0
-
-    def _respond_jointly(
-        self, sent: PyTree, data: PyTree, block: Client, present: jax.Array
-    ) -> tuple[PyTree, ClientUpdate, jax.Array]:
-        raise NotImplementedError
 
     def _send(
         self,
@@ -184,22 +180,21 @@ class Round:
         sent: PyTree,
         clients: Clients,
         summed: bool = False,
-    ) -> tuple[Slots, tuple[PyTree, PyTree], PyTree, tuple[Bytes, Bytes]]:
-        """Fills the free slots. Returns them, what clients keep, any sum, and the traffic."""
-        population, kept, sizes = len(clients.sizes), state[1:3], [0, 0]
+    ) -> tuple[RoundState, Slots, PyTree, tuple[Bytes, Bytes]]:
+        """Fills the free slots. Returns the state, the slots, any sum, and the bytes each way."""
+        federation, population = self.federation, len(clients.sizes)
         cohort_key, network_key, work_key = jax.random.split(key, 3)
         cohort = self._choose(cohort_key, state.pending, population)
-        link = jax.vmap(self.federation.network.outcome)(client_keys(network_key, cohort))
-        chosen = cohort != ABSENT
-        inputs = Client(
+        link = jax.vmap(federation.network.outcome)(client_keys(network_key, cohort))
+        chosen, kept = cohort != ABSENT, (state.client_states, state.encoder_states)
+        members = Client(
             None,
             jnp.asarray(clients.sizes)[cohort],
             client_keys(work_key, cohort),
             jnp.asarray(self._slot_groups(population)),
             take(kept, cohort),
         )
-
-        faults = self.federation.faults
+        faults = federation.faults
         faulty = jnp.asarray(faults.chosen(population))[cohort] if faults.share else None
 
         def work(shared: PyTree, data: PyTree, inputs: tuple[Client, Array, Array]) -> PyTree:
@@ -207,61 +202,57 @@ class Round:
             data = data if faulty is None else Misbehaving(data, faults, faulty)
             sent = sent if self.groups is None else take(sent, client.group)
             update, message = self._respond(sent, client._replace(data=data), clip)
-            sizes[:] = count_bytes(sent), count_bytes(message)
+            sizes = Bytes(None, count_bytes(sent)), Bytes(None, count_bytes(message))
             if not summed:
-                return None, update
+                return None, (update, sizes)
             summand = jax.tree.map(lambda leaf: jnp.where(delivered, leaf, 0), update.message)
-            return summand, update._replace(message=None)
+            return summand, (update._replace(message=None), sizes)
 
         # The work behind a lost update matters only to a client that keeps something from it.
         working = chosen & (link.answers if jax.tree.leaves(kept) else link.delivered)
-        engine, asked = self.federation.engine, jnp.where(working, cohort, ABSENT)
-        if summed and (width := self._joint_width(sent, clients)):
-            total, update = engine.run_together(
-                self._respond_jointly, width, sent, clients.data, asked, inputs
-            )
-            sizes[:] = [count_bytes(sent)] * 2
-        else:
-            given = inputs, link.delivered, faulty
-            total, update = engine.run(work, (sent, state.privacy), clients.data, asked, given)
+        asked, inputs = jnp.where(working, cohort, ABSENT), (members, link.delivered, faulty)
+        total, (update, (down, up)) = federation.engine.run(
+            work, (sent, state.privacy), clients.data, asked, inputs
+        )
         rows = jnp.where(working & update.finite, cohort, population)
         kept = jax.tree.map(lambda old, new: old.at[rows].set(new, mode="drop"), kept, update.state)
         slots = Slots(cohort, link, jnp.zeros_like(cohort), update._replace(state=None))
         if state.pending is not None:
             choose = jax.vmap(jnp.where)
             slots = jax.tree.map(lambda new, old: choose(chosen, new, old), slots, state.pending)
-        down, up = chosen.sum(), (chosen & link.answers).sum()
-        return slots, kept, total, (Bytes(down, sizes[0]), Bytes(up, sizes[1]))
+        traffic = Bytes(chosen.sum(), down.each), Bytes((chosen & link.answers).sum(), up.each)
+        return state._replace(client_states=kept[0], encoder_states=kept[1]), slots, total, traffic
 
     def _with_empty_slots(self, state: RoundState, sent: PyTree, clients: Clients) -> RoundState:
         if not self.federation.network.delay:
             return state
-        shapes = jax.eval_shape(self._send, jax.random.key(0), state, sent, clients)[0]
+        shapes = jax.eval_shape(self._send, jax.random.key(0), state, sent, clients)[1]
         slots = jax.tree.map(jnp.zeros_like, shapes)
         return state._replace(pending=slots._replace(client=slots.client + ABSENT))
 
-    def _count(self, slots: Slots, due: jax.Array, down: Bytes, up: Bytes) -> RoundInfo:
-        delivered, finite = due & slots.link.delivered, slots.update.finite
-        info = Info(
-            loss=slots.update.loss.sum(where=delivered),
-            updates=(delivered & finite).sum(),
-            dropped=(delivered & ~finite).sum(),
-            lost=(due & ~delivered).sum(),
-            messages=down.messages + up.messages,
-        )
+    def _count(self, slots: Slots, due: jax.Array, down: Bytes, up: Bytes) -> Info:
         if self.federation.privacy:  # True counts would say who took part.
             cohort = jnp.array(self.federation.cohort)
-            info = Info(jnp.array(jnp.nan), cohort, 0 * cohort, 0 * cohort, 2 * cohort)
-            down, up = Bytes(cohort, down.each), Bytes(cohort, up.each)
-        return (
-            MeteredInfo(*info, down, up) if isinstance(self.federation, MeteredFederation) else info
+            sent = Bytes(cohort, down.each), Bytes(cohort, up.each)
+            return Info(jnp.array(jnp.nan), cohort, 0 * cohort, 0 * cohort, 2 * cohort, *sent)
+        delivered = due & slots.link.delivered
+        merged = delivered & slots.update.finite
+        metrics = sum_where(merged, slots.update.metrics)
+        return Info(
+            loss=slots.update.loss.sum(where=delivered),
+            updates=merged.sum(),
+            dropped=(delivered & ~merged).sum(),
+            lost=(due & ~delivered).sum(),
+            messages=down.messages + up.messages,
+            bytes_down=down,
+            bytes_up=up,
+            metrics=jax.tree.map(lambda total: total / jnp.maximum(merged.sum(), 1), metrics),
         )
 
     def _choose(self, key: jax.Array, slots: Slots | None, population: int) -> jax.Array:
-        """A client for each free slot, and `ABSENT` for the others."""
+        """Draws a client for each free slot, and gives `ABSENT` for the others."""
         if self.federation.privacy:
-            joins = jax.random.bernoulli(key, self.federation.cohort / population, (population,))
-            return jnp.where(joins, jnp.arange(population), ABSENT)
+            return poisson_cohort(key, self.federation.cohort, population)
         groups = self._groups(population)
         shares = group_shares(groups, self.federation.cohort)
         drawn = sample_cohort(key, groups, shares)
@@ -279,14 +270,14 @@ class Round:
 
     def _slot_groups(self, population: int) -> np.ndarray:
         if self.federation.privacy:
-            return self._groups(population)
+            return np.zeros(poisson_slots(self.federation.cohort, population), np.int32)
         shares = group_shares(self._groups(population), self.federation.cohort)
         return np.repeat(np.arange(len(shares), dtype=np.int32), shares)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AggregatedRound(Round):
-    """A round whose messages become one through the federation's aggregator and privacy.
+    """Makes one update of a round's messages, through the federation's aggregator and privacy.
 
     A client's message is its plain change. Clients weigh as their examples do if `weighted`, but
     under privacy all the same.
@@ -309,8 +300,8 @@ class AggregatedRound(Round):
 
     def aggregate(
         self, key: jax.Array, state: RoundState, sent: PyTree, clients: Clients
-    ) -> tuple[RoundState, PyTree, RoundInfo]:
-        """The one update. It is zero if none arrived, and `info.updates` then is too."""
+    ) -> tuple[RoundState, PyTree, Info]:
+        """Runs a round, and gives its one update. If none arrived, `info.updates` is zero too."""
         if combine := self.federation.aggregator.combine:
             state, arrivals, info = self.collect(key, state, sent, clients)
             weights = (arrivals.sizes if self.weighted else arrivals.arrived).astype(jnp.float32)
@@ -336,8 +327,6 @@ class AggregatedRound(Round):
         if privacy:  # Clipping comes last, so that the bound holds for any aggregator.
             change = privacy.bounded(change, update.finite & (client.size > 0), clip)
         elif not aggregator.combine:
-            weight = jnp.where(update.finite, client.size if self.weighted else 1, 0).astype(
-                jnp.float32
-            )
+            weight = update.finite * jnp.float32(client.size if self.weighted else 1)
             change = optax.tree.scale(weight, change), weight
         return update._replace(message=change, state=(update.state, kept)), message

@@ -1,1 +1,0 @@
-"""An aggregator in each file, which registers it."""
