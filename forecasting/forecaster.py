@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,15 +14,15 @@ import pandas as pd
 
 from meterax.common import hardware
 from meterax.common.data import clock
-from meterax.common.data.calendar import WallClock
+from meterax.common.data.calendar import FIRST_MONDAY, WallClock
 from meterax.common.data.names import positions
 from meterax.common.data.outages import after_last_reading, as_seen_from
 from meterax.common.data.readings import LOAD, Readings, with_quantity
 from meterax.common.data.windows import bucket, lengthened, series_length
-from meterax.common.errors import MeteraxWarning, name_some
+from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.parallel import ABSENT, Engine, take
 from meterax.common.store.models import stored
-from meterax.common.types import Params, PyTree
+from meterax.common.types import Array, Params, PyTree
 from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows, warn_of_unknown_future
 from meterax.forecasting.forecasts import BAND, Forecast, parse_levels
@@ -40,6 +41,57 @@ from meterax.forecasting.networks.scales import Scale, measure_scale
 _HOMES_AT_ONCE, _ACCELERATOR_BLOCK, _WINDOWS_AT_ONCE = 1024, 32, 16
 # So many forecasts take as long as a compilation.
 _WORTH_COMPILING = 2**15
+
+
+class _Query(NamedTuple):
+    """One home's past and what is asked of it, or many homes' along a first axis.
+
+    Attributes:
+        series: [time], its load on the wall clock, in whole days.
+        covariates: [time, n], those that the network names.
+        model: the number of its model.
+        identifier: as in `Forecaster.predict`.
+        stop: the home adapts to the readings before this index.
+        lead: steps before each origin that are not yet read.
+        targets: [origins, horizon], the indices to forecast.
+    """
+
+    series: Array
+    covariates: Array
+    model: Array
+    identifier: Array
+    stop: Array
+    lead: Array
+    targets: Array
+
+
+class _Program(NamedTuple):
+    """The parts of a `Forecaster` that its compiled program depends on."""
+
+    network: ForecastNetwork
+    ridge: float | None
+    levels: tuple[float, ...]
+    conformal: bool
+    transfer_days: int
+
+    def forecast(self, shared: PyTree, home: _Query) -> jax.Array:
+        """Returns [1 + levels, origins, horizon]. The home scales, fine-tunes and calibrates."""
+        (models, scales, first_slot, transfer), network = shared, self.network
+        series, covariates, model, identifier, stop, lead, targets = home
+        params, scale = take((models, scales), model)
+        limited = network.range_at(series, stop).limit(series) if network.screens else series
+        if transfer:
+            pairs = history_pairs(
+                network, limited, stop, self.transfer_days, first_slot, transfer.summed, covariates
+            )
+            params, scale = transfer.adapt(network, params, pairs), pairs.scale
+        scale = scale or measure_scale(limited, stop, network.per_day)
+        # When the clock goes back, a later interval can have an earlier place on it.
+        leads = (targets - targets[:, :1]).clip(0)
+        own = network.for_home(params, jnp.asarray(identifier))
+        return InHome(*own, series, scale, first_slot, covariates, lead).forecast(
+            targets[:, 0], leads, stop, self.ridge, self.levels, self.conformal
+        )
 
 
 @stored("forecaster", ("params", "clusters", "scales"), NETWORKS)
@@ -96,6 +148,63 @@ class Forecaster:
         """The same model, whose forecasts have a column for each level, such as `q5` for 0.05."""
         return dataclasses.replace(self, levels=parse_levels(levels))
 
+    def predict(
+        self,
+        load: Array,
+        origin: Array,
+        covariates: Array = None,
+        model: Array = 0,
+        identifier: Array = 0,
+    ) -> dict[str, jax.Array]:
+        """Forecasts one meter, as a pure function that `jit`, `vmap` and `grad` can transform.
+
+        Args:
+            load: [time], the readings in kW that end at the origin, with NaN in the gaps.
+            origin: the first interval to forecast, as `slot` numbers it.
+            covariates: [time + horizon, n], those that the network names. By default all unknown.
+            model: which one to use, if there is one for each cluster or meter.
+            identifier: the meter's place among those that are `known`, counted from 1.
+
+        Returns:
+            The columns of `forecast`, such as `kw` and `q90`, each as an array [horizon].
+        """
+        chex.assert_rank([load, origin], [1, 0])
+        if covariates is not None:
+            chex.assert_shape(covariates, (len(load) + self.horizon, None))
+        stop, per_day = len(load), self.network.per_day
+        series = jnp.pad(load, (0, -stop % per_day), constant_values=jnp.nan)
+        silence = jnp.isfinite(series[:stop])[::-1].argmax()
+        targets = stop + jnp.arange(self.horizon)[None]
+        home = _Query(series, covariates, model, identifier, jnp.asarray(stop), silence, targets)
+        shared = jax.tree.map(jnp.asarray, (self.params, self.scales))
+        program = self._program(self.network.for_history(stop), MOST_DAYS)
+        made = program.forecast((*shared, origin - stop, self.transfer), home)
+        return self.named(made[:, 0]).columns()
+
+    def slot(self, stamp: clock.Stamp) -> int:
+        """Returns the number of the interval that starts at a local time, for `predict`."""
+        return WallClock(FIRST_MONDAY, self.step).index(pd.DatetimeIndex([stamp]))[0]
+
+    def inputs(self, readings: Readings) -> tuple[tuple[str, ...], tuple[Array, ...]]:
+        """Returns the meters that `forecast` would serve, and their arguments of `predict`.
+
+        The arguments have a first axis of meters. A meter that has no model is an error.
+        """
+        readings, times, targets = self._next_horizon(readings)
+        if len(unseen := np.array(readings.meters)[self._unseen(readings)]):
+            raise MeteraxError(f"The forecaster has no model for {name_some(unseen)}.")
+        wall = WallClock.of(readings)
+        home = self._homes(readings, wall.index(times)[targets[:, None]], 0, None)
+        length, rows = home.stop.max(), np.arange(len(targets))[:, None]
+
+        def ending_at(more: int, values: np.ndarray) -> np.ndarray:
+            values = lengthened(values, 2 * length + values.shape[1] + more, 1)
+            return values[rows, home.stop[:, None] + np.arange(-length, more)]
+
+        covariates = jax.tree.map(functools.partial(ending_at, self.horizon), home.covariates)
+        load, origin = ending_at(0, home.series), wall.first_slot + home.stop
+        return readings.meters, (load, origin, covariates, home.model, home.identifier)
+
     def forecast(self, readings: Readings) -> pd.DataFrame:
         """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
 
@@ -103,10 +212,7 @@ class Forecaster:
         complete is forecast. A meter that cannot be forecast is named in a `MeteraxWarning`.
         Covariates after the last reading, such as a weather forecast, are those of the horizon.
         """
-        readings = with_quantity(readings, self.quantity)
-        readings, times, targets = next_horizon(readings, self.step, self.horizon, self.timezone)
-        if self.network.covariates:
-            readings = readings.padded(0, len(times) - readings.length)
+        readings, times, targets = self._next_horizon(readings)
         made, _ = self._ahead(readings, times, targets)
         return forecast_frame(np.array(readings.meters), times, targets, made)
 
@@ -130,6 +236,13 @@ class Forecaster:
         made, silences = self._ahead(readings, readings.times, np.tile(targets, (count, 1)))
         return readings, Cases(targets[None], np.ones((count, 1), bool), int(silences.min())), made
 
+    def _next_horizon(self, readings: Readings) -> tuple[Readings, pd.DatetimeIndex, np.ndarray]:
+        readings = with_quantity(readings, self.quantity)
+        readings, times, targets = next_horizon(readings, self.step, self.horizon, self.timezone)
+        if self.network.covariates:
+            readings = readings.padded(0, len(times) - readings.length)
+        return readings, times, targets
+
     def _ahead(
         self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray
     ) -> tuple[Forecast, np.ndarray]:
@@ -141,7 +254,9 @@ class Forecaster:
         slots = WallClock.of(readings).index(times)
         silences = (slots[targets[:, 0]] - slots[after_last_reading(readings)]).clip(0)
         first, leads = np.zeros(len(targets), int), silences if silences.any() else None
-        return self.named(self.predict(readings, times, targets[:, None], first, leads)), silences
+        return self.named(
+            self.forecast_targets(readings, times, targets[:, None], first, leads)
+        ), silences
 
     def backtest(self, readings: Readings, cases: Cases) -> Forecast:
         """The forecasts that it would have made, each from the readings before its origin.
@@ -155,7 +270,7 @@ class Forecaster:
         made = np.empty((1 + len(self._all_levels), *targets.shape), np.float32)
         whole = [(np.arange(len(targets)), readings, np.ones(targets.shape[:2], bool))]
         for rows, seen, valid in as_seen_from(readings, issued) if self.network.screens else whole:
-            found = self.predict(seen, seen.times, *take((targets, first, leads), rows))
+            found = self.forecast_targets(seen, seen.times, *take((targets, first, leads), rows))
             row, origin = np.nonzero(valid)
             made[:, rows[row], origin] = found[:, row, origin]
         made[:, ~cases.possible] = np.nan
@@ -171,7 +286,7 @@ class Forecaster:
     def _unseen(self, readings: Readings) -> np.ndarray:
         return positions(self.meters or readings.meters, readings.meters) < 0
 
-    def predict(
+    def forecast_targets(
         self,
         readings: Readings,
         times: pd.DatetimeIndex,
@@ -179,44 +294,50 @@ class Forecaster:
         first: np.ndarray,
         leads: np.ndarray | None = None,
     ) -> np.ndarray:
-        """[1 + levels, *targets] of targets [meters, origins, horizon], adapted at each `first`.
+        """Forecasts targets [meters, origins, horizon], as an array [1 + levels, *targets].
 
-        Each meter's forecasts are issued its `leads` steps before their origins.
+        Each meter adapts at its `first` origin, and issues forecasts its `leads` steps early.
         """
         wall = WallClock.of(readings)
-        load, slots = wall.load(readings), wall.index(times)
-        covariates = covariate_rows(self.network, readings, wall, self.country)
-        stops = slots[targets[np.arange(len(targets)), first, 0]] - (0 if leads is None else leads)
-        chosen = self._choose_models(readings, wall, load, stops)
-        identifiers = positions(self.known, readings.meters) + 1
-        sizes = _sizes(self, load, stops, targets.shape[1])
-        how = self.ridge, self._all_levels, self.conformal
+        homes = self._homes(readings, wall.index(times)[targets], first, leads)
+        sizes = _sizes(self, homes.series, homes.stop, targets.shape[1])
         network, params = self.network.for_history(sizes.steps), self.params
         if leads is None and targets[..., 0].size < _WORTH_COMPILING:
             network, params = as_any_baseline(network, params)
-        forecast = functools.partial(_compiled(), network, how, sizes.transfer_days)
+        program = self._program(network, sizes.transfer_days)
         made = np.empty((1 + len(self._all_levels), *targets.shape), np.float32)
-        for start in range(0, len(load), sizes.homes):
-            rows = np.arange(start, min(start + sizes.homes, len(load)))
-            filled = np.resize(rows, sizes.homes)
-            models, which = (params, self.scales), chosen[filled]
+        for start in range(0, len(targets), sizes.homes):
+            rows = np.arange(start, min(start + sizes.homes, len(targets)))
+            some, models = take(homes, np.resize(rows, sizes.homes)), (params, self.scales)
             if self.meters:  # Only their own models go to the devices.
-                models, which = take(models, which), np.arange(sizes.homes)
-            homes = (
-                *jax.tree.map(sizes.lengthened, take((load, covariates), filled)),
-                which,
-                *take((identifiers, stops, leads), filled),
-                slots[targets[filled]],
-            )
-            found = forecast((*models, wall.first_slot, self.transfer), homes, len(rows))
+                models, some = take(models, some.model), some._replace(model=np.arange(sizes.homes))
+            some = _Query(*jax.tree.map(sizes.lengthened, some[:2]), *some[2:])
+            shared = *models, wall.first_slot, self.transfer
+            found = _forecast_homes(program, shared, some, len(rows))
             made[:, rows] = np.asarray(found)[: len(rows)].swapaxes(0, 1)
         if (unseen := self._unseen(readings)).any():
             rule = Forecaster(
                 WeeklyMean(self.network.per_day, self.horizon), {}, levels=self.levels
             )
             others = readings.select(np.array(readings.meters)[unseen].tolist())
-            made[:, unseen] = rule.predict(others, times, *take((targets, first, leads), unseen))
+            made[:, unseen] = rule.forecast_targets(
+                others, times, *take((targets, first, leads), unseen)
+            )
         return made
+
+    def _program(self, network: ForecastNetwork, transfer_days: int) -> _Program:
+        days = transfer_days if self.transfer else 0
+        return _Program(network, self.ridge, self._all_levels, self.conformal, days)
+
+    def _homes(self, readings: Readings, targets: np.ndarray, first: Array, leads: Array) -> _Query:
+        """Lays the meters out as arrays. The `targets` are on the wall clock."""
+        wall = WallClock.of(readings)
+        load = wall.load(readings)
+        covariates = covariate_rows(self.network, readings, wall, self.country)
+        stops = targets[np.arange(len(targets)), first, 0] - (0 if leads is None else leads)
+        models = self._choose_models(readings, wall, load, stops)
+        identifiers = positions(self.known, readings.meters) + 1
+        return _Query(load, covariates, models, identifiers, stops, leads, targets)
 
     def _choose_models(
         self, readings: Readings, wall: WallClock, load: np.ndarray, stops: np.ndarray
@@ -263,36 +384,15 @@ def _sizes(forecaster: Forecaster, load: np.ndarray, stops: np.ndarray, origins:
     return _Sizes(homes, days * per_day, adapted)
 
 
-@functools.cache
-def _compiled() -> Callable[..., jax.Array]:
-    return jax.jit(_forecast_homes, static_argnums=(0, 1, 2))
-
-
-def _forecast_homes(
-    model: ForecastNetwork, how: tuple, days: int, shared: PyTree, homes: PyTree, count: int
-) -> jax.Array:
-    """Of the first `count` homes."""
-
-    def forecast(shared: PyTree, _: None, home: tuple[jax.Array, ...]) -> tuple[None, jax.Array]:
-        series, covariates, chosen, identifier, stop, lead, targets = home
-        models, scales, first_slot, transfer = shared
-        params, scale = take((models, scales), chosen)
-        limited = model.range_at(series, stop).limit(series) if model.screens else series
-        if transfer:
-            pairs = history_pairs(
-                model, limited, stop, days, first_slot, transfer.summed, covariates
-            )
-            params, scale = transfer.adapt(model, params, pairs), pairs.scale
-        scale = scale or measure_scale(limited, stop, model.per_day)
-        # When the clock goes back, a later interval can have an earlier place on it.
-        leads = (targets - targets[:, :1]).clip(0)
-        in_home = InHome(
-            *model.for_home(params, identifier), series, scale, first_slot, covariates, lead
-        )
-        return None, in_home.forecast(targets[:, 0], leads, stop, *how)
-
-    adapts = days or how[0] is not None or how[2]
-    on_cpu = 1 if adapts else int(np.clip(_WINDOWS_AT_ONCE // homes[-1].shape[1], 1, 4))
+@jax.jit(static_argnums=0)
+def _forecast_homes(program: _Program, shared: PyTree, homes: _Query, count: int) -> jax.Array:
+    """Forecasts the first `count` homes. The others only fill the arrays."""
+    adapts = program.transfer_days or program.ridge is not None or program.conformal
+    on_cpu = 1 if adapts else int(np.clip(_WINDOWS_AT_ONCE // homes.targets.shape[1], 1, 4))
     engine = Engine(on_cpu if hardware.on_cpu() else _ACCELERATOR_BLOCK, jax.local_devices())
-    present = jnp.where(jnp.arange(len(homes[0])) < count, 0, ABSENT)
+    present = jnp.where(jnp.arange(len(homes.series)) < count, 0, ABSENT)
+
+    def forecast(shared: PyTree, _: None, home: _Query) -> tuple[None, jax.Array]:
+        return None, program.forecast(shared, home)
+
     return engine.run(forecast, shared, None, present, homes)[1]

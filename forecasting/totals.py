@@ -226,7 +226,7 @@ def forecast_sums(
         leads = np.full(len(asked), cases.lead) if cases.lead else None
         # The homes' own forecasts have given the warnings.
         with warnings.catch_warnings(action="ignore", category=MeteraxWarning):
-            found = model.predict(
+            found = model.forecast_targets(
                 sums, sums.times, targets[asked], np.zeros(len(asked), int), leads
             )
             if model.network.knows_sums:

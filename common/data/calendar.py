@@ -21,7 +21,7 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
 
-_FIRST_MONDAY = pd.Timestamp("2001-01-01")
+FIRST_MONDAY = pd.Timestamp("2001-01-01")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class WallClock:
     @property
     def first_slot(self) -> int:
         """The slot of index 0. Slots count steps from Monday 1 January 2001, 00:00."""
-        return (self.start - _FIRST_MONDAY).days * self.per_day
+        return (self.start - FIRST_MONDAY).days * self.per_day
 
     def index(self, times: pd.DatetimeIndex) -> np.ndarray:
         """The nearest slot: a clock change moves steps of several hours off the grid."""
