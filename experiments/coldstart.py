@@ -26,6 +26,7 @@ from meterax.experiments import cli
 from meterax.experiments.report.charts import learning_curves
 from meterax.experiments.report.page import Chart, Metrics, Table, counted, number
 from meterax.experiments.runs import run_flags
+from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
@@ -34,9 +35,7 @@ from meterax.forecasting.in_home import MOST_DAYS, history_pairs
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.task import untrainable
 from meterax.forecasting.training import FittedForecaster
-from meterax.meta.coldstart.fitting import fit_coldstart
-from meterax.meta.coldstart.own_data import REGRESSIONS, choose_inputs
-from meterax.meta.coldstart.roles import as_newcomers, assign_roles
+from meterax.meta.coldstart.scoring import REGRESSIONS, choose_inputs
 from meterax.meta.coldstart.settings import (
     DEFAULT_METHOD,
     METHODS,
@@ -44,6 +43,8 @@ from meterax.meta.coldstart.settings import (
     coldstart_settings,
     idle_settings,
 )
+from meterax.meta.coldstart.task import as_newcomers, assign_roles, with_short_history
+from meterax.meta.coldstart.training import fit_coldstart
 from meterax.synthetic.households import Simulation
 
 _SWEEP = (0, 1, 5, 20, 50)
@@ -51,7 +52,7 @@ _SWEEP = (0, 1, 5, 20, 50)
 _CURVES_NOTE = "Means over seeds. Validation plays new homes, on homes that were not trained on."
 
 
-class ColdStart(ForecastExperiment):
+class ColdStart(FederatedExperiment, ForecastExperiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = ColdStartSettings, staticmethod(coldstart_settings)
     idle = staticmethod(idle_settings)
@@ -61,7 +62,7 @@ class ColdStart(ForecastExperiment):
         size = (12, 28) if values.preset == "quick" else (100, 84)
         readings = run_flags.load_or_simulate(values, Simulation(*size, step="1h"))
         readings, split = run_flags.cut(
-            values, self.with_covariates_in_use(readings), validate=False
+            values, self.with_covariates_in_use(readings), by_time=self.private, validate=False
         )
         newcomers = as_newcomers(readings, split.test_from, days)
         if not newcomers.meters:
@@ -70,12 +71,14 @@ class ColdStart(ForecastExperiment):
                 "some in it. Give more --history_days, or another --test_from."
             )
         self.others = readings.between(0, split.test_from)
-        unfit = untrainable(self.others, days + 1)
-        self.roles = assign_roles(
-            readings.without(unfit).meters, newcomers.meters, values.holdout, values.seed
-        )
+        # Under privacy the names alone decide the roles, or one home could change another's.
+        unfit = {} if self.private else untrainable(self.others, days + 1)
+        testable = (readings if self.private else newcomers).meters
+        trainable = readings.without(unfit).meters
+        self.roles = assign_roles(trainable, testable, values.holdout, values.seed)
+        targets = with_short_history(readings.select(self.roles.targets), split.test_from, days)
         self.not_trained = {m: why for m, why in unfit.items() if m not in self.roles.targets}
-        self.start_backtest(Backtest(newcomers.select(self.roles.targets), split, values.horizon))
+        self.start_backtest(Backtest(targets, split, values.horizon))
         self.title = f"Cold start from {counted(days, 'day')} of history"
         return readings
 
@@ -88,7 +91,7 @@ class ColdStart(ForecastExperiment):
             horizon=self.values.horizon,
             validation_meters=self.roles.validation,
             targets=self.past if variant.method == "fedavg" else None,
-            seed=seed,
+            seed=self.training_seed(variant, seed),
             monitor=monitor,
         )
 

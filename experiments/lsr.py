@@ -8,11 +8,8 @@ model then makes any step. So does generative, whose samples have real peaks. Wi
 uses simulated households.
 """
 
-import dataclasses
-import functools
 import itertools
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -22,63 +19,39 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import hold_out
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import setting
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
 from meterax.experiments.report.page import Metrics, Report
 from meterax.experiments.report.upsampling import upsampling_report
 from meterax.experiments.runs import run_flags
-from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Scoreboard, Trial
-from meterax.lsr.borrowing import BORROWED, Donors
-from meterax.lsr.cells import check_finer
-from meterax.lsr.chunks import Ensemble
-from meterax.lsr.fitting import FittedUpsampler, fit_federated_upsampler, fit_upsampler
-from meterax.lsr.interpolation import INTERPOLATIONS
-from meterax.lsr.networks.cascade import MEAN_DRAWS, CascadeNet
-from meterax.lsr.peaks import SAMPLES
-from meterax.lsr.randomness import Draws
-from meterax.lsr.scoring import OF_SAMPLES, UpsamplingTest
+from meterax.lsr.baselines import BORROWED, INTERPOLATIONS, Donors
+from meterax.lsr.cascade import MEAN_DRAWS
+from meterax.lsr.chunks import Estimate, check_finer
+from meterax.lsr.draws import Draws
+from meterax.lsr.scoring import OF_SAMPLES, SAMPLES, UpsamplingTest
 from meterax.lsr.settings import (
     DEFAULT_METHOD,
     METHODS,
-    FederatedUpsamplerSettings,
     UpsamplerSettings,
     idle_settings,
     upsampler_settings,
 )
 from meterax.lsr.task import obstacle
-from meterax.lsr.upsampler import ensemble_at, estimate_at, save_upsampler
+from meterax.lsr.training import FittedUpsampler, fit_upsampler
+from meterax.lsr.upsampler import save_upsampler
 from meterax.synthetic.households import Simulation
 
 _FEWEST_DONORS = 4
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Flags(FederatedUpsamplerSettings, UpsamplerSettings):
-    federated: bool = setting(False, "Train across the meters by FedAvg; each keeps its readings.")
-
-    def __post_init__(self) -> None:
-        UpsamplerSettings.__post_init__(self)
-
-
-def _settings(method: str, preset: str, **changes: Any) -> _Flags:
-    alone = [
-        field.name
-        for field in dataclasses.fields(FederatedUpsamplerSettings)
-        if field.name in changes
-    ]
-    if alone and "federated" not in changes:
-        raise MeteraxError(f"--{alone[0]} is for a federation. Give --federated too.")
-    return _Flags(**vars(upsampler_settings(method, preset)) | changes)
-
-
-class SuperResolution(Experiment):
+class SuperResolution(FederatedExperiment):
     """`tests` holds that at --to_step, then those at --test_steps, each with its own board."""
 
     methods, default_method = METHODS, DEFAULT_METHOD
-    settings, presets = _Flags, staticmethod(_settings)
+    settings, presets = UpsamplerSettings, staticmethod(upsampler_settings)
     idle = staticmethod(idle_settings)
     save = staticmethod(save_upsampler)
     test: UpsamplingTest
@@ -89,7 +62,7 @@ class SuperResolution(Experiment):
         readings = run_flags.load_or_simulate(values, Simulation(*size, step="1min")).only_load()
         self.steps = coarse, fine = _steps(values, readings)
         self.variants = _possible(self.variants, readings, self.steps, skip="all" in values.method)
-        readings, split = run_flags.cut(values, readings)
+        readings, split = run_flags.cut(values, readings, by_time=self.private)
         new = hold_out(readings.meters, values.holdout, values.seed)
         self.past = readings.between(0, split.test_from).without(new)
         test_on = readings.select(new) if new else readings
@@ -103,33 +76,28 @@ class SuperResolution(Experiment):
             self.tests, INTERPOLATIONS.items()
         ):
             board.add(name, estimate, test.score(estimate), is_baseline=True)
-        self.samplers: dict[str, Ensemble] = {}
+        self.samplers: dict[str, Estimate] = {}
         for test, board in self.tests:
-            self._borrow(test, board)
+            self._score_borrowed_shapes(test, board)
         return readings
 
-    def _borrow(self, test: UpsamplingTest, board: Scoreboard) -> None:
+    def _score_borrowed_shapes(self, test: UpsamplingTest, board: Scoreboard) -> None:
         if self.past.length * self.past.step < _FEWEST_DONORS * test.given.step:
             return
         donors = Donors(self.past, test.given.step, test.actual.step)
         if len(donors.shapes):
-            mean = donors.ensemble(Draws(MEAN_DRAWS, stratified=True)).mean()
-            scores = test.score(mean, donors.ensemble(Draws(SAMPLES)))
+            mean = donors.estimate(Draws(MEAN_DRAWS, stratified=True)).mean()
+            scores = test.score(mean, donors.estimate(Draws(SAMPLES)))
             board.add(BORROWED, mean, scores, is_baseline=True)
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedUpsampler:
-        fit: Callable[..., FittedUpsampler] = fit_upsampler
-        if variant.settings.federated:
-            federation = _part(FederatedUpsamplerSettings, variant.settings)
-            fit = functools.partial(fit_federated_upsampler, federation=federation)
-        settings = _part(UpsamplerSettings, variant.settings)
-        return fit(
+        return fit_upsampler(
             self.past,
             *self.steps,
             variant.method,
-            settings,
+            variant.settings,
             validation_from=self.validation_from,
-            seed=seed,
+            seed=self.training_seed(variant, seed),
             monitor=monitor,
         )
 
@@ -137,9 +105,9 @@ class SuperResolution(Experiment):
         upsampler = trial.fitted.upsampler
         for test, board in self.tests[: 1 if upsampler.network.factor else None]:
             step = test.actual.step
-            estimate, samples = estimate_at(upsampler, step), None
-            if isinstance(upsampler.network, CascadeNet):
-                samples = ensemble_at(upsampler, step, Draws(SAMPLES, trial.seed))
+            estimate, samples = upsampler.mean_at(step), None
+            if upsampler.generative:
+                samples = upsampler.samples_at(step, Draws(SAMPLES), trial.seed)
                 self.samplers.setdefault(trial.label, samples)
             board.add_trial(trial, estimate, test.score(estimate, samples))
 
@@ -173,10 +141,6 @@ def _methods(test: UpsamplingTest, board: Scoreboard) -> Any:
     for label, fitted in board.fitted.items():
         methods[label]["size"] = test.cost(fitted.upsampler)
     return methods
-
-
-def _part(kind: Any, settings: _Flags) -> Any:
-    return kind(**{field.name: getattr(settings, field.name) for field in dataclasses.fields(kind)})
 
 
 def _noise_levels(texts: list[str]) -> list[float]:

@@ -23,11 +23,10 @@ from meterax.experiments import cli
 from meterax.experiments.report.charts import label_forecasts, learning_curves, shorten_dates
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, number
 from meterax.experiments.runs import run_flags
-from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.nilm.disaggregator import save_disaggregator
-from meterax.nilm.fitting import FittedDisaggregator, fit_disaggregator
 from meterax.nilm.labels import appliance_names
 from meterax.nilm.scoring import SAE_READINGS, DisaggregationTest, Estimated
 from meterax.nilm.settings import (
@@ -37,6 +36,7 @@ from meterax.nilm.settings import (
     disaggregator_settings,
     idle_settings,
 )
+from meterax.nilm.training import FittedDisaggregator, fit_disaggregator
 from meterax.synthetic.households import Simulation
 
 BASELINE = "always_off"
@@ -50,7 +50,7 @@ _TABLES = {
 _SHOWN = pd.Timedelta(hours=3)
 
 
-class Disaggregation(Experiment):
+class Disaggregation(FederatedExperiment):
     """All methods are scored with the on-thresholds of the first, which its training homes set."""
 
     methods, default_method = METHODS, DEFAULT_METHOD
@@ -64,9 +64,9 @@ class Disaggregation(Experiment):
         readings = run_flags.load_or_simulate(
             self.values, Simulation(*size, step="1min", appliances=True)
         )
-        self.training, testing = _split(self.values, readings)
+        self.training, testing = _split(self.values, readings, self.private)
         self.test = DisaggregationTest(
-            testing, appliance_names(self.training, self.values.appliances)
+            testing, appliance_names(self.training, self.values.appliances, self.private)
         )
         return readings
 
@@ -76,7 +76,7 @@ class Disaggregation(Experiment):
             variant.settings,
             appliances=self.test.appliances,
             validation_days=self.values.validation_days,
-            seed=seed,
+            seed=self.training_seed(variant, seed),
             monitor=monitor,
         )
 
@@ -138,10 +138,12 @@ class Disaggregation(Experiment):
         return Report("Disaggregation", subtitle, verdict, [*tables, *charts], tables)
 
 
-def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Readings]:
-    """The readings to train on, and those to test on."""
+def _split(
+    values: flags.FlagValues, readings: Readings, private: bool = False
+) -> tuple[Readings, Readings]:
+    """Returns the readings to train on and to test on. If `private`, no home moves another's."""
     appliance_names(readings)
-    labelled = np.isfinite(readings.kw[:, :, 1:]).any((1, 2))
+    labelled = np.isfinite(readings.kw[:, :, 1:]).any((1, 2)) | private
     homes = np.array(readings.meters)[labelled].tolist()
     train, test = (
         list(dict.fromkeys(names or ())) for names in (values.train_meters, values.test_meters)
@@ -153,14 +155,17 @@ def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Read
     stop = readings.index(values.test_until) if values.test_until else readings.length
     if values.test_from:
         both = readings.select(list(dict.fromkeys(train + test)))
-        cut = split_in_time(both, *run_flags.dates(values), validate=False).test_from
+        cut = split_in_time(
+            both, *run_flags.dates(values), by_time=private, validate=False
+        ).test_from
         return training.between(first, cut), testing.between(cut, stop)
     if first >= stop:
         raise MeteraxError("--train_from and --test_until must lie within the readings.")
     before, after = training.kw.copy(), testing.kw.copy()
     for home in set(train) & set(test):
+        own = readings.select([home])
         cut = split_in_time(
-            readings.select([home]), *run_flags.dates(values), validate=False
+            own, *run_flags.dates(values), by_time=private, validate=False
         ).test_from
         before[training.meters.index(home), cut:] = np.nan
         after[testing.meters.index(home), :cut] = np.nan
@@ -171,7 +176,7 @@ def _split(values: flags.FlagValues, readings: Readings) -> tuple[Readings, Read
 
 
 def _by_appliance(scores: pd.DataFrame) -> pd.DataFrame:
-    """Means over the homes, and last the mean over the appliances."""
+    """Averages over the homes, and adds the mean over the appliances as the last row."""
     means = scores.groupby("channel", sort=False).mean()
     return pd.concat([means, means.mean().to_frame("mean").T])
 

@@ -34,13 +34,7 @@ from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.forecasting.scoring import Backtest
-from meterax.meta.pooling.fitting import (
-    FittedPools,
-    fit_with_newcomers,
-    pools_over_time,
-    unpoolable,
-)
-from meterax.meta.pooling.networks import Routed
+from meterax.meta.pooling.networks import Routed, VaRDE
 from meterax.meta.pooling.settings import (
     DEFAULT_METHOD,
     METHODS,
@@ -49,7 +43,12 @@ from meterax.meta.pooling.settings import (
     idle_settings,
     pooling_settings,
 )
-from meterax.meta.pooling.varde import VaRDE
+from meterax.meta.pooling.training import (
+    FittedPools,
+    fit_with_newcomers,
+    pools_over_time,
+    unpoolable,
+)
 from meterax.synthetic.households import Simulation
 
 _HOLDOUT, _FEWEST_TO_HOLD_OUT = 0.1, 5

@@ -28,17 +28,16 @@ from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial, with_method
+from meterax.synthetic.generator import save_generator
 from meterax.synthetic.households import Simulation
-from meterax.synthetic.rgan.fitting import FittedGenerator, fit_generator, unusable
-from meterax.synthetic.rgan.generator import save_generator
-from meterax.synthetic.rgan.scoring import TESTS, SampleTest
-from meterax.synthetic.rgan.settings import (
+from meterax.synthetic.scoring import TESTS, SampleTest, Trivial
+from meterax.synthetic.settings import (
     DEFAULT_METHOD,
     METHODS,
     GeneratorSettings,
     generator_settings,
 )
-from meterax.synthetic.rgan.trivial import Trivial
+from meterax.synthetic.training import FittedGenerator, fit_generator, unusable
 
 _TRAINING_SHARE = 0.7
 _EXAMPLE_POINTS, _EXAMPLE_METERS = 500, 2

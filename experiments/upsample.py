@@ -21,8 +21,7 @@ from meterax.experiments import cli, data_flags
 from meterax.forecasting.forecasts import BAND, column_name, parse_levels
 from meterax.lsr import Upsampler, load_upsampler, pretrained_upsampler
 from meterax.lsr.chunks import load_frame
-from meterax.lsr.randomness import Draws
-from meterax.lsr.upsampler import drawn_chunks
+from meterax.lsr.draws import Draws
 
 _DRAWS_FOR_QUANTILES = 128
 
@@ -63,8 +62,8 @@ def main(values: flags.FlagValues) -> None:
         hint = " Its mean has low peaks; --samples=N draws realistic ones." * (not values.samples)
         cli.say(f"No --model: using the pretrained one.{hint}")
     if values.samples:
-        chunks = drawn_chunks(
-            upsampler, readings, values.to_step, Draws(values.samples, values.seed)
+        chunks = upsampler.sample_chunks(
+            readings, values.to_step, Draws(values.samples), values.seed
         )
         cli.write_output(_samples(chunks), out, "samples, which are plausible and not measured,")
     elif values.quantiles:
@@ -92,7 +91,7 @@ def _bands(
             "than the most extreme of them. For rarer levels, draw more with --samples."
         )
     draws = Draws(_DRAWS_FOR_QUANTILES, stratified=True)
-    for chunk in drawn_chunks(upsampler, readings, values.to_step, draws):
+    for chunk in upsampler.sample_chunks(readings, values.to_step, draws):
         mean = chunk.kw.mean(2, keepdims=True)
         found = np.quantile(chunk.kw[np.isfinite(mean[..., 0])], levels, 1, method="hazen")
         frame = load_frame(Readings(mean, chunk.meters, chunk.start, chunk.step))

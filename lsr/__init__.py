@@ -1,13 +1,12 @@
 """Load super-resolution: finer readings than the meter recorded (after He, chapters 4 and 5)."""
 
-from meterax.lsr.cells import Cells
-from meterax.lsr.fitting import FittedUpsampler, fit_federated_upsampler, fit_upsampler
-from meterax.lsr.networks.arbitrary import ArbitraryNet, ContinuousNet
-from meterax.lsr.networks.cascade import CascadeNet
-from meterax.lsr.networks.fusion import FusionNet
-from meterax.lsr.pretrained import pretrained_upsampler
+from meterax.lsr.cascade import CascadeNet
+from meterax.lsr.contrastive import FusionNet
+from meterax.lsr.draws import sample_key
+from meterax.lsr.networks import ArbitraryNet, Cells, ContinuousNet
 from meterax.lsr.settings import FederatedUpsamplerSettings, UpsamplerSettings, upsampler_settings
-from meterax.lsr.upsampler import Upsampler, load_upsampler, save_upsampler
+from meterax.lsr.training import FittedUpsampler, fit_federated_upsampler, fit_upsampler
+from meterax.lsr.upsampler import Upsampler, load_upsampler, pretrained_upsampler, save_upsampler
 
 __all__ = [
     "ArbitraryNet",
@@ -23,6 +22,7 @@ __all__ = [
     "fit_upsampler",
     "load_upsampler",
     "pretrained_upsampler",
+    "sample_key",
     "save_upsampler",
     "upsampler_settings",
 ]

@@ -1,4 +1,4 @@
-"""Pairs of coarse and fine load, cut from a series on the device.
+"""Cuts training examples on the device: pairs of coarse and fine load, and a cascade's splits.
 
 For the supervised methods the series is fine data. For internal learning (He, 4.5) it is the
 coarse readings themselves, and a pair lies one level up (eq. 4.12).
@@ -13,22 +13,34 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.data.readings import Readings
-from meterax.common.training.draws import quick_uniform
-from meterax.common.types import Array
-from meterax.lsr.cells import Cells
-from meterax.lsr.chunks import fill_nearest, wall_days
+from meterax.common.data.windows import masked_mean
+from meterax.common.training.descent import quick_uniform
+from meterax.common.types import Array, Params
+from meterax.lsr.cascade import (
+    LEVELS,
+    NEIGHBOURS,
+    CascadeNet,
+    Piece,
+    above_base,
+    every_split,
+    surroundings,
+)
+from meterax.lsr.chunks import wall_days
+from meterax.lsr.constraints import fill_nearest
+from meterax.lsr.networks import Cells
 from meterax.lsr.settings import UpsamplerSettings
 
 _BLOCK = 16
 
 
 class Homes(NamedTuple):
-    """Arrays [homes, ...].
+    """Holds the series that examples are cut from, as arrays [homes, ...].
 
     Attributes:
         kw: the series, with its gaps filled.
@@ -94,7 +106,8 @@ class Sampler:
         )
 
     def homes(self, kw: np.ndarray, std: np.ndarray, grid: Readings | None = None) -> Homes:
-        """From [homes, time] with NaN in the gaps, whose start and step are those of `grid`."""
+        """Prepares kW [homes, time] with NaN in the gaps, whose start and step are `grid`'s."""
+        chex.assert_rank([kw, std], [2, 1])
         # Room for a whole window after the last reading, or late ones would be drawn too seldom.
         length = -(-(kw.shape[1] + self._length) // _BLOCK) * _BLOCK
         kw = np.pad(kw, ((0, 0), (0, length - kw.shape[1])), constant_values=np.nan)
@@ -104,10 +117,11 @@ class Sampler:
         edges = np.arange(0, length + 1, _BLOCK)
         days = wall_days(grid, edges) if grid else np.zeros(len(edges), np.float32)
         sizes = (~empty).sum(1, np.int32)
-        return Homes(fill_nearest(kw), missing, blocks, sizes, std, np.tile(days, (len(kw), 1)))
+        filled = np.asarray(fill_nearest(kw))
+        return Homes(filled, missing, blocks, sizes, std, np.tile(days, (len(kw), 1)))
 
     def batch(self, key: jax.Array, homes: Homes, count: int) -> LoadPairs:
-        """`count` windows, from homes in proportion to their readings."""
+        """Draws `count` windows, from homes in proportion to their readings."""
         row_key, window_key, noise_key = jax.random.split(key, 3)
         ends = jnp.cumsum(homes.sizes)
         rows = jnp.searchsorted(ends, quick_uniform(row_key, (count,)) * ends[-1], "right")
@@ -148,7 +162,7 @@ class Sampler:
     def _cut(
         self, homes: Homes, row: jax.Array, draws: jax.Array, size: jax.Array
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Readings around a random block that holds some, their gaps, and the first one's index."""
+        """Returns the readings around a random block, their gaps, and the first one's index."""
         choice = (draws[0] * jnp.asarray(homes.sizes)[row]).astype(int)
         centre = (jnp.asarray(homes.blocks)[row, choice] * _BLOCK) + (draws[1] * _BLOCK).astype(int)
         first = jnp.maximum(centre - (size * self.settings.window / 2).astype(int), 0)
@@ -167,7 +181,7 @@ class Sampler:
 
 
 def _averager(kw: jax.Array, sharp: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    """`mean(starts, ends)` of a series between positions that are counted in readings.
+    """Returns `mean(starts, ends)` of a series, between positions that are counted in readings.
 
     Power is constant within a reading. Where `sharp` and the reading lies between its neighbours,
     it instead switches from the one to the other at the moment that keeps the energy.
@@ -187,3 +201,55 @@ def _averager(kw: jax.Array, sharp: jax.Array) -> Callable[[jax.Array, jax.Array
         return total + second * part + (first - second) * jnp.minimum(part, moment)
 
     return lambda starts, ends: level + (energy(ends) - energy(starts)) / (ends - starts)
+
+
+class MeasuredSplits(NamedTuple):
+    """Holds arrays [splits, ...]. `moved` is what `CascadeNet.quantiles` estimates."""
+
+    piece: Piece
+    moved: jax.Array
+    known: jax.Array
+
+
+def draw_splits(key: jax.Array, pairs: LoadPairs, count: int) -> MeasuredSplits:
+    """Draws splits of any factor that divides the pairs' own, more often where a home is busy.
+
+    The chance of an interval depends on coarse readings alone, so it biases no quantile.
+    """
+    windows, length, cells = pairs.fine.shape
+    coarse = pairs.fine.mean(-1)
+    around = surroundings(coarse)
+    busy = jnp.abs(around[..., 1:4] - coarse[..., None]).sum(-1) / pairs.std[:, None]
+    splits, chances = every_split(cells)
+    draws = quick_uniform(key, (2, count))
+    window, interval = jnp.divmod(_choose(pairs.known * (busy + 0.02) ** 0.5, draws[0]), length)
+    row = _choose(jnp.asarray(chances), draws[1])
+    edges, cut = jnp.asarray(splits.edges)[row], jnp.asarray(splits.cut)[row]
+
+    # Beyond a window the load is steady, as in a filled gap. The level keeps the sum precise.
+    level = coarse.mean(1, keepdims=True)
+    before, after = (jnp.repeat(x, NEIGHBOURS * cells, 1) for x in (coarse[:, :1], coarse[:, -1:]))
+    padded = jnp.concatenate([before, pairs.fine.reshape(windows, -1), after], 1) - level
+    running = jnp.cumulative_sum(padded, axis=1, include_initial=True)
+    ends = (interval[:, None] + NEIGHBOURS) * cells + jnp.concatenate([edges, cut[:, None]], 1)
+    energy, widths = running[window[:, None], ends], jnp.diff(edges)
+    kw = jnp.diff(energy[:, :-1]) / widths
+    share = (cut - edges[:, NEIGHBOURS]) / widths[:, NEIGHBOURS]
+    first = (energy[:, -1] - energy[:, NEIGHBOURS]) / widths[:, NEIGHBOURS]
+    at = window, interval
+    piece = Piece(kw + level[window], widths / cells, share, around[at], pairs.days[at])
+    return MeasuredSplits(piece, 2 * (first - share * kw[:, NEIGHBOURS]), pairs.known[at])
+
+
+def split_loss(network: CascadeNet, variables: Params, splits: MeasuredSplits) -> jax.Array:
+    """Returns the pinball loss, in units of what can move."""
+    quantiles = jnp.asarray(network.apply(variables, splits.piece, method="quantiles"))
+    scale = network.unit(splits.piece) + 0.2 * above_base(splits.piece) + 0.01 * network.std
+    miss = (splits.moved[:, None] - quantiles) / scale[:, None]
+    losses = jnp.maximum(LEVELS[None] * miss, (LEVELS[None] - 1) * miss)
+    return 10 * masked_mean(losses.mean(1), splits.known)
+
+
+def _choose(weights: jax.Array, draws: jax.Array) -> jax.Array:
+    ends = jnp.cumsum(weights.ravel())
+    return jnp.minimum(jnp.searchsorted(ends, draws * ends[-1], "right"), weights.size - 1)

@@ -1,10 +1,16 @@
-"""Scores of fine load against the readings (He, 4.6.2 and 5.3.2), and the size of a network."""
+"""Scores fine load against the readings (He, 4.6.2 and 5.3.2), and measures a network's size.
+
+Peaks, ramps and the load-duration curve are what sizes a battery or a fuse. Their scores take kW:
+`actual` [meters, time], and `made` [meters, time, series] with one estimate or several samples. A
+time that either lacks is not scored, and each function gives [meters].
+"""
 
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +22,9 @@ from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation import row_means
 from meterax.common.types import Params
-from meterax.lsr.cells import Cells
+from meterax.lsr.baselines import INTERPOLATIONS, REFERENCE
+from meterax.lsr.cascade import MEAN_DRAWS, CascadeNet
 from meterax.lsr.chunks import (
-    Ensemble,
     Estimate,
     fine_chunks,
     fine_grid,
@@ -26,26 +32,74 @@ from meterax.lsr.chunks import (
     load_frame,
     positions,
 )
-from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
-from meterax.lsr.networks.base import UpsamplingNetwork
-from meterax.lsr.networks.cascade import MEAN_DRAWS, CascadeNet
-from meterax.lsr.networks.fusion import FusionNet
-from meterax.lsr.peaks import PEAK_SCORES, coverage, crps, peak_scores
+from meterax.lsr.contrastive import FusionNet
+from meterax.lsr.networks import Cells, UpsamplingNetwork
 from meterax.lsr.task import moments
 from meterax.lsr.upsampler import Upsampler
 
-OF_SAMPLES = "samples_"
+# A tenth value lies between the lowest and the highest of nine others 80% of the time.
+SAMPLES = 9
+PEAK_SCORES = ("daily_peak", "high_energy", "mean_ramp", "duration_error")
 
+_HIGH = 0.95
+OF_SAMPLES = "samples_"
 _SAMPLE_SCORES = (*PEAK_SCORES, "coverage_80", "crps_ratio")
 _SUDDEN = 0.5
-
 _VALUES_AT_ONCE, _FEWEST_INTERVALS = 2**21, 8
+
+
+def peak_scores(actual: np.ndarray, made: np.ndarray, per_day: int) -> dict[str, np.ndarray]:
+    """Returns shares of the truth, for which 1 is right, and the load-duration curve's error.
+
+    `daily_peak` and `mean_ramp` are of the runs of `per_day` values without a gap. `high_energy`
+    is that above the meter's 95th percentile. `duration_error` is the mean distance between the
+    sorted values, in percent of the mean load.
+    """
+    chex.assert_shape(made, (*actual.shape, None))
+    both = np.concatenate([actual[..., None], made], -1, dtype=float)
+    both[~np.isfinite(both).all(-1)] = np.nan
+    both = np.moveaxis(both, -1, 0)
+    days = both[..., : both.shape[2] // per_day * per_day].reshape(*both.shape[:2], -1, per_day)
+    ranked = np.sort(both, -1)
+    last = np.maximum(np.isfinite(ranked[0]).sum(1, keepdims=True) - 1, 0)
+    high = np.take_along_axis(ranked[0], (_HIGH * last).astype(int), 1)
+
+    def to_truth(values: np.ndarray) -> np.ndarray:
+        return _ratio(row_means(values[1:].mean(0)), row_means(values[0]))
+
+    apart = row_means(np.abs(ranked[1:] - ranked[0]).mean(0))
+    found = (
+        to_truth(days.max(-1)),
+        to_truth(np.maximum(both - high, 0)),
+        to_truth(np.abs(np.diff(days)).mean(-1)),
+        100 * _ratio(apart, row_means(np.abs(both[0]))),
+    )
+    return dict(zip(PEAK_SCORES, found, strict=True))
+
+
+def crps(actual: np.ndarray, made: np.ndarray) -> np.ndarray:
+    """Estimates CRPS without bias from independent samples (Ferro 2014); for one, its MAE."""
+    chex.assert_shape(made, (*actual.shape, None))
+    count = made.shape[-1]
+    spread = np.sort(made, -1) @ (2 * np.arange(count) - count + 1) / max(1, count * (count - 1))
+    return row_means(np.abs(made - actual[..., None]).mean(-1) - spread)
+
+
+def coverage(actual: np.ndarray, made: np.ndarray) -> np.ndarray:
+    """Returns how often the truth lies within the samples."""
+    chex.assert_shape(made, (*actual.shape, None))
+    inside = (made.min(-1) - 1e-6 <= actual) & (actual <= made.max(-1) + 1e-6)
+    return row_means(np.where(np.isnan(actual + made[..., 0]), np.nan, inside))
+
+
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return part / np.where(whole > 1e-9, whole, np.nan)
 
 
 def fine_scores(
     actual: np.ndarray, made: np.ndarray, per_day: int, std: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """A score for each meter, of arrays [meters, time] in kW. A NaN in either is not scored.
+    """Scores each meter's estimate [meters, time] in kW. A NaN in either array is not scored.
 
     FCE is the mean size of the error's discrete Fourier transform: eq. 4.30 divided by the length,
     which is the scale of the published figures. CPE (Song, Li and Lu 2022) is the difference in
@@ -53,6 +107,7 @@ def fine_scores(
     first difference; here it must exceed half of the meter's `std`. Both are means over the runs
     of `per_day` values that have no gap.
     """
+    chex.assert_equal_shape([actual, made])
     error = made.astype(float) - actual
     days = error.shape[1] // per_day
     by_day = [x[:, : days * per_day].reshape(len(x), days, per_day) for x in (actual, made, error)]
@@ -74,7 +129,7 @@ def count_parameters(variables: Params) -> int:
 def count_macs(
     network: UpsamplingNetwork, variables: Params, length: int, factor: int, training: bool = False
 ) -> int:
-    """Multiply-accumulates in the matrix products of one forward pass over `length` readings.
+    """Counts multiply-accumulates in the matrix products of one pass over `length` readings.
 
     In `training` a window has one embedding; in use, each reading has its own.
     """
@@ -99,7 +154,7 @@ def _macs(rows: Any, kernel: Any, output: Any) -> int:
 
 
 class UpsamplingTest:
-    """Scores have a row for each level of noise and meter.
+    """Scores estimates on the test span, with a row for each level of noise and meter.
 
     Estimates are scored at `to_step`, or at the readings' step if that is longer. Readings that are
     no finer than `from_step` leave nothing to check against, so the methods are then scored one
@@ -143,15 +198,15 @@ class UpsamplingTest:
         names = "from_step", "to_step", "scored_from_step", "scored_to_step"
         return dict(zip(names, map(clock.format_step, steps), strict=True))
 
-    def estimate(self, estimate: Estimate | Ensemble, noise: float = 0.0) -> np.ndarray:
-        """[meters, time] beside `actual`. Every method meets the same draws of noise."""
+    def estimate(self, estimate: Estimate, noise: float = 0.0) -> np.ndarray:
+        """Returns [meters, time] beside `actual`. Every method meets the same draws of noise."""
         draws = np.random.default_rng(0).standard_normal(self.given.kw.shape, np.float32)
         kw = self.given.kw + noise * self.std[:, None, None] * draws
         given, step = dataclasses.replace(self.given, kw=kw), self.actual.step
         chunks = fine_chunks(estimate, given, step, self.keep_energy and not noise)
         return join(chunks, given, step).load
 
-    def score(self, estimate: Estimate | Ensemble, samples: Ensemble | None = None) -> pd.DataFrame:
+    def score(self, estimate: Estimate, samples: Estimate | None = None) -> pd.DataFrame:
         """The scores of a method's `samples` are further columns, of the rows without noise."""
         table, reference = self._scores(estimate), self._reference.where(self._reference > 1e-6)
         table.insert(0, "rmse_ratio", table.rmse / reference.rmse)
@@ -162,17 +217,17 @@ class UpsamplingTest:
         drawn["crps_ratio"] = drawn.pop("crps") / reference.mae
         return table.join(drawn.add_prefix(OF_SAMPLES))
 
-    def samples(self, ensemble: Ensemble, meters: Sequence[str]) -> np.ndarray:
-        """[meters, time, draws] beside `actual`."""
+    def samples(self, sampler: Estimate, meters: Sequence[str]) -> np.ndarray:
+        """Returns [meters, time, draws] beside `actual`."""
         given, step = self.given.select(meters), self.actual.step
-        return join(fine_chunks(ensemble, given, step, True), given, step, ensemble.draws).kw
+        return join(fine_chunks(sampler, given, step, True), given, step, sampler.draws).kw
 
     def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
         drawn = [OF_SAMPLES + name for name in _SAMPLE_SCORES]
         columns = list(dict.fromkeys([*scores, *drawn]))
         return scores.reindex(columns=columns).dropna(subset="rmse").reset_index()
 
-    def frames(self, estimate: Estimate | Ensemble) -> Iterator[pd.DataFrame]:
+    def frames(self, estimate: Estimate) -> Iterator[pd.DataFrame]:
         """`actual_kw` is empty if the data is not as fine as the estimates."""
         actual, rows = self.actual, pd.Index(self.actual.meters)
         for chunk in fine_chunks(estimate, self.coarse, self.to_step, self.keep_energy):
@@ -194,7 +249,7 @@ class UpsamplingTest:
             "macs_testing": count_macs(network, variables, day, factor),
         }
 
-    def _scores(self, estimate: Estimate | Ensemble) -> pd.DataFrame:
+    def _scores(self, estimate: Estimate) -> pd.DataFrame:
         per_day, scores = self._per_day, {}
         parts = min(len(self.std), 1 + self.actual.kw.size // _VALUES_AT_ONCE)
         for noise in self.levels:
@@ -209,12 +264,12 @@ class UpsamplingTest:
             scores[noise] = pd.concat(found).set_axis(self.actual.meters)
         return pd.concat(scores, names=["noise", "meter"])
 
-    def _sample_scores(self, ensemble: Ensemble) -> pd.DataFrame:
+    def _sample_scores(self, sampler: Estimate) -> pd.DataFrame:
         found, meters = [], self.actual.meters
-        at_once = max(1, _VALUES_AT_ONCE // (self.actual.length * ensemble.draws))
+        at_once = max(1, _VALUES_AT_ONCE // (self.actual.length * sampler.draws))
         for first in range(0, len(meters), at_once):
             some = slice(first, first + at_once)
-            actual, made = self.actual.load[some], self.samples(ensemble, meters[some])
+            actual, made = self.actual.load[some], self.samples(sampler, meters[some])
             spread = {"crps": crps(actual, made), "coverage_80": coverage(actual, made)}
             found.append(pd.DataFrame(peak_scores(actual, made, self._per_day) | spread))
         return pd.concat(found).set_axis(meters)

@@ -1,23 +1,29 @@
-"""The methods of load super-resolution, their settings and presets."""
+"""Names the methods of load super-resolution, and defines their settings and presets."""
 
 import dataclasses
 from typing import Any
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_choice, check_preset, check_settings, setting
-from meterax.federated.settings import FederationSettings
-from meterax.lsr.networks.arbitrary import ArbitraryNet
-from meterax.lsr.networks.base import UpsamplingNetwork
-from meterax.lsr.networks.baselines import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
-from meterax.lsr.networks.cascade import CascadeNet
-from meterax.lsr.networks.fusion import FusionNet
+from meterax.common.settings import check_choice, check_preset, setting
+from meterax.federated.recipe import OptionalFederation
+from meterax.lsr.cascade import CascadeNet
+from meterax.lsr.contrastive import FusionNet
+from meterax.lsr.networks import (
+    BPANN,
+    EDSR1D,
+    EDSR2D,
+    SRPCNN,
+    SRPILA,
+    ContinuousNet,
+    UpsamplingNetwork,
+)
 
 METHODS: dict[str, type[UpsamplingNetwork]] = {
     "unsupervised": FusionNet,
-    "arbitrary": ArbitraryNet,
+    "arbitrary": ContinuousNet,
     "generative": CascadeNet,
     "generator_only": FusionNet,
-    "no_local_regression": ArbitraryNet,
+    "no_local_regression": ContinuousNet,
     "srpcnn": SRPCNN,
     "srp_ila": SRPILA,
     "edsr_1d": EDSR1D,
@@ -28,7 +34,7 @@ DEFAULT_METHOD = "unsupervised"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class UpsamplerSettings:
+class UpsamplerSettings(OptionalFederation):
     """Each field is a flag of `meterax lsr`. `upsampler_settings` gives a method's own values."""
 
     units: int = setting(32, "Channels of the network.", positive=True, most=100_000)
@@ -70,7 +76,7 @@ class UpsamplerSettings:
     temperature: float = setting(0.07, "Temperature γ of InfoNCE.", positive=True)
 
     def __post_init__(self) -> None:
-        check_settings(self)
+        super().__post_init__()
         if 0 < self.most_factor < 1:
             raise MeteraxError(f"--most_factor is 0 or at least 1, not {self.most_factor}.")
 
@@ -143,9 +149,10 @@ _PAPER: dict[type, dict[str, Any]] = {
 def upsampler_settings(
     method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
 ) -> UpsamplerSettings:
-    """A method's settings under a preset, with `changes`."""
+    """Returns a method's settings under a preset, with `changes`."""
     check_preset(preset)
     network = find_network(method)
+    changes = UpsamplerSettings.private_defaults(changes) | changes
     if preset == "paper":
         return UpsamplerSettings(**_PAPER.get(network, _CHAPTER_5) | changes)
     quick: dict[str, Any] = _QUICK if preset == "quick" else {}
@@ -162,22 +169,21 @@ def is_unsupervised(method: str) -> bool:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FederatedUpsamplerSettings(FederationSettings):
-    """Each field is a flag of `meterax lsr`, for use with `--federated`."""
+class FederatedUpsamplerSettings(OptionalFederation):
+    """Describes the federation of `fit_federated_upsampler`, apart from any method's settings."""
 
-    cohort: int = setting(4, "Homes that train at once.", positive=True)
-    local_steps: int = setting(20, "Batches that a home trains on in a round.", positive=True)
-    rounds: int = setting(0, "Rounds of training; 0 for --steps batches in all homes together.")
+    federated: bool = setting(True, "Train across the meters.")
 
 
 def idle_settings(method: str, s: UpsamplerSettings) -> dict[str, object]:
-    """Groups of settings, and whether they have no effect."""
+    """Says of groups of settings whether they have no effect."""
     network = find_network(method)
-    return {
+    return s.idle() | {
+        "client_optimizer client_rate gradient_clip": True,
         "blocks modules": network is not FusionNet,
         "embedding encoder_steps contrast queue momentum temperature": method != "unsupervised",
-        "cell_widths most_factor": network is not ArbitraryNet,
-        "cells": network not in (ArbitraryNet, CascadeNet),
+        "cell_widths most_factor": network is not ContinuousNet,
+        "cells": network not in (ContinuousNet, CascadeNet),
         "relative loss noise least_noise clean_share": network is CascadeNet,
         "least_noise clean_share": not s.noise,
     }

@@ -1,4 +1,4 @@
-"""A super-resolution problem made ready for training, whether pooled or federated."""
+"""Prepares readings for super-resolution, and defines the task, whether pooled or federated."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -14,24 +14,21 @@ from meterax.common.data.readings import Readings, resample
 from meterax.common.data.splits import require_some_left, validation_index
 from meterax.common.data.windows import masked_mean
 from meterax.common.errors import MeteraxError
-from meterax.common.training.task import Task
+from meterax.common.training.fitting import Task
 from meterax.common.types import Params
-from meterax.lsr.cells import check_finer
-from meterax.lsr.contrastive import Twin, info_nce
-from meterax.lsr.examples import Homes, LoadPairs, Sampler
-from meterax.lsr.networks.arbitrary import ArbitraryNet, ContinuousNet
-from meterax.lsr.networks.base import UpsamplingNetwork
-from meterax.lsr.networks.cascade import DAILY, WEEKLY, YEARLY, CascadeNet
-from meterax.lsr.networks.fusion import FusionNet
+from meterax.lsr.cascade import DAILY, WEEKLY, YEARLY, CascadeNet
+from meterax.lsr.chunks import check_finer
+from meterax.lsr.contrastive import FusionNet, Twin, info_nce
+from meterax.lsr.examples import Homes, LoadPairs, Sampler, draw_splits, split_loss
+from meterax.lsr.networks import ContinuousNet, UpsamplingNetwork
 from meterax.lsr.settings import UpsamplerSettings, find_network, is_unsupervised
-from meterax.lsr.split_examples import draw_splits, split_loss
 
 _MOST_PER_INTERVAL = 60
 _LEAST_INTERVALS = 8
 
 
-class Contrasted(NamedTuple):
-    """The loss to report, the share of queries that found their key, and what the twin takes."""
+class JointLoss(NamedTuple):
+    """Holds the loss to report, the share of queries that found their key, and the twin's input."""
 
     loss: jax.Array
     matched: jax.Array
@@ -40,17 +37,17 @@ class Contrasted(NamedTuple):
 
 
 class Prepared(NamedTuple):
-    """A task, its homes' two spans, and the reason for each meter that is left out."""
+    """Holds a task, its homes' two spans, and the reason for each meter that is left out."""
 
     task: "UpsamplingTask"
     training: Homes
-    validation: Homes
+    validation: Homes | None
     left_out: dict[str, str]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UpsamplingTask(Task):
-    """A network, its examples, and the steps that it goes between.
+    """Joins a network, its examples, and the steps that it goes between.
 
     A client holds the training and the validation span of one or more homes. `statistics` are the
     batch statistics, for a trainer that does not move them.
@@ -80,7 +77,7 @@ class UpsamplingTask(Task):
         return self.joint_loss(variables, batch, None)[0]
 
     def evaluate(self, params: Params, spans: tuple[Homes, Homes], size: jax.Array) -> jax.Array:
-        """On always the same windows, without the changes that are only there to regularise."""
+        """Scores always the same windows, without the changes that only regularise."""
         plain = dataclasses.replace(self.sampler.settings, jitter=0.0, gain=0.0, mix=0.0)
         sampler = dataclasses.replace(self.sampler, settings=plain)
         batch = sampler.batch(jax.random.key(0), spans[1], self.validation_windows)
@@ -90,8 +87,8 @@ class UpsamplingTask(Task):
 
     def joint_loss(
         self, variables: Params, batch: LoadPairs, twin: Twin | None, encoder_only: bool = False
-    ) -> tuple[jax.Array, Contrasted]:
-        """Eq. 4.22. Without a `twin`, keys are of the same model and negatives of the batch."""
+    ) -> tuple[jax.Array, JointLoss]:
+        """Computes eq. 4.22. Without a `twin`, the model makes its own keys and negatives."""
         settings, moves = self.sampler.settings, twin is not None
         of_keys = variables | {"params": {"encoder": twin.params}} if twin else variables
         keys, _ = self.embed(of_keys, batch.twin, moves)
@@ -100,12 +97,12 @@ class UpsamplingTask(Task):
             queries, keys, twin.queue if twin else None, settings.temperature
         )
         if encoder_only:
-            return contrast, Contrasted(contrast, matched, keys, variables)
+            return contrast, JointLoss(contrast, matched, keys, variables)
         error = self.error(variables, batch, queries)
-        return error + settings.contrast * contrast, Contrasted(error, matched, keys, variables)
+        return error + settings.contrast * contrast, JointLoss(error, matched, keys, variables)
 
     def embed(self, variables: Params, coarse: jax.Array, train: bool) -> tuple[jax.Array, Params]:
-        """The embeddings, and the variables with the batch statistics that `train` moves."""
+        """Returns the embeddings, and the variables with the statistics that `train` moves."""
         found, moved = self.network.apply(
             variables, coarse, train, method="embed", mutable="batch_stats"
         )
@@ -114,7 +111,7 @@ class UpsamplingTask(Task):
     def error(
         self, variables: Params, batch: LoadPairs, embeddings: jax.Array | None = None
     ) -> jax.Array:
-        """Eq. 4.23 as a mean, or the MAE of 5.3.1, in each home's own deviations."""
+        """Computes eq. 4.23 as a mean, or the MAE of 5.3.1, in each home's own deviations."""
         if embeddings is None:
             made: Any = self.network.apply(variables, batch.coarse, batch.cells)
         else:
@@ -125,7 +122,7 @@ class UpsamplingTask(Task):
 
 
 class GenerativeTask(UpsamplingTask):
-    """For a cascade, which learns from splits of the same windows."""
+    """Trains a cascade, which learns from splits of the same windows."""
 
     network: CascadeNet
 
@@ -142,9 +139,9 @@ class GenerativeTask(UpsamplingTask):
 def obstacle(
     method: str, step: pd.Timedelta, from_step: pd.Timedelta, to_step: pd.Timedelta
 ) -> str | None:
-    """Why the method cannot learn these steps from readings `step` apart, if it cannot."""
+    """Says why the method cannot learn these steps from readings `step` apart, if it cannot."""
     have, coarse, fine = map(clock.format_step, (step, from_step, to_step))
-    any_factor = find_network(method) in (ArbitraryNet, CascadeNet)
+    any_factor = find_network(method) in (ContinuousNet, CascadeNet)
     if from_step % to_step and not any_factor:
         return (
             f"{method} needs a whole factor, and {fine} does not divide {coarse}. "
@@ -173,13 +170,13 @@ def prepare(
     settings: UpsamplerSettings,
     validation_from: clock.Stamp | None = None,
 ) -> Prepared:
-    """Checks the steps, and divides the readings into training and validation."""
+    """Checks the steps, and divides the readings. Under privacy, all of them are trained on."""
     from_step, to_step = clock.parse_step(from_step), clock.parse_step(to_step)
     check_finer(from_step, to_step)
     if reason := obstacle(method, readings.step, from_step, to_step):
         raise MeteraxError(reason)
     coarse = resample(readings := readings.only_load(), from_step)
-    factor = 0 if find_network(method) is ArbitraryNet else from_step // to_step
+    factor = 0 if find_network(method) is ContinuousNet else from_step // to_step
     generative = find_network(method) is CascadeNet
     if is_unsupervised(method):
         series, sampler = coarse, Sampler(settings, factor, factor)
@@ -189,13 +186,18 @@ def prepare(
         factor = from_step // series.step if generative else factor
         sampler = Sampler(settings, from_step / series.step, factor)
 
-    split = validation_index(coarse, validation_from)
-    mean, std, left_out = _screen(coarse.between(0, split), factor * is_unsupervised(method))
-    kept = ~np.isin(coarse.meters, list(left_out))
-    network = _network(method, sampler, float(np.median(mean[kept])), float(np.median(std[kept])))
-    cut = series.index(coarse.edges[split])
-    spans = series.between(0, cut), series.between(cut, None)
-    training, validation = (sampler.homes(span.load[kept], std[kept], span) for span in spans)
+    if settings.private:  # No home is screened, and none moves the network's scale.
+        network, cut = _network(method, sampler, 0.0, 1.0), series.length
+        training = sampler.homes(series.load, moments(coarse)[1], series)
+        validation, left_out = None, dict[str, str]()
+    else:
+        split = validation_index(coarse, validation_from)
+        mean, std, left_out = _screen(coarse.between(0, split), factor * is_unsupervised(method))
+        kept = ~np.isin(coarse.meters, list(left_out))
+        network = _network(method, sampler, *(float(np.median(x[kept])) for x in (mean, std)))
+        cut = series.index(coarse.edges[split])
+        spans = series.between(0, cut), series.between(cut, None)
+        training, validation = (sampler.homes(span.load[kept], std[kept], span) for span in spans)
     if generative:
         network = network.clone(cycles=_cycles(cut * series.step / clock.DAY))
     task = (GenerativeTask if generative else UpsamplingTask)(network, sampler, from_step, to_step)
@@ -203,7 +205,7 @@ def prepare(
 
 
 def moments(coarse: Readings) -> tuple[np.ndarray, np.ndarray]:
-    """Each meter's mean and standard deviation; zero if it has no readings."""
+    """Returns each meter's mean and standard deviation; zero if it has no readings."""
     kw = np.ma.masked_invalid(coarse.load)
     mean, std = (x.filled(0).astype(np.float32) for x in (kw.mean(1, float), kw.std(1, float)))
     return mean, std
@@ -220,7 +222,7 @@ def _screen(coarse: Readings, factor: int) -> tuple[np.ndarray, np.ndarray, dict
 
 
 def _cycles(days: float) -> tuple[float, ...]:
-    """Those that training sees repeat. Any other would only tell the network the date."""
+    """Returns the cycles that training sees repeat. Any other would only tell the date."""
     return DAILY * (days >= 14) + WEEKLY * (days >= 56) + YEARLY * (days >= 700)
 
 
@@ -232,8 +234,8 @@ def _network(method: str, sampler: Sampler, mean: float, std: float) -> Upsampli
     if kind is FusionNet:
         own = {name: getattr(settings, name) for name in ("blocks", "modules", "window")}
         own["embedding"] = settings.embedding * (method != "generator_only")
-    elif kind is ArbitraryNet:
-        kind, finest = ContinuousNet, settings.cell_widths / sampler.most_factor
+    elif kind is ContinuousNet:
+        finest = settings.cell_widths / sampler.most_factor
         own = {"local_regression": method != "no_local_regression", "finest": finest}
     shape = sampler.factor, settings.units, settings.depth
     return kind(*shape, mean, std, settings.relative, **own)

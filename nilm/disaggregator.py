@@ -1,4 +1,4 @@
-"""A trained disaggregator: applied to mains of any length, saved and loaded."""
+"""Applies a trained disaggregator to mains of any length, and saves and loads it."""
 
 import dataclasses
 import functools
@@ -17,24 +17,17 @@ from meterax.common.data.readings import Readings, resample
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.store.models import load_model, save_model, stored
 from meterax.common.types import Params
-from meterax.nilm.baselines import BASELINES
-from meterax.nilm.labels import Levels
-from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm, WideMATNilm
-from meterax.nilm.stretches import runs
+from meterax.nilm.labels import Levels, runs
+from meterax.nilm.networks import BASELINES, SGN, DisaggregationNetwork, MATNilm
 
-_NETWORKS: dict[str, type[DisaggregationNetwork]] = {
-    "matnilm": MATNilm,
-    "sgn": SGN,
-    "wide_matnilm": WideMATNilm,
-    **BASELINES,
-}
+_NETWORKS: dict[str, type[DisaggregationNetwork]] = {"matnilm": MATNilm, "sgn": SGN, **BASELINES}
 
 # Windows that estimate each reading, whose results are averaged.
 _OVERLAP, _WINDOWS_AT_ONCE, _CHUNK = 4, 32, 2**16
 
 
 class Chunk(NamedTuple):
-    """Of the readings at `at` [steps] of one meter: `kw` and `on`, each [steps, appliances]."""
+    """Holds `kw` and `on` [steps, appliances] for one meter's readings at `at` [steps]."""
 
     meter: int
     at: np.ndarray
@@ -45,7 +38,7 @@ class Chunk(NamedTuple):
 @stored("disaggregator", ("params", "levels", "odds"), _NETWORKS)
 @dataclasses.dataclass(frozen=True, eq=False)
 class Disaggregator:
-    """All that is needed for a home that it has never seen.
+    """Estimates the appliances of any home from its mains.
 
     Attributes:
         network: and its `params`.
@@ -54,6 +47,7 @@ class Disaggregator:
         odds: [appliances], added to the network's log-odds; −inf for one that never ran there.
         step: of the readings that it takes.
         decides: an appliance is either on or at standby; else its power is weighted by the chance.
+        spent: the (ε, δ) of its training, if that was private.
     """
 
     network: DisaggregationNetwork
@@ -63,13 +57,14 @@ class Disaggregator:
     odds: np.ndarray
     step: pd.Timedelta
     decides: bool
+    spent: tuple[float, float] | None = None
 
     def disaggregate(self, readings: Readings) -> pd.DataFrame:
-        """`meter, time, channel, kw, on` for each reading of the mains."""
+        """Returns `meter, time, channel, kw, on` for each reading of the mains."""
         return pd.concat(self.frames(readings), ignore_index=True)
 
     def frames(self, readings: Readings, size: int = _CHUNK) -> Iterator[pd.DataFrame]:
-        """The same in pieces of about `size` readings, which bounds the memory."""
+        """Yields the same in pieces of about `size` readings, which bounds the memory."""
         readings = self.conform(readings)
         return (self.frame(readings, chunk) for chunk in self.chunks(readings, size))
 
@@ -83,7 +78,7 @@ class Disaggregator:
         return pd.DataFrame(keys | {"kw": chunk.kw.ravel(), "on": chunk.on.ravel()})
 
     def conform(self, readings: Readings) -> Readings:
-        """The mains at the model's step."""
+        """Returns the mains at the model's step."""
         want, have = map(clock.format_step, (self.step, readings.step))
         if readings.step > self.step:
             raise MeteraxError(
@@ -100,7 +95,7 @@ class Disaggregator:
         return readings
 
     def chunks(self, readings: Readings, size: int = _CHUNK) -> Iterator[Chunk]:
-        """Of readings at its step. Windows count from the start of a run, whatever the `size`."""
+        """Estimates mains at its step. Windows count from a run's start, whatever the `size`."""
         hop = self.network.steps // np.gcd(self.network.steps, _OVERLAP)
         for meter, mains in enumerate(readings.load):
             low, high = runs(np.isfinite(mains))
@@ -121,7 +116,7 @@ class Disaggregator:
     def _estimate(
         self, mains: np.ndarray, starts: np.ndarray, low: np.ndarray, high: np.ndarray, hop: int
     ) -> np.ndarray:
-        """[2, starts, hop, appliances]: power and chance, from all windows that hold each hop."""
+        """Averages power and chance [2, starts, hop, appliances] over the windows of each hop."""
         network, overlap = self.network, self.network.steps // hop
         wanted = np.broadcast_arrays(
             starts[:, None] - hop * np.arange(overlap), low[:, None], high[:, None]

@@ -1,9 +1,14 @@
-"""Labelled homes as one series, split for training, and what is measured on them."""
+"""Prepares labelled homes for training: their series, spans, power levels and operating cycles.
+
+A window repeats the edge of its unbroken run of readings, and never spans a gap.
+"""
 
 import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -11,15 +16,47 @@ from meterax.common.data import clock
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.types import Array
-from meterax.nilm.stretches import Stretches, runs, stretches
+from meterax.nilm.networks import UNIT_KW
 
 _VALIDATION_SHARE = 0.15
 _LEAST_ON_KW, _ON_SHARE = 0.015, 0.04
 _LONGEST_PAUSE = pd.Timedelta(minutes=10)
 
 
+class Stretches(NamedTuple):
+    """Holds index ranges `first` to `stop`, each within an unbroken run from `low` to `high`."""
+
+    first: Array
+    stop: Array
+    low: Array
+    high: Array
+
+    def at(self, which: Array) -> "Stretches":
+        return Stretches(*(column[which] for column in self))
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the first index and the stop of each run of True."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return edges[::2], edges[1::2]
+
+
+def stretches(mask: np.ndarray) -> Stretches:
+    first, stop = (edge.astype(np.int32) for edge in runs(mask))
+    return Stretches(first, stop, first, stop)
+
+
+def draw_reading(key: jax.Array, spans: Stretches) -> tuple[jax.Array, Stretches]:
+    """Draws an index evenly from all the spans' readings, and returns it with its span."""
+    ends = jnp.cumsum(spans.stop - spans.first)
+    count = jax.random.randint(key, (), 0, ends[-1])
+    which = jnp.searchsorted(ends, count, "right")
+    span = spans.at(which)
+    return span.stop - (ends[which] - count), span
+
+
 class Levels(NamedTuple):
-    """Of each appliance.
+    """Describes the power of each appliance.
 
     Attributes:
         on: in kW, the threshold of being on.
@@ -35,7 +72,7 @@ class Levels(NamedTuple):
 
 
 class Labelled(NamedTuple):
-    """Homes one after another, as arrays for a training step.
+    """Holds homes one after another, as arrays for a training step.
 
     Attributes:
         mains: [time] in kW.
@@ -59,9 +96,14 @@ class Labelled(NamedTuple):
     chances: Array | None = None
 
 
-def appliance_names(readings: Readings, wanted: Sequence[str] | None = None) -> tuple[str, ...]:
-    """The channels beside the mains that hold readings, or those of them that are `wanted`."""
-    read = np.isfinite(readings.kw[:, :, 1:]).any((0, 1))
+def appliance_names(
+    readings: Readings, wanted: Sequence[str] | None = None, private: bool = False
+) -> tuple[str, ...]:
+    """Names the channels beside the mains that hold readings, or those that are `wanted`.
+
+    If `private`, an empty channel counts too, since one home could otherwise add an appliance.
+    """
+    read = np.isfinite(readings.kw[:, :, 1:]).any((0, 1)) | private
     found = [name for name in np.array(readings.channels[1:])[read].tolist() if name != "export"]
     if not found:
         raise MeteraxError(
@@ -73,6 +115,13 @@ def appliance_names(readings: Readings, wanted: Sequence[str] | None = None) -> 
     return tuple(dict.fromkeys(wanted or found))
 
 
+def channel_names(
+    readings: Readings, appliances: Sequence[str], private: bool = False
+) -> list[str]:
+    """Lists the appliances to learn, and then the others, which distract."""
+    return list(dict.fromkeys([*appliances, *appliance_names(readings, private=private)]))
+
+
 def label(
     readings: Readings,
     appliances: Sequence[str],
@@ -80,8 +129,66 @@ def label(
     labelled_days: float = 0,
     validation_days: int | None = None,
 ) -> Labelled:
-    """The last readings of each home validate: 15%, or `validation_days` days' worth."""
-    names = [*appliances, *(n for n in appliance_names(readings) if n not in appliances)]
+    """Pools the homes. The last 15% of each one's readings validate, or `validation_days`."""
+    series = _concatenate(readings, channel_names(readings, appliances), validation_days)
+    _require_both_spans([series])
+    data = _with_cycles(series, _measure_levels(series, on_watts), readings.step)
+    _check_running(appliances, data.cycles, data.levels)
+    if not labelled_days:
+        return data
+
+    size = max(1, round(labelled_days * (clock.DAY / readings.step)))
+    on = (series.channels > data.levels.on[:, None])[: len(appliances)]
+    early, late = (_busiest(on, series.home, part, size) for part in (series.early, series.late))
+    labelled = np.isfinite(series.channels[:, early]).any(1)
+    if lacking := [name for name, has in zip(appliances, labelled, strict=False) if not has]:
+        message = (
+            f"The home of the labelled days has no meter on {name_some(lacking)}, so it will "
+            "always be estimated as off. Choose --train_meters that have every appliance."
+        )
+        warnings.warn(message, MeteraxWarning, 3)
+    levels = data.levels._replace(share=data.levels.share * labelled)
+    return data._replace(levels=levels, training=stretches(early), validation=stretches(late))
+
+
+def label_each_home(
+    readings: Readings,
+    appliances: Sequence[str],
+    on_watts: float = 0,
+    validation_days: int | None = None,
+    private: bool = False,
+) -> Labelled:
+    """Labels each home apart, with only its own cycles, as arrays [homes, ...].
+
+    All homes use the same levels, which are the medians of their own. If `private`, the levels are
+    constants instead, and no readings are set aside to validate.
+    """
+    names = channel_names(readings, appliances, private)
+    homes = [_concatenate(readings.select([m]), names, validation_days) for m in readings.meters]
+    if private:
+        homes = [x._replace(early=x.early | x.late, late=x.late & False) for x in homes]
+        constants = on_watts / 1e3 or _LEAST_ON_KW, UNIT_KW, 0, np.nan
+        levels = Levels(*(np.full(len(names), value, np.float32) for value in constants))
+    else:
+        _require_both_spans(homes)
+        levels = _median_levels([_measure_levels(home, on_watts) for home in homes])
+    data = jax.tree.map(_stack, *(_with_cycles(home, levels, readings.step) for home in homes))
+    if not private:
+        _check_running(appliances, data.cycles.sum(0), levels)
+    return data
+
+
+class _Series(NamedTuple):
+    """Holds homes one after another, and which steps train (`early`) and validate (`late`)."""
+
+    mains: np.ndarray
+    channels: np.ndarray
+    home: np.ndarray
+    early: np.ndarray
+    late: np.ndarray
+
+
+def _concatenate(readings: Readings, names: Sequence[str], validation_days: int | None) -> _Series:
     columns = [0, *map(readings.channels.index, names)]
     read = np.isfinite(readings.load) & np.isfinite(readings.kw[..., columns[1:]]).any(-1)
     per_day, counts = clock.DAY / readings.step, read.cumsum(1)
@@ -91,38 +198,46 @@ def label(
     read, late = np.pad(read, ((0, 0), (0, 1))), np.pad(late, ((0, 0), (0, 1)))
     home, time = np.nonzero(read | np.roll(read, 1, 1))
     mains, *rest = readings.kw[home, time.clip(max=readings.length - 1)][:, columns].T
-    channels = np.stack(rest)
     early, late = (read & ~late)[home, time], (read & late)[home, time]
-    if not (early.any() and late.any()):
+    return _Series(mains, np.stack(rest), home, early, late)
+
+
+def _require_both_spans(parts: Sequence[_Series]) -> None:
+    if not (any(x.early.any() for x in parts) and any(x.late.any() for x in parts)):
         raise MeteraxError(
             "Too few readings of mains and appliances to train and validate on. "
             "Give more data, or fewer --validation_days."
         )
-    levels = Levels(
-        *np.array([_levels(kw[early], on_watts / 1e3) for kw in channels], np.float32).T
-    )
-    on = channels > levels.on[:, None]
-    pause = _LONGEST_PAUSE // readings.step
+
+
+def _with_cycles(series: _Series, levels: Levels, step: pd.Timedelta) -> Labelled:
+    mains, channels, _, early, late = series
     cycles = [
-        _cycles(runs, early & np.isfinite(kw), pause) for runs, kw in zip(on, channels, strict=True)
+        _cycles(kw > on, early & np.isfinite(kw), _LONGEST_PAUSE // step)
+        for kw, on in zip(channels, levels.on, strict=True)
     ]
     counts = np.array([len(found.first) for found in cycles], np.int32)
-    _check_running(appliances, counts, levels)
-    if labelled_days:
-        size = max(1, round(labelled_days * per_day))
-        early, late = (_busiest(on[: len(appliances)], home, part, size) for part in (early, late))
-        labelled = np.isfinite(channels[:, early]).any(1)
-        if lacking := [name for name, has in zip(appliances, labelled, strict=False) if not has]:
-            message = (
-                f"The home of the labelled days has no meter on {name_some(lacking)}, so it will "
-                "always be estimated as off. Choose --train_meters that have every appliance."
-            )
-            warnings.warn(message, MeteraxWarning, 3)
-        levels = levels._replace(share=levels.share * labelled)
-    pool = Stretches(
-        *np.stack([np.pad(c, ((0, 0), (0, counts.max() - len(c.first)))) for c in cycles], 1)
-    )
+    pool = jax.tree.map(_stack, *cycles)
     return Labelled(mains, channels, levels, stretches(early), stretches(late), pool, counts)
+
+
+def _stack(*arrays: np.ndarray) -> np.ndarray:
+    """Stacks arrays whose last axes differ, padded with zeros to at least one entry."""
+    length = max(1, *(x.shape[-1] for x in arrays))
+    widths = [(0, 0)] * (arrays[0].ndim - 1)
+    return np.stack([np.pad(x, [*widths, (0, length - x.shape[-1])]) for x in arrays])
+
+
+def _measure_levels(series: _Series, on_watts: float) -> Levels:
+    found = [_levels(kw[series.early], on_watts / 1e3) for kw in series.channels]
+    return Levels(*np.array(found, np.float32).T)
+
+
+def _median_levels(homes: Sequence[Levels]) -> Levels:
+    """Takes each appliance's median over the homes in which it runs, or else over all of them."""
+    own = jax.tree.map(_stack, *homes)
+    counts = (own.share > 0) | ~(own.share > 0).any(0)
+    return jax.tree.map(lambda x: np.nanmedian(np.where(counts, x, np.nan), 0), own)
 
 
 def _levels(kw: np.ndarray, on: float) -> tuple[float, ...]:
@@ -135,7 +250,7 @@ def _levels(kw: np.ndarray, on: float) -> tuple[float, ...]:
 
 
 def _cycles(on: np.ndarray, read: np.ndarray, pause: int) -> Stretches:
-    """Runs of an appliance, joined across short pauses but never across a gap."""
+    """Finds the runs of an appliance, joined across short pauses but never across a gap."""
     first, stop = runs(on & read)
     whole = stretches(read)
     within = np.searchsorted(whole.first, first, "right") - 1
@@ -165,7 +280,7 @@ def _check_running(appliances: Sequence[str], cycles: np.ndarray, levels: Levels
 
 
 def _busiest(on: np.ndarray, home: np.ndarray, part: np.ndarray, size: int) -> np.ndarray:
-    """Of blocks of `size` readings of one home in `part`, that in which most appliances run."""
+    """Picks the block of `size` readings of one home in `part` in which most appliances run."""
     blocks = [
         block
         for own in (np.flatnonzero(part & (home == number)) for number in np.unique(home[part]))

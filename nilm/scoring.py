@@ -1,8 +1,9 @@
-"""MAE, SAE and F1 (Xiong, equations 5.16 and 5.17)."""
+"""Scores disaggregation by MAE, SAE and F1 (Xiong, equations 5.16 and 5.17)."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import chex
 import numpy as np
 import pandas as pd
 
@@ -17,11 +18,12 @@ SAE_READINGS = 1200
 def appliance_scores(
     actual: np.ndarray, kw: np.ndarray, on: np.ndarray, threshold: float, block: int = SAE_READINGS
 ) -> dict[str, float]:
-    """Of one appliance's series [time]; MAE and SAE in watts. Points with a NaN are left out.
+    """Scores one appliance's series [time], with MAE and SAE in watts, leaving out any NaN.
 
     SAE is the error of the mean over blocks of readings; a series shorter than a block is one.
     F1 is NaN for an appliance that neither runs nor is said to.
     """
+    chex.assert_equal_shape([actual, kw, on])
     known = np.isfinite(actual) & np.isfinite(kw)
     if not known.any():
         return dict.fromkeys(("mae_w", "sae_w", "f1"), float("nan"))
@@ -37,7 +39,7 @@ def appliance_scores(
 
 
 class Estimated(NamedTuple):
-    """A model's estimates for the test homes."""
+    """Holds a model's estimates for the test homes."""
 
     model: Disaggregator
     chunks: list[Chunk]
@@ -52,7 +54,7 @@ class Estimated(NamedTuple):
 
 
 class DisaggregationTest:
-    """Test homes with labels. Scores have a row for each home and appliance."""
+    """Scores estimates on labelled test homes, with a row for each home and appliance."""
 
     def __init__(self, readings: Readings, appliances: Sequence[str]) -> None:
         self.readings, self.appliances = readings, tuple(appliances)

@@ -1,4 +1,4 @@
-"""The methods of disaggregation, their settings and their presets."""
+"""Names the methods of disaggregation, and defines their settings and presets."""
 
 import dataclasses
 from typing import Any
@@ -6,10 +6,15 @@ from typing import Any
 import pandas as pd
 
 from meterax.common.errors import MeteraxError
-from meterax.common.settings import check_choice, check_preset, check_settings, setting
-from meterax.nilm.baselines import BASELINES
-from meterax.nilm.encoders import ENCODERS
-from meterax.nilm.networks import SGN, DisaggregationNetwork, MATNilm, WideMATNilm
+from meterax.common.settings import check_choice, check_preset, setting
+from meterax.federated.recipe import OptionalFederation
+from meterax.nilm.networks import (
+    BASELINES,
+    ENCODERS,
+    SGN,
+    DisaggregationNetwork,
+    MATNilm,
+)
 
 DEFAULT_METHOD = "matnilm"
 
@@ -17,7 +22,7 @@ _TOKEN = pd.Timedelta(seconds=48)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class DisaggregatorSettings:
+class DisaggregatorSettings(OptionalFederation):
     """A window's sizes are in tokens, so that they span about the same time at any step."""
 
     shared: bool = setting(True, "One network for all appliances, or else SGN's two for each.")
@@ -59,7 +64,12 @@ class DisaggregatorSettings:
     patience: int = setting(8, "Stop after this many validations without a gain.", positive=True)
 
     def __post_init__(self) -> None:
-        check_settings(self)
+        super().__post_init__()
+        if self.federated and (self.labelled_days or self.copies != "none"):
+            raise MeteraxError(
+                "--labelled_days and --copies learn from chosen days of one home, so they cannot "
+                "be used with --federated."
+            )
         if self.units % 2:
             raise MeteraxError(f"--units must be even, for two heads, not {self.units}.")
         _ = self.own_chances  # It checks them.
@@ -111,10 +121,11 @@ _PAPER_MAT_CONV: dict[str, Any] = {
 def disaggregator_settings(
     method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
 ) -> DisaggregatorSettings:
-    """A method's settings under a preset, with `changes`."""
+    """Returns a method's settings under a preset, with `changes`."""
     check_preset(preset)
     check_choice("method", method, METHODS)
     own = _PAPER_MAT_CONV if (method, preset) == ("mat_conv", "paper") else {}
+    changes = DisaggregatorSettings.private_defaults(changes) | changes
     return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | own | changes)
 
 
@@ -128,20 +139,15 @@ def build_network(
         return BASELINES[settings.baseline](appliances, **sizes)
     if not settings.shared:
         return SGN(appliances, **sizes)
-    decoder: dict[str, Any] = {
-        "blocks": settings.blocks,
-        "temporal": settings.temporal,
-        "across": settings.across,
-        "shortcut": settings.shortcut,
-    }
-    if settings.feed_forward:
-        return WideMATNilm(appliances, **sizes | decoder, feed_forward=settings.feed_forward)
-    return MATNilm(appliances, **sizes | decoder)
+    decoder = "blocks", "temporal", "across", "shortcut", "feed_forward"
+    return MATNilm(appliances, **sizes, **{name: getattr(settings, name) for name in decoder})
 
 
 def idle_settings(method: str, s: DisaggregatorSettings) -> dict[str, object]:
-    """Groups of settings, and whether they have no effect."""
-    return {
+    """Says of groups of settings whether they have no effect."""
+    return s.idle() | {
+        "client_optimizer client_rate gradient_clip": True,
+        "prior patience validate_every": s.private,
         "temporal across blocks shortcut feed_forward": s.baseline != "none" or not s.shared,
         "shared encoder": s.baseline != "none",
         "layers": s.baseline != "none" or s.encoder != "lstm",

@@ -1,10 +1,10 @@
 """Synthetic readings: simulated households, and a generator that is learned from real ones."""
 
+from meterax.synthetic.generator import Generator, load_generator, save_generator
 from meterax.synthetic.households import Simulation, simulate
-from meterax.synthetic.rgan.fitting import FittedGenerator, fit_generator
-from meterax.synthetic.rgan.generator import Generator, load_generator, save_generator
-from meterax.synthetic.rgan.networks import Critic, RecurrentGenerator
-from meterax.synthetic.rgan.settings import GeneratorSettings, generator_settings
+from meterax.synthetic.networks import Critic, RecurrentGenerator
+from meterax.synthetic.settings import GeneratorSettings, generator_settings
+from meterax.synthetic.training import FittedGenerator, fit_generator
 
 __all__ = [
     "Critic",

@@ -11,8 +11,8 @@ from meterax.common.parallel import one_client
 from meterax.common.training.descent import SplitBatch
 from meterax.lsr import upsampler_settings
 from meterax.lsr.contrastive import MomentumContrast, start_twin
-from meterax.lsr.fitting import build_optimizer
 from meterax.lsr.task import prepare
+from meterax.lsr.training import build_optimizer
 
 STEPS = 50
 

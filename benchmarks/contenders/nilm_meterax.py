@@ -10,9 +10,10 @@ from meterax.common import Readings
 from meterax.common.parallel import one_client
 from meterax.common.training.descent import Pooled
 from meterax.nilm import disaggregator_settings
-from meterax.nilm.fitting import DisaggregationTask, build_optimizer
 from meterax.nilm.labels import label
 from meterax.nilm.settings import build_network
+from meterax.nilm.task import DisaggregationTask
+from meterax.nilm.training import build_optimizer
 
 
 def main(method: str) -> None:

@@ -9,7 +9,7 @@ import meterax_training
 from meterax.common import Readings
 from meterax.common.parallel import Engine
 from meterax.synthetic import generator_settings
-from meterax.synthetic.rgan.fitting import prepare
+from meterax.synthetic.training import prepare
 
 
 def main(method: str) -> None:

@@ -12,10 +12,8 @@ import numpy as np
 
 from meterax.experiments.pretraining.sources import Meters
 from meterax.synthetic import equipment
-from meterax.synthetic.behaviour import wander
-from meterax.synthetic.businesses import business
-from meterax.synthetic.households import Simulation, simulate
-from meterax.synthetic.weather import Weather, draw_weather
+from meterax.synthetic.equipment import Weather, business, draw_weather
+from meterax.synthetic.households import Simulation, simulate, wander
 
 _SUMS, _BUSINESSES = 0.14, 0.04
 _FIRST_DAY_OF_2024 = 8400

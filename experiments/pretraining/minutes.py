@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from meterax.experiments.pretraining.sources import SOURCES, read_source, source_file
-from meterax.synthetic.behaviour import wander
-from meterax.synthetic.switching import switching_homes
+from meterax.synthetic.equipment import switching_homes
+from meterax.synthetic.households import wander
 
 DAYS = 3
 

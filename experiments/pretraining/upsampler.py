@@ -1,6 +1,6 @@
 """Rebuilds the upsampler's weights that come with the package.
 
-  python -m meterax.experiments.pretraining.upsampler --data=FOLDER --out=lsr/networks/cascade.npz
+  python -m meterax.experiments.pretraining.upsampler --data=FOLDER --out=lsr/cascade.npz
 
 `minutes.py` names the files that the folder must hold.
 """
@@ -16,17 +16,15 @@ from absl import flags
 
 from meterax.common.parallel import one_client
 from meterax.common.store.models import write_weights
-from meterax.common.training.descent import Pooled, TrainState
+from meterax.common.training.descent import Pooled, TrainState, muon
+from meterax.common.training.fitting import Task
 from meterax.common.training.loop import train
-from meterax.common.training.muon import muon
-from meterax.common.training.task import Task
 from meterax.common.types import Params
 from meterax.experiments import cli
 from meterax.experiments.pretraining.minutes import draw_homes, read_measured
-from meterax.lsr.examples import Homes, Sampler
-from meterax.lsr.pretrained import pretrained_network
+from meterax.lsr.examples import Homes, MeasuredSplits, Sampler, draw_splits, split_loss
 from meterax.lsr.settings import upsampler_settings
-from meterax.lsr.split_examples import MeasuredSplits, draw_splits, split_loss
+from meterax.lsr.upsampler import pretrained_network
 
 FLAGS = cli.new_flags()
 flags.DEFINE_string("data", None, "The folder of measured sets.", FLAGS, required=True)

@@ -1,4 +1,4 @@
-"""The tables and charts of estimates of fine load."""
+"""Makes the tables and charts of estimates of fine load."""
 
 from typing import Any
 
@@ -9,8 +9,9 @@ from meterax.experiments.report.charts import learning_curves, neighbour_agreeme
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, number, tested
 from meterax.experiments.runs.scoreboard import Scoreboard
 from meterax.lsr import FittedUpsampler, FusionNet
-from meterax.lsr.chunks import Ensemble, fill_nearest
-from meterax.lsr.interpolation import INTERPOLATIONS, REFERENCE
+from meterax.lsr.baselines import INTERPOLATIONS, REFERENCE
+from meterax.lsr.chunks import Estimate
+from meterax.lsr.constraints import fill_nearest
 from meterax.lsr.scoring import UpsamplingTest
 
 _COLUMNS = {
@@ -37,7 +38,7 @@ def upsampling_report(
     board: Scoreboard,
     metrics: Metrics,
     subject: str,
-    samplers: dict[str, Ensemble],
+    samplers: dict[str, Estimate],
 ) -> Report:
     subtitle = f"{subject}, {metrics['from_step']} to {metrics['to_step']}, {tested(metrics)}"
     shown = [_scores(metrics, x) for x in (None, *metrics["methods"][REFERENCE]["with_noise"])]
@@ -154,7 +155,7 @@ def _sizes(metrics: Metrics) -> Table:
 
 
 def _examples(
-    test: UpsamplingTest, board: Scoreboard, label: str, sampler: Ensemble | None
+    test: UpsamplingTest, board: Scoreboard, label: str, sampler: Estimate | None
 ) -> Chart:
     chart = Chart(
         f"Estimates of {label}",
@@ -190,11 +191,11 @@ def _examples(
 
 
 def _embeddings(test: UpsamplingTest, label: str, fitted: FittedUpsampler) -> Chart:
-    """He's figures 4-4 and 4-5."""
+    """Draws He's figures 4-4 and 4-5."""
     network: Any = fitted.upsampler.network
     row = np.argmax(np.isfinite(test.coarse.load).sum(1) * (test.std > 0))
     load = test.coarse.load[row, None]
-    profile = fill_nearest(load)[:, np.isfinite(load).argmax() :][:, : network.window]
+    profile = np.asarray(fill_nearest(load))[:, np.isfinite(load).argmax() :][:, : network.window]
     levels = np.repeat(_NOISE_LEVELS, _VARIANTS)
     draws = np.random.default_rng(0).standard_normal((len(levels), profile.shape[1]))
     noisy = profile + test.std[row] * levels[:, None] * draws

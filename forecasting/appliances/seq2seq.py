@@ -9,8 +9,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from meterax.common.layers.lstm import LSTM
-from meterax.common.programs import compiled_once
+from meterax.common.hardware import compiled_once
+from meterax.common.layers import LSTM
 
 TARGETS = ("hard", "last", "list", "obs", "obs-1")
 

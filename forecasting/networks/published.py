@@ -21,9 +21,8 @@ import jax.numpy as jnp
 
 from meterax.common.data.calendar import calendar_features, clock_features
 from meterax.common.data.windows import Window, masked_mean
-from meterax.common.layers.conv import Conv
-from meterax.common.layers.lstm import LSTM
-from meterax.common.training.draws import quick_uniform
+from meterax.common.layers import LSTM, Conv
+from meterax.common.training.descent import quick_uniform
 from meterax.common.types import Params
 from meterax.forecasting.networks.base import (
     Covariates,

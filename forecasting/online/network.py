@@ -10,7 +10,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from meterax.common.layers.lstm import Carry, sigmoid
+from meterax.common.layers import Carry, sigmoid
 
 _EPSILON = 1e-4
 

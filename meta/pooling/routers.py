@@ -1,4 +1,4 @@
-"""Phase 1 (Yang and Youn, IV-B): trains VaRDE, and chooses the number of pools by BIC.
+"""Trains VaRDE, and chooses the number of pools by BIC (Yang and Youn, IV-B, phase 1).
 
 BIC tries 2, 3, 4, 6, 8, 12 ... pools. Each trial starts from the same auto-encoder. All have the
 shape of the largest, with the spare pools switched off, so they are compiled once.
@@ -15,16 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from meterax.common.hardware import compiled_once
 from meterax.common.parallel import one_client
-from meterax.common.programs import compiled_once
 from meterax.common.training.descent import Pooled, annealed_adam
-from meterax.common.training.fitting import Fit, Training
+from meterax.common.training.fitting import Fit, Task, Training, Tunable
 from meterax.common.training.loop import Monitor
-from meterax.common.training.task import Task
-from meterax.common.training.tunable import Tunable
 from meterax.common.types import Params, PyTree
+from meterax.meta.pooling.networks import UNUSED, VaRDE
 from meterax.meta.pooling.settings import PoolingSettings
-from meterax.meta.pooling.varde import UNUSED, VaRDE
 
 _PER_POOL = ("logits", "means", "log_variances", "centroids")
 _LEAST_WINDOWS = 5
@@ -34,7 +32,7 @@ Draw = Callable[[jax.Array, PyTree], jax.Array]
 
 
 class Router(NamedTuple):
-    """The parameters for the pools that are in use, and the BIC of each number that was tried."""
+    """Holds the parameters of the pools in use, and the BIC of each number that was tried."""
 
     params: Params
     bic: dict[int, float]
@@ -49,7 +47,7 @@ def pool_counts(settings: PoolingSettings) -> list[int]:
 
 
 def router_steps(settings: PoolingSettings) -> int:
-    """At most."""
+    """Returns the most steps that the router's training can take."""
     return settings.encoder_steps + settings.elbo_steps * len(pool_counts(settings))
 
 
@@ -96,7 +94,7 @@ def fit_varde(
 
 
 def bic(log_likelihoods: np.ndarray, pools: int, latent: int) -> float:
-    """Of a mixture with a weight, and a mean and variance in each dimension, for each pool."""
+    """Returns the BIC of a mixture whose pools each have a weight, means and variances."""
     free = pools * (2 * latent + 1) - 1
     return float(free * np.log(len(log_likelihoods)) - 2 * log_likelihoods.sum(dtype=float))
 
@@ -121,7 +119,7 @@ def without_empty_pools(params: Params, route: Callable[[Params], np.ndarray]) -
 
 @dataclasses.dataclass(frozen=True)
 class _RouterTask(Task):
-    """The squared error of the auto-encoder; or with a `weight` α on that, the negative ELBO."""
+    """Lowers the auto-encoder's squared error; or with a `weight` α on that, the negative ELBO."""
 
     varde: VaRDE
     draw: Draw
@@ -144,7 +142,7 @@ class _RouterTask(Task):
 
 @jax.jit(static_argnums=0)
 def _embed(varde: VaRDE, params: Params, windows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean of each window's z, and its log-density under the mixture."""
+    """Returns the mean of each window's z, and its log-density under the mixture."""
 
     def one(module: VaRDE, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = module.encode(x)[0]

@@ -50,7 +50,7 @@ def test_other_readings_and_another_seed_are_refused(name, tmp_path, monkeypatch
 
 
 def test_a_cold_start_in_one_place_names_the_network_settings_that_it_cannot_use(monkeypatch):
-    monkeypatch.setattr("meterax.meta.coldstart.fitting.fit", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("meterax.meta.coldstart.training.fit", lambda *_, **__: 1 / 0)
     with (
         pytest.warns(MeteraxWarning, match="dropout. tmaml sends no"),
         pytest.raises(ZeroDivisionError),

@@ -7,7 +7,7 @@ import pytest
 from meterax import forecasting, lsr, meta, nilm, synthetic
 from meterax.common import Readings, hardware
 from meterax.common.training import loop
-from meterax.synthetic.rgan.usefulness import Probe
+from meterax.synthetic.scoring import Probe
 
 pytestmark = pytest.mark.four_devices
 

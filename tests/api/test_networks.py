@@ -8,7 +8,7 @@ import pytest
 
 from meterax import forecasting, lsr, nilm, synthetic
 from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
-from meterax.lsr.networks import baselines
+from meterax.lsr import networks
 
 RNG = np.random.default_rng(0)
 SERIES = RNG.random(200, np.float32)
@@ -45,10 +45,7 @@ CASES = [
     lambda: (lsr.CascadeNet(0, 4, 1), noise(16)),
     lambda: (lsr.ContinuousNet(0, 4, 1), noise(16), lsr.Cells.even(3)),
     lambda: (lsr.ArbitraryNet(0, 4, 1), noise(16), lsr.Cells.even(3)),
-    *(
-        lambda kind=kind: (kind(2, 4, 1), noise(16))
-        for kind in (baselines.SRPILA, baselines.EDSR2D)
-    ),
+    *(lambda kind=kind: (kind(2, 4, 1), noise(16)) for kind in (networks.SRPILA, networks.EDSR2D)),
     lambda: (nilm.MATNilm(2, blocks=1, **TINY), noise(8)),
     lambda: (nilm.SGN(1, "lstm", layers=1, **TINY), noise(8)),
     lambda: (synthetic.RecurrentGenerator(4, 1, 4, 1), noise(6, 8), 0, 0),

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,10 +9,10 @@ import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from meterax.common import Readings, hardware, products
-from meterax.common.layers.conv import Conv
+from meterax.common import Readings, hardware
+from meterax.common.hardware import compiled_once
+from meterax.common.layers import Conv
 from meterax.common.parallel import Clients, Engine
-from meterax.common.programs import compiled_once
 from meterax.common.training import Pooled, Task, fit, train
 from meterax.common.training.descent import SplitBatch, StepInfo
 from meterax.federated import Federation, median
@@ -104,21 +103,6 @@ def test_devices_share_a_batch_or_the_tasks_and_change_nothing(monkeypatch, on_c
         assert_allclose(found, expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("rows", [(9,), (10, 9)])
-def test_a_gradient_laid_out_for_a_cpu_is_the_plain_one(rows):
-    network = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(12), nn.tanh, nn.Dense(1)])
-    x = jnp.array(RANDOM.normal(size=(*rows, 8)))
-    params = jax.jit(network.init)(jax.random.key(0), x)
-
-    def loss(params, x):
-        return (jax.vmap(network.apply, (None, 0))(params, x) ** 2).sum()
-
-    laid_out = jax.jit(lambda: products.value_and_grad(loss, params, x))
-    assert "optimization_barrier" in laid_out.lower().as_text()
-    found, expected = laid_out(), jax.jit(jax.value_and_grad(loss))(params, x)
-    jax.tree.map(lambda *both: assert_allclose(*both, atol=1e-4), found, expected)
-
-
 def test_seeds_rates_and_longer_histories_compile_nothing(compilations, caplog):
     first = fit_forecaster(HOMES, 2, "fedadam", SMALL)
     first.forecaster.forecast(HOMES.between(0, 40))
@@ -155,25 +139,6 @@ def test_no_algorithm_branches_on_a_traced_rate(method):
         return algorithm.step(jax.random.key(0), algorithm.init(jnp.ones(3), clients), clients)
 
     assert "client_rate" in trainer.numbers and jax.eval_shape(step, dict(trainer.numbers))
-
-
-SMALL_PRODUCTS = """
-import jax, numpy as np
-from meterax.common.parallel import Engine
-from meterax.common.programs import compiled_once
-from meterax.experiments.runs.machines import use_every_core
-
-use_every_core()
-random = np.random.default_rng(0)
-sizes = [(32, 128, 128), (128, 128, 32), *random.integers(2, [33, 129, 129], (10, 3))]
-pairs = [(random.normal(size=(m, k)), random.normal(size=(k, n))) for m, k, n in sizes]
-found = compiled_once(lambda pairs: [a @ b for a, b in pairs])(Engine().replicate(pairs))
-print(max(np.abs(product - a @ b).max() for product, (a, b) in zip(found, pairs)))
-"""
-
-
-def test_the_kernels_that_commands_choose_multiply_any_small_shapes(as_shipped):
-    assert float(as_shipped("-c", SMALL_PRODUCTS)[0]) < 1e-4
 
 
 def test_training_leaves_its_start_to_the_caller():

@@ -11,14 +11,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import kstest
 
 from meterax.common.errors import MeteraxError
-from meterax.common.layers.lstm import LSTM
+from meterax.common.layers import LSTM
 from meterax.common.parallel import Clients
 from meterax.common.store.atomic import atomic
 from meterax.common.training import Monitor, train
-from meterax.common.training.descent import Pooled, shared_gradient
-from meterax.common.training.draws import quick_uniform
-from meterax.common.training.fitting import fit
-from meterax.common.training.task import Task
+from meterax.common.training.descent import Pooled, quick_uniform, shared_gradient
+from meterax.common.training.fitting import Task, fit
 from meterax.federated import Federated, Federation, fedadagrad, fedadam, fedavg, fedprox
 
 pytestmark = pytest.mark.four_devices

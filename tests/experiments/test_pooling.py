@@ -87,7 +87,7 @@ def test_an_unseen_home_can_train_its_own_model_but_teaches_no_start(tmp_path, m
         homes = data.windows.home(sources.training.numbers[:-1])
         raise LookupError(len(data.training.sizes), len(sources.training.sizes), len(set(homes)))
 
-    monkeypatch.setattr("meterax.meta.pooling.fitting.fit_pools", stop)
+    monkeypatch.setattr("meterax.meta.pooling.training.fit_pools", stop)
     with pytest.raises(LookupError, match="6, 5, 5"):
         run_on(zigzag_homes(), tmp_path, "local_meta", "--train_unseen")
 

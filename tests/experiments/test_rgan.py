@@ -12,7 +12,7 @@ from meterax.common.data.splits import Split
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import generator_settings, load_generator
-from meterax.synthetic.rgan.scoring import SampleTest
+from meterax.synthetic.scoring import SampleTest
 
 pytestmark = pytest.mark.full_programs
 

@@ -23,7 +23,7 @@ from meterax.forecasting.networks.analog_features import _weighted_quantiles
 from meterax.forecasting.networks.analog_past import _lagged, _regress
 from meterax.forecasting.starts import find_start, upper_ratio
 from meterax.synthetic import Simulation, equipment, simulate
-from meterax.synthetic.weather import draw_weather
+from meterax.synthetic.equipment import draw_weather
 
 DAYS, FIRST = 56, 42 * 24
 WEATHER = draw_weather(np.random.default_rng(3), DAYS, 24)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax.common import MeteraxError, Readings
 from meterax.common.data.calendar import holidays_on
 from meterax.common.errors import MeteraxWarning
-from meterax.common.layers.attention import attend
+from meterax.common.layers import attend
 from meterax.forecasting import (
     EncoderDecoder,
     Weighted,

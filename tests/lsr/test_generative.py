@@ -11,12 +11,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax.common import MeteraxError, MeteraxWarning, Readings, resample
 from meterax.experiments.runs.tables import write_table
 from meterax.lsr import load_upsampler, pretrained_upsampler
-from meterax.lsr.borrowing import Donors
+from meterax.lsr.baselines import Donors
+from meterax.lsr.cascade import NEIGHBOURS, split_order
 from meterax.lsr.chunks import fine_chunks, join
-from meterax.lsr.peaks import coverage, crps, peak_scores
-from meterax.lsr.randomness import Draws, Place
-from meterax.lsr.splits import NEIGHBOURS, split_order
-from meterax.lsr.upsampler import ensemble_at
+from meterax.lsr.draws import Draws, Place
+from meterax.lsr.scoring import coverage, crps, peak_scores
 from meterax.synthetic import Simulation, simulate
 
 FIVE = pd.Timedelta("5min")
@@ -68,19 +67,19 @@ def test_crps_and_coverage_of_a_normal_distribution():
 
 
 def test_draws_are_uniform_and_independent_and_stratified_ones_fill_every_stratum():
-    place = Place(("a", "b"), -7, None)
-    free = Draws(3).uniforms(place, (2, 4000, 2))
+    place = Place.of(("a", "b"), 0, -7, None)
+    free = np.asarray(Draws(3).uniforms(place, 4000, 2))
     series = np.moveaxis(free, 2, -1).reshape(12, -1)
     assert np.abs(np.corrcoef([*series, np.roll(series[0], 1)]) - np.eye(13)).max() < 0.06
     assert_allclose(np.quantile(free, [0.1, 0.5, 0.9]), [0.1, 0.5, 0.9], atol=0.01)
-    even = Draws(8, stratified=True).uniforms(place, (2, 50, 2))
+    even = np.asarray(Draws(8, stratified=True).uniforms(place, 50, 2))
     assert (np.arange(8) == np.sort((8 * even).astype(int), 0).T).all()
 
 
 def test_a_borrowed_shape_is_that_of_a_similar_interval():
     day = np.tile([1.5, 0.5, 2, 18], 100)
     fine = Readings(day[None, :, None], ("a",), "2024-01-01", "5min")
-    ensemble = Donors(fine, 2 * FIVE, FIVE).ensemble(Draws(3))
+    ensemble = Donors(fine, 2 * FIVE, FIVE).estimate(Draws(3))
     coarse = resample(fine, "10min")
     made = join(fine_chunks(ensemble, coarse, FIVE, True), coarse, FIVE, 3).kw
     assert_allclose(made[0, 2:-2].T, [day[2:-2]] * 3, 1e-5)
@@ -125,7 +124,7 @@ def test_a_switched_load_keeps_its_level_and_its_energy():
     made = drawn(coarse)
     assert_allclose(made.reshape(5, -1, 6, 2).mean(2), coarse.kw.repeat(2, 2), 1e-5, 1e-6)
     assert_allclose(made[0, 288:, 0], fine.load[0, 288:], atol=1e-4)  # Each switch is on time.
-    ensemble = ensemble_at(model, FIVE, Draws(2))
+    ensemble = model.samples_at(FIVE, Draws(2))
     cut = join(fine_chunks(ensemble, coarse, FIVE, True, at_once=800), coarse, FIVE, 2)
     assert_allclose(cut.kw, made, atol=1e-2)
 
@@ -149,7 +148,7 @@ def test_a_sample_depends_on_its_seed_and_meter_and_not_on_chunks_or_company(coa
     assert_allclose(drawn(twins)[1:], made[:3, :, :2], atol=1e-3)
     for other in (drawn(twins)[0, :, 0], made[0, :, 1], drawn(coarse, seed=1)[0, :, 0]):
         assert np.abs(other - made[0, :, 0]).mean() > 0.03
-    ensemble = ensemble_at(pretrained_upsampler("30min"), FIVE, Draws(3))
+    ensemble = pretrained_upsampler("30min").samples_at(FIVE, Draws(3))
     cut = join(fine_chunks(ensemble, coarse, FIVE, True, at_once=800), coarse, FIVE, 3)
     assert_allclose(cut.kw, made, atol=1e-3)
 

@@ -5,14 +5,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from meterax.common.layers.conv import Conv
+from meterax.common.layers import Conv
 from meterax.lsr import Cells, upsampler_settings
-from meterax.lsr.cells import coordinates
-from meterax.lsr.chunks import fill_nearest, with_energy_of
-from meterax.lsr.contrastive import Twin, advance_twin, info_nce
+from meterax.lsr.constraints import fill_nearest, with_energy_of
+from meterax.lsr.contrastive import FusionModule, Twin, advance_twin, info_nce
 from meterax.lsr.examples import Sampler, _averager
-from meterax.lsr.networks.arbitrary import ContinuousNet, blend
-from meterax.lsr.networks.fusion import FusionModule
+from meterax.lsr.networks import ContinuousNet, blend, coordinates
 from meterax.lsr.scoring import count_macs, count_parameters, fine_scores
 from meterax.lsr.task import _network
 

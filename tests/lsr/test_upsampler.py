@@ -7,14 +7,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings, resample
-from meterax.lsr import ArbitraryNet, FusionNet, Upsampler, load_upsampler, save_upsampler
+from meterax.lsr import ContinuousNet, FusionNet, Upsampler, load_upsampler, save_upsampler
+from meterax.lsr.baselines import INTERPOLATIONS
 from meterax.lsr.chunks import Estimate, fine_chunks, join
-from meterax.lsr.interpolation import INTERPOLATIONS
-from meterax.lsr.networks.baselines import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
+from meterax.lsr.networks import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
 
 SMALL = {"units": 4, "depth": 1}
 NETWORKS = [
-    ArbitraryNet(**SMALL, finest=0.1),
+    ContinuousNet(**SMALL, finest=0.1),
     FusionNet(3, **SMALL, embedding=8, window=8),
     *(kind(3, **SMALL, relative=False) for kind in (BPANN, SRPCNN, SRPILA, EDSR1D, EDSR2D)),
 ]
@@ -43,7 +43,7 @@ def rebuild(estimate, coarse, step, keep_energy=True, **options):
 def test_energy_is_kept_for_random_values_and_any_factor(minutes):
     rng, coarse = np.random.default_rng(1), homes(3, 70)
     coarse.kw[0, 5:9], coarse.kw[1] = 0, coarse.kw[1] - 1
-    wild = Estimate(lambda kw, cells: 9 * rng.normal(size=(len(kw), *cells.widths.shape)), 0)
+    wild = Estimate(lambda kw, cells, _: 9 * rng.normal(size=(1, len(kw), *cells.widths.shape)), 0)
     fine = rebuild(wild, coarse, f"{minutes}min")
     shared = f"{np.lcm(60, int(2 * minutes)) // 2}min"  # Where the two grids meet.
     assert_allclose(resample(fine, shared).kw, resample(coarse, shared).kw, atol=1e-5)
@@ -52,7 +52,7 @@ def test_energy_is_kept_for_random_values_and_any_factor(minutes):
 
 @pytest.mark.parametrize("network", NETWORKS, ids=lambda network: type(network).__name__)
 def test_chunks_leave_no_seams_and_gaps_stay_gaps(network):
-    coarse, estimate = homes(), random_upsampler(network).estimate
+    coarse, estimate = homes(), random_upsampler(network).mean_at(pd.Timedelta("10min"))
     coarse.kw[0, 18:45] = np.nan
     step = "10min" if network.factor else "20min"
     whole, cut = (rebuild(estimate, coarse, step, False, at_once=n).load for n in (10**6, 60))
@@ -108,6 +108,6 @@ def test_detail_finer_than_any_in_training_is_called_a_curve():
 def test_weeks_become_calendar_days_across_a_clock_change(start):
     first, day = pd.Timestamp(start, tz="Europe/Zurich"), pd.Timedelta("1D")
     weeks = Readings(np.float32([[[1], [3], [2], [5]]]), ("a",), first, 7 * day)
-    chunks = list(fine_chunks(INTERPOLATIONS["pchip"], weeks, day, True, at_once=7))
-    assert [chunk.start for chunk in chunks] == list(weeks.times)
+    chunks = list(fine_chunks(INTERPOLATIONS["pchip"], weeks, day, True, at_once=14))
+    assert [chunk.start for chunk in chunks] == list(weeks.times[::2])
     assert_allclose(join(iter(chunks), weeks, day).load.reshape(4, 7).mean(1), [1, 3, 2, 5], 1e-5)

@@ -12,11 +12,9 @@ from meterax.forecasting.in_home import Transfer, history_pairs
 from meterax.forecasting.networks.scales import Scale
 from meterax.forecasting.task import ForecastTask
 from meterax.meta import PooledLSTM, coldstart_settings, fit_coldstart, fit_pooling
-from meterax.meta.coldstart.own_data import OwnData
-from meterax.meta.coldstart.roles import assign_roles
-from meterax.meta.coldstart.task import ColdStartTask
-from meterax.meta.pooling.forecasters import PoolData, PoolTask
-from meterax.meta.pooling.pools import Pools, WindowTable
+from meterax.meta.coldstart.scoring import OwnData
+from meterax.meta.coldstart.task import ColdStartTask, assign_roles
+from meterax.meta.pooling.task import PoolData, Pools, PoolTask, WindowTable
 
 KEY = jax.random.key(0)
 

@@ -5,11 +5,10 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 
-from meterax.common.parallel import Engine
 from meterax.common.training.descent import descend
 from meterax.meta import MAML, Episode
-from meterax.meta.coldstart.fitting import coldstart_trainer
 from meterax.meta.coldstart.settings import coldstart_settings
+from meterax.meta.coldstart.training import meta_trainer
 
 
 def quadratic(params, batch):
@@ -79,8 +78,6 @@ def test_the_smooth_clip_by_hand():
 
 def test_the_published_inner_loop_is_not_clipped():
     def limit(preset):
-        return coldstart_trainer(
-            "tmaml", coldstart_settings("tmaml", preset), 3, Engine()
-        ).inner_clip
+        return meta_trainer("tmaml", coldstart_settings("tmaml", preset), 3).inner_clip
 
     assert (limit("paper"), limit("default")) == (0, 1)

@@ -7,7 +7,7 @@ from scipy import special, stats
 from sklearn.metrics import homogeneity_score
 from sklearn.mixture import GaussianMixture
 
-from meterax.common.layers.gru import GRU
+from meterax.common.layers import GRU
 from meterax.common.training import Monitor
 from meterax.meta import VaRDE, pooling_settings
 from meterax.meta.pooling import routers

@@ -8,16 +8,14 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings
-from meterax.common.layers.attention import attend
-from meterax.common.training.muon import _WEIGHT_DECAY, muon
+from meterax.common.layers import attend
+from meterax.common.training.descent import _WEIGHT_DECAY, muon
 from meterax.nilm import Disaggregator, disaggregator_settings
-from meterax.nilm.augmentation import augment, cut_window, draw_cycle
-from meterax.nilm.copies import with_copies
-from meterax.nilm.labels import Levels, label
+from meterax.nilm.labels import Levels, Stretches, draw_reading, label, stretches
 from meterax.nilm.networks import _attend_few
 from meterax.nilm.scoring import appliance_scores
 from meterax.nilm.settings import METHODS, build_network
-from meterax.nilm.stretches import Stretches, draw_reading, stretches
+from meterax.nilm.task import augment, cut_window, draw_cycle, with_copies
 
 KEYS = jax.random.split(jax.random.key(0), 200)
 

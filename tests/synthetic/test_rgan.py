@@ -6,13 +6,12 @@ from jax.scipy.stats import norm
 from numpy.testing import assert_allclose
 
 from meterax.common import Readings
-from meterax.synthetic.rgan import likeness
-from meterax.synthetic.rgan.features import Scaling, fourier_fit, with_features
-from meterax.synthetic.rgan.fitting import whole_windows, window_starts
-from meterax.synthetic.rgan.game import energy_score
-from meterax.synthetic.rgan.metropolis import calibrate, last_of_chain
-from meterax.synthetic.rgan.networks import NOISE, draw_noise
-from meterax.synthetic.rgan.trivial import Trivial
+from meterax.synthetic import scoring
+from meterax.synthetic.generator import calibrate, last_of_chain
+from meterax.synthetic.networks import NOISE, draw_noise
+from meterax.synthetic.scoring import Trivial
+from meterax.synthetic.task import Scaling, energy_score, fourier_fit, with_features
+from meterax.synthetic.training import whole_windows, window_starts
 
 KEY = jax.random.key(0)
 
@@ -89,19 +88,19 @@ def test_a_meter_that_starts_late_still_has_held_out_windows():
 
 
 def test_the_nearest_neighbour_check_finds_copies_of_any_training_window(monkeypatch):
-    monkeypatch.setattr(likeness, "_REFERENCES_AT_ONCE", 50)
+    monkeypatch.setattr(scoring, "_REFERENCES_AT_ONCE", 50)
     load, fresh = np.random.default_rng(0).normal(size=(2, 1, 300))
     starts = whole_windows(np.isfinite(load), 20)
-    training, copies, new = (likeness.Cuts(x, starts) for x in (load, load + 0.01, fresh))
-    assert_allclose(likeness.nearest_distances(copies, training, 20), 0.01, 1e-3)
-    assert likeness.nearest_distances(new, training, 20).min() > 0.4
+    training, copies, new = (scoring.Cuts(x, starts) for x in (load, load + 0.01, fresh))
+    assert_allclose(scoring.nearest_distances(copies, training, 20), 0.01, 1e-3)
+    assert scoring.nearest_distances(new, training, 20).min() > 0.4
 
 
 def test_autocorrelation_and_rank_tests():
     wave = np.tile([1.0, 0, -1, 0], (1, 500))
-    assert_allclose(likeness.autocorrelation(wave + 3, 4), [1, 0, -1, 0, 1], atol=1e-2)
+    assert_allclose(scoring.autocorrelation(wave + 3, 4), [1, 0, -1, 0, 1], atol=1e-2)
     first, second = np.random.default_rng(0).normal(size=(2, 1, 2000))
-    same, shifted = (likeness.rank_tests(first, second + shift, 5) for shift in (0, 0.5))
+    same, shifted = (scoring.rank_tests(first, second + shift, 5) for shift in (0, 0.5))
     assert min(same["kruskal_p"], same["whitney_p"]) > 0.05
     assert max(shifted["kruskal_p"], shifted["whitney_p"]) < 0.001
 

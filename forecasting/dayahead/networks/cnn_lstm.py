@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from meterax.common.layers.conv import Conv, centred
+from meterax.common.layers import Conv, centred
 from meterax.forecasting.dayahead.networks.recurrence import Recurrence
 
 

@@ -13,8 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.layers.attention import Attention, positions
-from meterax.common.layers.conv import Conv
+from meterax.common.layers import Attention, Conv, positions
 
 _SAMPLING_FACTOR = 5
 

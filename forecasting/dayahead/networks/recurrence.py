@@ -10,8 +10,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from meterax.common.layers.gru import GRU
-from meterax.common.layers.lstm import LSTM, Carry
+from meterax.common.layers import GRU, LSTM, Carry
 from meterax.common.types import Array
 from meterax.forecasting.dayahead.networks.weighting import Softmax
 

@@ -1,1 +1,0 @@
-"""Layers that several families of models use, written to be fast inside compiled loops."""

@@ -1,1 +1,0 @@
-"""The Flax modules of load super-resolution."""

@@ -1,0 +1,273 @@
+"""Puts windows into pools, in one of the ways of table II, and trains a forecaster for each."""
+
+import functools
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from meterax.common.data import clock
+from meterax.common.data.calendar import WallClock
+from meterax.common.data.readings import Readings
+from meterax.common.data.splits import require_some_left, validation_index
+from meterax.common.hardware import compiled_once
+from meterax.common.parallel import Engine, take
+from meterax.common.settings import warn_unused
+from meterax.common.training.loop import Monitor, Record, claim
+from meterax.common.types import Params
+from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.covariates import covariate_rows
+from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
+from meterax.forecasting.networks.published import StackedLSTM
+from meterax.forecasting.task import ForecastTask, untrainable
+from meterax.meta.pooling import routers
+from meterax.meta.pooling.networks import Routed, VaRDE, routed
+from meterax.meta.pooling.settings import (
+    DEFAULT_METHOD,
+    PERSONAL,
+    PoolingMethod,
+    PoolingSettings,
+    pooling_method,
+    pooling_settings,
+)
+from meterax.meta.pooling.task import (
+    PoolData,
+    Pools,
+    PoolTask,
+    WindowTable,
+    fit_pools,
+    has_window,
+    k_means,
+    pool_at_random,
+    pool_by_profile,
+)
+
+_USUAL_POOLS, _PATCHES_IN_A_DAY = 8, 8
+_SAMPLE, _ROUTED_AT_ONCE = 4096, 512
+
+
+class FittedPools(NamedTuple):
+    """Holds what training leaves.
+
+    Attributes:
+        forecaster: the result. A temporal method's holds router and forecasters.
+        history: of the pools' own training; `step` counts the batches of all stages of phase 2.
+        left_out: the reason for each meter that was not trained on.
+        sizes: the training windows in each pool.
+        bic: for each number of pools that VaRDE tried.
+        sample: for a temporal method, some training windows as the router reads them.
+    """
+
+    forecaster: Forecaster
+    history: list[Record]
+    left_out: dict[str, str]
+    sizes: list[int]
+    bic: dict[int, float]
+    sample: np.ndarray | None = None
+
+
+def fit_pooling(
+    readings: Readings,
+    horizon: int = 1,
+    method: str = DEFAULT_METHOD,
+    settings: PoolingSettings | None = None,
+    *,
+    validation_from: clock.Stamp | None = None,
+    seed: int = 0,
+    engine: Engine | None = None,
+    monitor: Monitor | None = None,
+) -> FittedPools:
+    """Trains on all of `readings` in one place. Cut off any test span first.
+
+    The arguments are those of `meterax.forecasting.fit_forecaster`.
+    """
+    settings = settings or pooling_settings(method)
+    monitor = claim(monitor, locals())
+    how = validation_from, seed, engine or Engine(), monitor
+    return fit_with_newcomers(readings, (), horizon, method, settings, *how)
+
+
+def fit_with_newcomers(
+    readings: Readings,
+    newcomers: Collection[str],
+    horizon: int,
+    method: str,
+    settings: PoolingSettings,
+    validation_from: clock.Stamp | None,
+    seed: int,
+    engine: Engine,
+    monitor: Monitor,
+) -> FittedPools:
+    """Under `local` and `local_meta`, `newcomers` train their own models but no start (table V)."""
+    kind, first = pooling_method(method), validation_index(readings, validation_from)
+    left_out = unpoolable(readings.between(0, first), settings)
+    readings = readings.without(left_out)
+    wall = WallClock.of(readings)
+    load, stop = wall.load(readings), int(wall.index(readings.edges[[first]])[0])
+    model = _network(settings, method, wall.per_day, horizon)
+    identifies = type(model) is StackedLSTM
+    known = (
+        readings.meters
+        if identifies and settings.identified and kind.pooling not in PERSONAL
+        else ()
+    )
+    model = model.clone(homes=len(known) + 1) if known else model
+    pooled = _routed(model, settings, kind) if kind.temporal else model
+    covariates = covariate_rows(model, readings, wall)
+    windows = WindowTable.of(ForecastTask(pooled, wall.first_slot), load, stop, covariates)
+    spans = windows.numbers(_day(settings, wall.per_day))
+    router_key, train_key = jax.random.split(jax.random.key(seed))
+    identifiers, clusters, router, sample = np.arange(len(load)) + 1, None, None, None
+
+    if isinstance(pooled, Routed):
+        placed = jax.device_put(windows)
+        router, sample = _fit_router(router_key, pooled, placed, spans[0], settings, monitor)
+        pooled = pooled.clone(pools=(count := routers.count_pools(router.params)))
+        labels = [_route(pooled, router.params, placed, numbers, engine) for numbers in spans]
+    else:
+        count = min(settings.pools or _USUAL_POOLS, len(load))
+        groups = np.arange(len(load)) * (kind.pooling == "home")
+        if kind.pooling == "random":
+            groups = pool_at_random(len(load), count, seed)
+            identifiers = pd.Series(groups).groupby(groups).cumcount().to_numpy()
+            model = model.clone(homes=int(identifiers.max()) + 1) if identifies else model
+        elif kind.pooling in ("ahc", "kmeans"):
+            profiles = weekday_profiles(load, stop, wall.per_day, wall.first_slot)
+            groups, clusters = pool_by_profile(profiles, kind.pooling, count, seed)
+        labels, count = [groups[windows.home(numbers)] for numbers in spans], int(groups.max()) + 1
+
+    learned, held_out = (Pools.of(*span, count) for span in zip(spans, labels, strict=True))
+    task = PoolTask(model, settings.batch_size, 1 - settings.identified if known else 0)
+    data = PoolData(windows, learned, held_out, identifiers)
+    early = np.flatnonzero(~np.isin(readings.meters, list(newcomers)))
+    sources = (
+        data._replace(training=learned.only(early), validation=held_out.only(early))
+        if newcomers
+        else data
+    )
+    params, history = fit_pools(
+        train_key, task, data, sources, settings, kind.meta, engine, monitor
+    )
+
+    own: dict[str, Any] = {}
+    if router:
+        params = take({"params": {"router": router.params, "forecasters": params["params"]}}, None)
+    elif clusters:
+        own = {
+            "clusters": clusters,
+            "members": dict(zip(readings.meters, groups.tolist(), strict=True)),
+        }
+    elif kind.pooling in PERSONAL:
+        own, params = {"meters": readings.meters, "scales": windows.scale}, take(params, groups)
+    if kind.pooling == "random" and identifies:  # Each home keeps its own identifier alone.
+        pooled, table = model.clone(homes=1), params["params"]["homes"]
+        params["params"]["homes"] = table[np.arange(len(load)), identifiers, None]
+    forecaster = Forecaster(
+        pooled, params, timezone=readings.timezone, known=known, learned=readings.wall_span, **own
+    )
+    return FittedPools(
+        forecaster, history, left_out, learned.sizes.tolist(), router.bic if router else {}, sample
+    )
+
+
+def pools_over_time(forecaster: Forecaster, readings: Readings, start: int) -> np.ndarray:
+    """Routes one meter's window at each interval from `start`, as in a backtest from there."""
+    model, wall = forecaster.network, WallClock.of(readings)
+    assert isinstance(model, Routed)
+    slots = wall.index(readings.times)
+    windows = WindowTable.of(
+        ForecastTask(model, wall.first_slot), wall.load(readings), slots[start]
+    )
+    router = take(forecaster.params["params"]["router"], 0)
+    return _route(model, router, windows, slots[start:] + windows.stop - slots[start], Engine())
+
+
+def _patch(settings: PoolingSettings, per_day: int) -> int:
+    return settings.patch or max(1, per_day // _PATCHES_IN_A_DAY)
+
+
+def _day(settings: PoolingSettings, per_day: int) -> int:
+    """Counts the steps of a day in whole patches. A window needs half of them."""
+    return -(-per_day // (patch := _patch(settings, per_day))) * patch
+
+
+def _network(settings: PoolingSettings, method: str, per_day: int, horizon: int) -> ForecastNetwork:
+    if settings.architecture == "stacked_lstm":
+        shape = settings.units, _patch(settings, per_day), settings.plain
+        return StackedLSTM(per_day, horizon, *shape, settings.mc_dropout, settings.samples)
+    unused = "mc_dropout", "samples", "identified"
+    warn_unused(settings, unused, "Only stacked_lstm has them", pooling_settings(method))
+    units = settings.units * (settings.units != PoolingSettings.units)
+    return forecast_network(settings.architecture, per_day, horizon, units)
+
+
+def _routed(member: ForecastNetwork, settings: PoolingSettings, kind: PoolingMethod) -> Routed:
+    return routed(
+        member,
+        _patch(settings, member.per_day),
+        settings.plain,
+        pools=routers.pool_counts(settings)[-1],
+        router_units=settings.router_units * (kind.pooling == "varde"),
+        latent=settings.latent,
+    )
+
+
+def unpoolable(training: Readings, settings: PoolingSettings) -> dict[str, str]:
+    """Gives the reason for each meter that has nothing to teach, so that no pool is empty."""
+    wall = WallClock.of(training)
+    usable = has_window(wall.load(training), _day(settings, wall.per_day)).any(1)
+    sparse = np.array(training.meters)[~usable].tolist()
+    reasons = dict.fromkeys(sparse, "no day that is half read") | untrainable(training)
+    require_some_left(reasons, len(training.meters), "Give a longer --step, or other meters.")
+    return reasons
+
+
+def _fit_router(
+    key: jax.Array,
+    model: Routed,
+    windows: WindowTable,
+    numbers: np.ndarray,
+    settings: PoolingSettings,
+    monitor: Monitor,
+) -> tuple[routers.Router, np.ndarray]:
+    def inputs(windows: WindowTable, numbers: jax.Array) -> jax.Array:
+        return jax.vmap(model.router_input)(*windows.examples(model, numbers)[:2])
+
+    def draw(key: jax.Array, data: tuple[WindowTable, Pools]) -> jax.Array:
+        return inputs(data[0], data[1].draw(key, 0, settings.batch_size))
+
+    everything = Pools.of(numbers, np.zeros_like(numbers), 1)
+    sample = np.asarray(jax.jit(inputs)(windows, everything.numbers[:-1][:_SAMPLE]))
+    if isinstance(varde := model.router(), VaRDE):
+        data = windows, jax.device_put(everything)
+        router = routers.fit_varde(key, varde, draw, data, sample, settings, monitor)
+    else:
+        seed = int(jax.random.key_data(key)[-1])
+        centroids = k_means(sample, settings.pools or _USUAL_POOLS, seed)[0]
+        router = routers.Router({"centroids": centroids}, {})
+
+    def route(params: Params) -> np.ndarray:
+        module = model.clone(pools=routers.count_pools(params)).router()
+        return np.asarray(jax.jit(jax.vmap(module.apply, (None, 0)))({"params": params}, sample))
+
+    return router._replace(params=routers.without_empty_pools(router.params, route)), sample
+
+
+def _route(
+    model: Routed, router: Params, windows: WindowTable, numbers: np.ndarray, engine: Engine
+) -> np.ndarray:
+    def pools(
+        shared: tuple[Params, WindowTable], batch: jax.Array, _: None
+    ) -> tuple[None, jax.Array]:
+        window, scale = shared[1].examples(model, batch)[:2]
+        return None, jax.vmap(model.route, (None, 0, 0))(shared[0], window, scale)
+
+    padded = np.pad(numbers, (0, _ROUTED_AT_ONCE - len(numbers) % _ROUTED_AT_ONCE))
+    batches = padded.reshape(-1, _ROUTED_AT_ONCE)
+    run = compiled_once(functools.partial(engine.run, pools))
+    found = run(engine.replicate((router, windows)), batches, jnp.arange(len(batches)))[1]
+    return np.asarray(found).ravel()[: len(numbers)]

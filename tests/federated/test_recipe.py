@@ -1,0 +1,158 @@
+"""Any task takes any federation, and a private model knows its homes only by the noisy sum."""
+
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from meterax import federated, forecasting, lsr, meta, nilm
+from meterax.common import MeteraxError, Readings
+from meterax.common.registry import temporary_registrations
+from meterax.common.training import Task
+from meterax.experiments.runs.tables import write_table
+from meterax.federated.recipe import RecipeSettings, fit_federated
+
+KEY = jax.random.key(0)
+CLIENTS = federated.stack_clients([np.ones(4, "f4")] * 10)
+
+
+class Mean(Task):
+    def init(self, key):
+        return jnp.zeros(())
+
+    def sample(self, key, data, size):
+        return data
+
+    def loss(self, params, batch, key):
+        return jnp.mean((params - batch) ** 2)
+
+
+def fitted(study=False, **changes):
+    settings = {"rounds": 20, "cohort": 10, "local_steps": 1, "client_rate": 0.2} | changes
+    return fit_federated(Mean(), CLIENTS, KEY, RecipeSettings(**settings), study=study)
+
+
+def test_faulty_clients_spoil_the_mean_and_not_the_median():
+    assert abs(fitted(faulty=0.3).params - 1) > 1
+    assert_allclose(fitted(faulty=0.3, aggregator="median").params, 1, atol=1e-3)
+
+
+def test_noise_is_secret_unless_it_is_a_study():
+    first, second, study, again = (fitted(x, epsilon=8.0) for x in (False, False, True, True))
+    assert first.params != second.params and study.params == again.params
+    assert first.spent == pytest.approx((8, 1e-5), rel=0.01) and study.spent is None
+    assert not any("validation" in record for record in first.history)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("lsr --epsilon=8", "Give --federated too"),
+        ("nilm --faulty=0.2", "Give --federated too"),
+        ("nilm --federated --labelled_days=1", "cannot be used with --federated"),
+        ("nilm --federated --algorithm=hierarchical", "one model for all homes"),
+        ("lsr --federated --epsilon=8 --aggregator=median", "--epsilon"),
+        ("lsr --federated --epsilon=8 --algorithm=fedbuff", "--epsilon"),
+        ("lsr --federated --faulty=0.2 --fault=stuck", "Choose from sign_flip, noise"),
+        ("coldstart --epsilon=8", "Choose from federated_tmaml, fedavg"),
+    ],
+)
+def test_what_is_not_sound_is_refused(meterax, tmp_path, command, message):
+    refused = meterax(*command.split(), "--data=missing.csv", f"--out={tmp_path / 'run'}")
+    assert refused.status == 1 and message in refused.err
+
+
+def homes():
+    rng = np.random.default_rng(0)
+    oven = 2.0 * (rng.random((6, 120)) < 0.2).repeat(2, 1)
+    kw = np.stack([oven + rng.uniform(0.1, 0.3, oven.shape), oven], -1)
+    return Readings(kw, tuple("abcdef"), "2024-01-01", "1h", ("load", "oven"))
+
+
+SMALL = {"units": 2, "rounds": 2, "cohort": 3, "local_steps": 1, "batch_size": 2}
+FAMILIES = {
+    "coldstart": (
+        ["--method=federated_tmaml", "--inner_steps=1", "--holdout=0.3"],
+        forecasting.load_forecaster,
+    ),
+    "lsr": (
+        ["--federated", "--method=generative", "--from_step=2h", "--test_noise=0"],
+        lsr.load_upsampler,
+    ),
+    "nilm": (["--federated", "--method=vma"], nilm.load_disaggregator),
+}
+
+
+def stored(folder):
+    return json.loads((folder / "model/description.json").read_text())["content"]
+
+
+@pytest.mark.parametrize("command", FAMILIES)
+def test_without_the_updates_a_private_model_is_the_same_whatever_a_home_holds(
+    meterax, command, tmp_path, monkeypatch
+):
+    def run(name, readings):
+        write_table(readings.to_pandas(), tmp_path / f"{name}.csv")
+        small = [f"--{setting}={value}" for setting, value in SMALL.items()]
+        paths = f"--data={tmp_path / name}.csv", f"--out={tmp_path / name}"
+        ran = meterax(command, "--preset=quick", "--epsilon=8", *own, *small, *paths)
+        assert not ran.status, ran.err
+        return tmp_path / name
+
+    def nothing(self, change, *arguments, usual=federated.Privacy.bounded):
+        return jax.tree.map(jnp.zeros_like, usual(self, change, *arguments))
+
+    monkeypatch.setattr(federated.Privacy, "bounded", nothing)
+    monkeypatch.setattr("meterax.federated.recipe.secret_key", lambda: KEY)
+    (own, load), changed = FAMILIES[command], homes()
+    changed.kw[0], changed.kw[1, 20:], changed.kw[2] = 0.5, np.nan, 7 * changed.kw[2]
+    folders = run("first", homes()), run("changed", changed)
+    assert stored(folders[0]) == stored(folders[1])
+    first, second = (
+        [getattr(load(folder), name, None) for name in ("params", "variables", "levels", "odds")]
+        for folder in folders
+    )
+    jax.tree.map(assert_array_equal, first, second)
+    privacy = json.loads((folders[0] / "metrics.json").read_text())["privacy"]
+    assert load(folders[0]).spent == (privacy["epsilon"], privacy["delta"])
+
+
+FITS = {
+    "coldstart": lambda **changes: meta.fit_coldstart(
+        homes(), 1, "federated_tmaml", meta.coldstart_settings(inner_steps=1, **changes)
+    ),
+    "lsr": lambda **changes: lsr.fit_upsampler(
+        homes(), "2h", "1h", "srpcnn", lsr.upsampler_settings("srpcnn", federated=True, **changes)
+    ),
+    "nilm": lambda **changes: nilm.fit_disaggregator(
+        homes(), nilm.disaggregator_settings("vma", federated=True, **changes)
+    ),
+}
+
+
+@pytest.mark.parametrize("family", FITS)
+def test_a_plugins_algorithm_is_given_the_whole_federation(family):
+    def stop(setup):
+        raise LookupError(setup.federation)
+
+    chosen = {"aggregator": "median", "compress": "topk", "faulty": 0.2, "algorithm": "mine"}
+    with temporary_registrations(), pytest.raises(LookupError) as stopped:
+        federated.register_algorithm("mine", aggregates=True)(stop)
+        FITS[family](**SMALL, **chosen)
+    (federation,) = stopped.value.args
+    assert (federation.cohort, federation.faults.share) == (3, 0.2)
+    assert federation.aggregator.combine and federation.aggregator.init(np.ones(3)) is not None
+
+
+def test_a_private_upsampler_is_never_trained_openly_by_mistake():
+    private = lsr.upsampler_settings(federated=True, epsilon=8.0)
+    with pytest.raises(MeteraxError, match="Give only one"):
+        lsr.fit_federated_upsampler(
+            homes(), "2h", "1h", settings=private, federation=lsr.FederatedUpsamplerSettings()
+        )
+    with pytest.raises(MeteraxError, match="for a federation"):
+        dataclasses.replace(private, federated=False)
