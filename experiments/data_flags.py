@@ -96,11 +96,10 @@ def load_with_notes(values: flags.FlagValues) -> tuple[Readings, list[Notes]]:
                 "--epsilon does not account for. Leave it out."
             )
         given["isolate_meters"] = True
-    readings, notes = read_with_notes(values.data, options := ReadOptions(**given))
+    readings, notes = read_with_notes(values.data, ReadOptions(**given))
     for line in warning_lines(notes):
         cli.say(f"warning: {line}.")
-    by_name = sorted(readings.meters) if options.mended else readings.meters
-    readings = readings.select(values.meters or by_name)
+    readings = readings.select(values.meters or sorted(readings.meters))
     return resample(readings, step) if step else readings, notes
 
 

@@ -1,4 +1,4 @@
-"""When two spellings are the name of one meter, or of one column."""
+"""Decides when two spellings name the same meter, or the same column."""
 
 import re
 import unicodedata
@@ -19,19 +19,19 @@ _UNIT = re.compile(
 
 
 def canonical(name: str) -> str:
-    """With plain spaces, none at its ends, and accents composed."""
+    """Spells a name with plain spaces, none at its ends, and composed accents."""
     if not name.isascii():
         name = unicodedata.normalize("NFC", _OTHER_SPACES.sub(" ", _INVISIBLE.sub("", name)))
     return name.strip()
 
 
 def is_guarded(cell: str) -> bool:
-    """Whether a cell's first apostrophe only keeps it text: `'007`, but not `'s-Hertogenbosch`."""
+    """Tells whether a first apostrophe only keeps a cell text: `'007`, not `'s-Hertogenbosch`."""
     return bool(_GUARDED.match(cell))
 
 
 def find_column(columns: Collection[str], name: str) -> str | None:
-    """The column of that name, or else the only one that has it with or without a unit."""
+    """Finds the column of that name, or else the only one that has it with or without a unit."""
     if name in columns:
         return name
     wanted = name.casefold()
@@ -44,9 +44,10 @@ def find_column(columns: Collection[str], name: str) -> str | None:
 
 
 def positions(known: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
-    """The index in `known` of each wanted meter, or -1.
+    """Returns the index in `known` of each wanted meter, or -1.
 
-    A name that is not there may be one that release 0.1 read, and a model stored, in another way.
+    An exact match comes first. Failing that, names match loosely, because a saved model may hold
+    another spelling of a meter's name than the reader gives.
     """
     rows = pd.Index(list(known)).get_indexer(list(wanted))
     if (rows < 0).any() and len(known):
@@ -58,7 +59,7 @@ def positions(known: Sequence[str], wanted: Sequence[str]) -> np.ndarray:
 
 
 def _loose(name: str) -> str:
-    """Without a first apostrophe, and `a` for the Hive path `meter=a/part-0`."""
+    """Drops a first apostrophe, and reduces the Hive path `meter=a/part-0` to `a`."""
     if "=" in name and (partition := re.search(r"(?:^|/)(?!year|month|da)\w+=([^/]+)", name)):
         name = unquote(partition[1])
     return canonical(name).removeprefix("'")

@@ -40,7 +40,7 @@ def jobs(source: Source, options: ReadOptions) -> Iterator[Job]:
     if own.is_result(source):
         why = "it is a result of meterax, not a measurement. Name it to read it."
         yield source.name, False, partial(_pass_over, source.name, why)
-    elif not source.asked_for and options.mended and _names_a_fuel(source.name):
+    elif not source.asked_for and _names_a_fuel(source.name):
         why = "by its name, it holds gas or water. Name it to read it."
         yield source.name, False, partial(_pass_over, source.name, why)
     elif sources.is_workbook(source):
@@ -48,11 +48,11 @@ def jobs(source: Source, options: ReadOptions) -> Iterator[Job]:
         sheets = {name: cells for name, cells in sheets.items() if cells} or sheets
         for (sheet, cells), leaves in zip(sheets.items(), several.outgoing([*sheets]), strict=True):
             name = f"{source.name} [{sheet}]" if len(sheets) > 1 else source.name
-            if not options.sheet and options.mended and _names_a_fuel(sheet):
+            if not options.sheet and _names_a_fuel(sheet):
                 why = "by its name, the sheet holds gas or water."
                 yield name, False, partial(_pass_over, name, why)
             else:
-                leaves = leaves and len(sheets) > 1 and options.mended
+                leaves = leaves and len(sheets) > 1
                 yield name, False, partial(_read_sheet, cells, leaves, options, Notes(name))
     else:
         yield source.name, source.asked_for, partial(read_file, source, options)
@@ -64,11 +64,10 @@ def read_file(source: Source, options: ReadOptions) -> list[Recording]:
         notes.warn("by its name, the file holds gas or water, but it is read as electricity")
 
     def read_whole(table: Table) -> list[Recording]:
-        table = partitions.with_partitions(table, source.name) if options.mended else table
-        return [read_table(table, options, notes)]
+        return [read_table(partitions.with_partitions(table, source.name), options, notes)]
 
     if source.head(4) == b"PAR1":
-        return read_whole(columnar.read_parquet(source, notes, options.mended))
+        return read_whole(columnar.read_parquet(source, notes))
     encoding = options.encoding or text.find_encoding(source, notes)
     notes.inferred.update(format="text table", encoding=encoding)
     blocks = text.blocks(source, encoding, notes)
@@ -108,7 +107,7 @@ def _read_known_format(
     if head.lstrip().startswith((b"<?xml", b"<!")) or re.match(rb"\s*<[\w:]+[^,;\t>]*>\s*<", head):
         recording = green_button.read_green_button(blocks, options, notes)
     elif separator := nem12.find_separator(head):
-        recording = nem12.read_nem12(blocks, separator, options, notes)
+        recording = nem12.read_nem12(blocks, separator, notes)
     elif separator := eiep13a.find_separator(head):
         recording = eiep13a.read_eiep13a(b"".join(blocks).decode(), separator, notes)
     elif mscons.is_edifact(head):
@@ -132,7 +131,7 @@ def _read_report(
     if home_assistant.is_dashboard(top):
         rows, options = home_assistant.as_columns(split(), options, notes)
         return [read_table(rows_table(rows, separator, options, notes), options, notes)]
-    searched = options.table or (options.mended and options.header_line is None)
+    searched = options.table or options.header_line is None
     stretches = sections.runs(lines) if searched else []
     all_rows = split() if len(stretches) > 1 else []
     found = sections.find_sections(all_rows, stretches) if all_rows else []

@@ -75,10 +75,6 @@ class ReadOptions:
     isolate_meters: bool | None = _option(
         "Let no meter's rows decide how another's are read. --epsilon turns it on."
     )
-    reader_version: int = _option(
-        "1 reads as release 0.1 did, mistakes included, to repeat a run of that release.",
-        2,
-    )
     keep_spikes: bool = _option("Keep sentinels such as 999999, and impossible spikes.", False)
     table: int | None = _option("The one table to read of several in a file, from 1.")
 
@@ -104,8 +100,6 @@ class ReadOptions:
             raise MeteraxError("--separator must be one punctuation mark, `tab` or `space`.")
         if self.table is not None and self.table < 1:
             raise MeteraxError("--table counts from 1. Give the number of a table.")
-        if self.reader_version not in (1, 2):
-            raise MeteraxError(f"--reader_version is {self.reader_version}. Give 1 or 2.")
         if (self.header_line or 0) < 0:
             raise MeteraxError("--header_line counts from 1. Give 0 if there is no header.")
         try:
@@ -114,11 +108,6 @@ class ReadOptions:
             raise MeteraxError(
                 f"'{self.encoding}' is not an encoding. Give --encoding=cp1252 or the like."
             ) from None
-
-    @property
-    def mended(self) -> bool:
-        """Whether to apply the corrections that change what release 0.1 would have read."""
-        return self.reader_version > 1
 
 
 def _is_mark(text: str) -> bool:

@@ -59,8 +59,7 @@ def read_with_notes(
             pa.default_memory_pool().release_unused()
         if not recordings:
             raise passed_over[0][0] if passed_over else MeteraxError("Give a file to read.")
-        if options.mended:
-            nem12.keep_latest(recordings)
+        nem12.keep_latest(recordings)
         readings = assemble(recordings, options)
     except MemoryError:
         raise MeteraxError(
@@ -73,9 +72,7 @@ def read_with_notes(
 def from_pandas(frame: pd.DataFrame | pd.Series, options: ReadOptions | None = None) -> Readings:
     """Reads a frame as `read` reads a table. It undoes `Readings.to_pandas`."""
     options, notes = options or ReadOptions(), Notes("frame")
-    readings = assemble(
-        [read_table(columnar.read_frame(frame, options.mended), options, notes)], options
-    )
+    readings = assemble([read_table(columnar.read_frame(frame), options, notes)], options)
     _warn([notes])
     return readings
 

@@ -101,7 +101,7 @@ def test_a_released_run_folder_is_replaced_and_resumed(train):
     train("--data=a.csv", "--out=run")
     Path("run/.meterax.json").unlink()
     facts = json.loads(Path("run/metrics.json").read_text())
-    del facts["command"], facts["inputs"], facts["files"], facts["flags"]["reader_version"]
+    del facts["command"], facts["inputs"], facts["files"]
     Path("run/metrics.json").write_text(json.dumps(facts))
     assert "finished already" in train("--out=run", "--resume")[1]
     readings("run/model/notes.csv")

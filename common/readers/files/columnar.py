@@ -10,7 +10,7 @@ from meterax.common.readers.files.table import Table, column_names
 from meterax.common.readers.notes import Notes
 
 
-def read_parquet(source: Source, notes: Notes, mended: bool = True) -> Table:
+def read_parquet(source: Source, notes: Notes) -> Table:
     import pyarrow.parquet as pq
 
     notes.inferred["format"] = "Parquet"
@@ -28,10 +28,10 @@ def read_parquet(source: Source, notes: Notes, mended: bool = True) -> Table:
         ) from error
     if len({len(column) for column in columns}) > 1:
         raise notes.error("this Parquet file is damaged: its columns differ in length.")
-    return _table(schema.names, columns, len(columns[0]) if columns else 0, mended)
+    return _table(schema.names, columns, len(columns[0]) if columns else 0)
 
 
-def read_frame(frame: pd.DataFrame | pd.Series, mended: bool = True) -> Table:
+def read_frame(frame: pd.DataFrame | pd.Series) -> Table:
     """An index counts as columns, unless it only numbers the rows."""
     frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
     levels = [frame.index.get_level_values(i) for i in range(frame.index.nlevels)]
@@ -44,7 +44,7 @@ def read_frame(frame: pd.DataFrame | pd.Series, mended: bool = True) -> Table:
     names = [
         " ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name, _ in named
     ]
-    return _table(names, [_arrow(pd.Series(cells)) for _, cells in named], len(frame), mended)
+    return _table(names, [_arrow(pd.Series(cells)) for _, cells in named], len(frame))
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -61,8 +61,8 @@ def _read_column(reader: Any, name: str) -> pa.ChunkedArray:
     return cells
 
 
-def _table(names: list[str], columns: list[pa.ChunkedArray], rows: int, mended: bool) -> Table:
-    return Table(column_names(names, len(names), mended), columns, range(1, rows + 1), typed=True)
+def _table(names: list[str], columns: list[pa.ChunkedArray], rows: int) -> Table:
+    return Table(column_names(names, len(names)), columns, range(1, rows + 1), typed=True)
 
 
 def _arrow(cells: pd.Series) -> pa.ChunkedArray:

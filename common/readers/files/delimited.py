@@ -53,7 +53,7 @@ def read_delimited(blocks: Iterator[bytes], options: ReadOptions, notes: Notes) 
     _report_overfull(overfull, len(lines), notes)
     _report_cut(tail, line - 1, notes)
     cells = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
-    names = column_names(found.names, width, options.mended)
+    names = column_names(found.names, width)
     return Table(names, cells, lines, found.preamble, separator)
 
 

@@ -24,5 +24,5 @@ def rows_table(
     body = itertools.zip_longest(*rows[found.body :])
     columns = [pa.chunked_array([column], pa.string()) for column in body]
     lines = range(found.body + 1, len(rows) + 1)
-    names = column_names(found.names, len(columns), options.mended)
+    names = column_names(found.names, len(columns))
     return Table(names, columns, lines, found.preamble, separator)

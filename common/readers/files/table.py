@@ -39,12 +39,12 @@ class Table:
         return dataclasses.replace(self, columns=columns, lines=take_lines(self.lines, keep))
 
 
-def column_names(header: Sequence[str], width: int, mended: bool) -> list[str]:
+def column_names(header: Sequence[str], width: int) -> list[str]:
     """A distinct name for each of `width` columns."""
     seen: Counter[str] = Counter()
     names = []
     for i in range(width):
-        name = " ".join(plain_text(header[i], mended).split()) if i < len(header) else ""
+        name = " ".join(plain_text(header[i]).split()) if i < len(header) else ""
         seen[name] += 1
         if not name:
             name = f"column {i + 1}"
@@ -54,11 +54,11 @@ def column_names(header: Sequence[str], width: int, mended: bool) -> list[str]:
     return names
 
 
-def plain_text(cell: str, mended: bool = True) -> str:
+def plain_text(cell: str) -> str:
     """A cell without the `="007"` or `'007` that keeps it text in a spreadsheet."""
     cell = cell.strip("\0").strip()
     if cell.startswith('="') and cell.endswith('"'):
         cell = cell[2:-1]
-    elif is_guarded(cell) or not mended:
+    elif is_guarded(cell):
         cell = cell.removeprefix("'")
-    return canonical(cell) if mended else cell
+    return canonical(cell)

@@ -68,7 +68,7 @@ def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Note
             stream = dataclasses.replace(stream, measure=Measure.ENERGY)
         joined[stream] += [rows] * bool(len(rows))
     streams = {s: pd.concat(frames, ignore_index=True) for s, frames in joined.items() if frames}
-    streams = _as_import(_finest(streams, notes), options, notes)
+    streams = _as_import(_finest(streams, notes), notes)
     if not streams:
         raise notes.no_readings("this XML holds no Green Button readings of electricity.")
     meters = {name: i for i, name in enumerate(dict.fromkeys(s.meter for s in streams))}
@@ -139,7 +139,7 @@ def _describe(
         total = kind.get("accumulationBehaviour") in _RUNNING_TOTALS
     measure = Measure.POWER if not energy else Measure.TOTAL if total else Measure.ENERGY
     address = point.address if point else UNNAMED
-    owner = _OWNER.search(address) if options.mended else None
+    owner = _OWNER.search(address)
     phase = kind.get("phase", "0")
     part = [kind.get(name, "0") for name in ("tou", "consumptionTier", "cpp")]
     part.append("0" if phase in _ALL_PHASES else phase)
@@ -205,14 +205,12 @@ def _finest(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream,
     return kept
 
 
-def _as_import(
-    streams: dict[_Stream, pd.DataFrame], options: ReadOptions, notes: Notes
-) -> dict[_Stream, pd.DataFrame]:
+def _as_import(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream, pd.DataFrame]:
     """Net flow is forward less reverse, and total flow their sum. Alone, net flow is the load."""
     for stream, rows in streams.items():
-        if stream.flow == _REVERSE and options.mended and (rows["value"] <= 0).all():
+        if stream.flow == _REVERSE and (rows["value"] <= 0).all():
             streams[stream] = rows.assign(value=rows["value"].abs())
-    for stream in [s for s in streams if s.flow in (_NET, _BOTH_WAYS) and options.mended]:
+    for stream in [s for s in streams if s.flow in (_NET, _BOTH_WAYS)]:
         rows = streams[stream].sort_values("start")
         back = [s for s in streams if (s.meter, s.flow) == (stream.meter, _REVERSE)]
         reverse = pd.concat([rows[:0], *(streams[s].drop_duplicates("start") for s in back)])

@@ -15,7 +15,6 @@ import numpy as np
 from meterax.common.data.readings import LOAD
 from meterax.common.readers.files.delimited import split_lines
 from meterax.common.readers.notes import Notes, counted, quoted
-from meterax.common.readers.options import ReadOptions
 from meterax.common.readers.samples import (
     DAY,
     EXPORT,
@@ -74,12 +73,10 @@ class _Nem12Recording(Recording):
     days: list[_Day] = dataclasses.field(default_factory=list)
 
 
-def read_nem12(
-    blocks: Iterator[bytes], separator: str, options: ReadOptions, notes: Notes
-) -> Recording:
+def read_nem12(blocks: Iterator[bytes], separator: str, notes: Notes) -> Recording:
     notes.inferred["format"] = "NEM12"
     rows = split_lines(b"".join(blocks).decode().split("\n"), separator)
-    days = _main_streams(list(_read_days(rows, "EN" if options.mended else "N", notes)), notes)
+    days = _main_streams(list(_read_days(rows, notes)), notes)
     if not days:
         raise notes.no_readings("this NEM12 file has no day of import (E) or export (B) readings.")
     for channel in (LOAD, EXPORT):
@@ -129,8 +126,7 @@ def _main_streams(days: list[_Day], notes: Notes) -> list[_Day]:
     return [day for day in days if day.stream in kept]
 
 
-def _read_days(rows: list[list[str]], unread: str, notes: Notes) -> Iterator[_Day]:
-    """`unread` are the qualities of intervals that are no readings."""
+def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
     stream, day, wanted, ended = None, None, False, False
     skipped = []
     for line, row in enumerate(rows, 1):
@@ -141,13 +137,13 @@ def _read_days(rows: list[list[str]], unread: str, notes: Notes) -> Iterator[_Da
             stream, day, wanted, ended = _stream(fields, line, notes), None, True, False
         elif record == "300" and stream:
             if day := _day(stream, fields, line):
-                _blank(day, fields[len(day.values) + 1], slice(None), unread, notes)
+                _blank(day, fields[len(day.values) + 1], slice(None), notes)
                 yield day
             else:
                 skipped.append(line)
         elif record == "400" and day:
             if len(fields) > 2 and all(re.fullmatch("[0-9]{1,4}", cell) for cell in fields[:2]):
-                _blank(day, fields[2], slice(int(fields[0]) - 1, int(fields[1])), unread, notes)
+                _blank(day, fields[2], slice(int(fields[0]) - 1, int(fields[1])), notes)
             else:
                 skipped.append(line)
         elif record == "900":
@@ -194,9 +190,9 @@ def _day(stream: _Stream, fields: list[str], line: int) -> _Day | None:
     return _Day(stream, midnight, values * stream.unit.scale, updated, line)
 
 
-def _blank(day: _Day, quality: str, intervals: slice, unread: str, notes: Notes) -> None:
+def _blank(day: _Day, quality: str, intervals: slice, notes: Notes) -> None:
     """Null intervals (N) are written as zeros, and forward estimates (E) are forecasts."""
-    if quality[:1].upper() in tuple(unread):
+    if quality[:1].upper() in ("E", "N"):
         day.values[intervals] = np.nan
         if quality[0].upper() == "E":
             notes.warn("left out forward estimates (quality E), which are not readings")

@@ -55,7 +55,7 @@ def assign(labels: Sequence[Label], options: ReadOptions, notes: Notes) -> dict[
         return {label: _own_channel(label) for label in free} | dict.fromkeys(export, EXPORT)
     export = export or _find_export(free, notes)
     incoming = [label for label in free if label not in export and not label.outgoing]
-    if not load and options.mended and (gross := [x for x in incoming if not _is_net(x)]):
+    if not load and (gross := [x for x in incoming if not _is_net(x)]):
         incoming = gross if _likeliest(gross) else incoming
     if not load and incoming:
         load = _find_load(incoming, notes)
@@ -65,10 +65,9 @@ def assign(labels: Sequence[Label], options: ReadOptions, notes: Notes) -> dict[
     for label in labels:
         if label in channels:
             continue
-        net = options.mended and _is_net(label)
         if (
             not label.rest
-            and (label.part or net or label.rank >= Rank.VALUE)
+            and (label.part or _is_net(label) or label.rank >= Rank.VALUE)
             and not label.outgoing
         ):
             notes.drop(f"{quoted(label.name)}, which restates the load")

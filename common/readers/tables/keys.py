@@ -81,18 +81,12 @@ def find_keys(
     return Keys(meter, identifiers, registers)
 
 
-def read_names(
-    table: Table, columns: Sequence[Column], mended: bool = True
-) -> tuple[np.ndarray, list[str]]:
+def read_names(table: Table, columns: Sequence[Column]) -> tuple[np.ndarray, list[str]]:
     """A code for each row's texts in `columns`, and the texts, joined."""
     codes, names = np.zeros(len(table.lines), np.int32), [UNNAMED]
     for i, column in enumerate(columns):
         more, distinct = encode(table.columns[column.index])
-        texts = distinct.to_pylist()
-        if not table.typed:
-            texts = [plain_text(text, mended) for text in texts]
-        elif mended:
-            texts = [*map(canonical, texts)]
+        texts = [*map(canonical if table.typed else plain_text, distinct.to_pylist())]
         if _holds_units(column):
             texts = [f"gas or water in {x}" if _is_volume(x) else x for x in texts]
         elif words.TARIFF_KEY.search(column.words):
@@ -150,7 +144,7 @@ def _shared_start(labels: list[Label]) -> str:
     return start if set(labels[0].rest.split()) <= set(words.fold(start).split()) else ""
 
 
-def preamble_meter(preamble: Sequence[Sequence[str]], mended: bool = True) -> str:
+def preamble_meter(preamble: Sequence[Sequence[str]]) -> str:
     """The identifier in a line such as `Meter Number,007`, or below such a heading."""
     found = []
     for row, below in zip(preamble, [*preamble[1:], ()], strict=False):
@@ -160,7 +154,7 @@ def preamble_meter(preamble: Sequence[Sequence[str]], mended: bool = True) -> st
         for key, value in pairs:
             rank = meter_rank(words.fold(key))
             if rank in (0, 1, 2) and re.search(r"\d", value):
-                found.append((rank, plain_text(value, mended)))
+                found.append((rank, plain_text(value)))
     return min(found, key=lambda pair: pair[0])[1] if found else UNNAMED
 
 

@@ -48,7 +48,7 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
     if not table.columns or not len(table.lines):
         raise notes.no_readings("there are no rows of readings. Export the file again.")
     table = values.with_units_attached(table)
-    table = values.with_dotted_codes(table) if options.mended else table
+    table = values.with_dotted_codes(table)
     options = _with_commas_restored(options, table.names)
     columns = survey(table)
     values.warn_of_multiplier(table, columns, notes)
@@ -64,7 +64,7 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
 
     meter, meters, register, registers = _read_keys(table, key, options, notes)
     time = times.time if times.offset is None else times.time - times.offset
-    free = options.mended and not (options.meter_column or options.isolate_meters)
+    free = not (options.meter_column or options.isolate_meters)
     if free and key.meter and strays.are_tariffs(meter, time):
         notes.warn(
             f"{listing(meters)} take turns, as tariffs do, and are read as one meter; "
@@ -86,7 +86,7 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
         series = _column_series(table, rows, chosen, columns, numbers)
         covariates = {c.name: numbers.read(c).astype(np.float32) for c in chosen.covariates}
     # Flags and our own tables say what the columns are; otherwise the numbers are checked.
-    checked = options.mended and not (options.load_columns or options.layout == "wide")
+    checked = not (options.load_columns or options.layout == "wide")
     checked = checked and channels.OWN_LOAD not in table.names
     asked = bool(options.load_columns or options.export_columns)
     series = strays.without_codes(series, notes) if checked else series
@@ -122,7 +122,7 @@ def read_table(table: Table, options: ReadOptions, notes: Notes) -> Recording:
         for channel in (LOAD, EXPORT):
             if summed := [one.label.name for one in assigned if assigned[one] == channel]:
                 notes.inferred[f"{channel}_columns"] = " + ".join(summed)
-    assigned = arithmetic.with_positive_export(assigned, notes) if options.mended else assigned
+    assigned = arithmetic.with_positive_export(assigned, notes)
     quantities = measure_all(assigned, values.preamble_unit(table), options, notes)
     samples = gather(quantities, covariates)
     samples = without_strangers(
@@ -174,13 +174,13 @@ def _read_keys(
     table: Table, key: keys.Keys, options: ReadOptions, notes: Notes
 ) -> tuple[np.ndarray, list[str], np.ndarray | None, list[str]]:
     """Each row's meter and their names, and the same of registers if there are any."""
-    meter, meters = keys.read_names(table, [key.meter] if key.meter else [], options.mended)
+    meter, meters = keys.read_names(table, [key.meter] if key.meter else [])
     if meters == [UNNAMED]:
-        meters = [keys.preamble_meter(table.preamble, options.mended) or table.meter]
+        meters = [keys.preamble_meter(table.preamble) or table.meter]
     if key.registers:
-        registers = keys.read_names(table, key.registers, options.mended)
-        return meter, meters, *(keys.in_order(*registers) if options.mended else registers)
-    sensors = options.mended and not options.meter_column and keys.as_sensors(meters)
+        registers = keys.read_names(table, key.registers)
+        return meter, meters, *keys.in_order(*registers)
+    sensors = not options.meter_column and keys.as_sensors(meters)
     if not sensors or channels.OWN_LOAD in table.names:
         return meter, meters, None, []
     notes.inferred["register_column"] = f"{notes.inferred['meter_column']}, whose names say which"

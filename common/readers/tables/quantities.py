@@ -24,7 +24,7 @@ def measure_all(
     given = find_unit(options.unit or "")
     units = {series: series.label.unit or fallback for series in channels}
     # Where some lack a unit, the flag is for those.
-    lacking = options.mended and None in units.values()
+    lacking = None in units.values()
     for series, stated in units.items():
         name = quoted(series.label.name)
         if stated and np.isnan(stated.scale) and not given:

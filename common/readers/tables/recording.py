@@ -45,7 +45,7 @@ def to_recording(
     if shared:
         refuse_guesses(notes)
     ends = times.ends if options.stamps is None else options.stamps == "end"
-    ends = False if times.shifted and options.mended else ends
+    ends = False if times.shifted else ends
     by_rows = ends is None and times.has_24
     ends = True if by_rows and not shared else ends
     # Typed tables, and the CSV files that we write, always stamp the start.
@@ -63,7 +63,7 @@ def to_recording(
                 "for another, so they are read as starts; give --stamps=end if they are ends"
             )
     elif ends is None:
-        time = _without_totals(samples[0], times.time) if options.mended else times.time
+        time = _without_totals(samples[0], times.time)
         ends, reason = infer_ends(table, found, time)
         if ends:
             notes.warn(f"stamps are read as the ends of intervals, {reason}; --stamps overrules")
@@ -121,7 +121,7 @@ def without_strangers(
             notes.warn(f"skipped {counted(nameless.sum(), 'row')} with no meter, from line {line}")
     if sums and not options.isolate_meters:
         gone |= strays.total_of_meters(samples[0], meters, notes)
-    if options.mended and "register_column" in notes.inferred:
+    if "register_column" in notes.inferred:
         gone |= sum(np.bincount(part.meter, minlength=len(meters)) for part in samples) == 0
     if not gone.any():
         return samples

@@ -64,20 +64,18 @@ def read_times(
         if numbered:
             ends = False
     time, offset, has_24 = stamps.time, stamps.offset, stamps.has_24
-    if options.mended and options.stamps != "start" and len(late := _closing_midnights(time)):
+    if options.stamps != "start" and len(late := _closing_midnights(time)):
         notes.warn("00:00 follows the last hour of its own date, and is read as 24:00")
         notes.guess("that 00:00 ends its day", "--stamps=start, or write it as 24:00")
         time, has_24 = time + DAY * np.isin(np.arange(len(time)), late), True
     if found.offset and offset is None and stamps.zone is None:
         offset = _lookup(table, found.offset, spelling.parse_offset)
         time = np.where(offset == NO_TIME, NO_TIME, time)
-    time, span = _read_span(table, found, time, options, notes)
-    if span is None and found.later and options.mended:
+    time, span = _read_span(table, found, time, notes)
+    if span is None and found.later:
         closed = dataclasses.replace(found, end=found.later)
         with contextlib.suppress(MeteraxError):
-            starts, lengths = _read_span(
-                table, closed, time, options, Notes("", dict(notes.inferred))
-            )
+            starts, lengths = _read_span(table, closed, time, Notes("", dict(notes.inferred)))
             gaps = np.diff(np.unique(time[time != NO_TIME][:5000]))
             if lengths is not None and len(gaps) and most_common(lengths) == most_common(gaps):
                 notes.inferred["time_columns"] += f", ending at {found.later.name}"
@@ -203,7 +201,7 @@ def _read_clock(
 
 
 def _read_span(
-    table: Table, found: TimeColumns, time: np.ndarray, options: ReadOptions, notes: Notes
+    table: Table, found: TimeColumns, time: np.ndarray, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """The start and the length of each interval, with 0 where a row does not give that."""
     if found.end is not None:
@@ -212,7 +210,7 @@ def _read_span(
             end = read_clocks(cells).time
             span = (end - time) % DAY
             # From 00:00 to 24:00, or to 00:00 again, is the whole day.
-            span[(span == 0) & (time % DAY == 0) & options.mended] = DAY
+            span[(span == 0) & (time % DAY == 0)] = DAY
         else:
             order = notes.inferred.get("date_order")
             end = read_stamps(found.end, cells, order, True, notes).time
@@ -221,7 +219,7 @@ def _read_span(
         # An interval that starts at :01, or ends at :59, reaches to the full minute or hour.
         for tick, whole, least in ((SECOND, MINUTE, 0), (MINUTE, 5 * MINUTE, 5 * MINUTE)):
             short = (span % whole == whole - tick) & (span > least)
-            time = time - tick * (short & (time % whole == tick) & options.mended)
+            time = time - tick * (short & (time % whole == tick))
             span += tick * short
     elif found.duration is not None:
         span = _lookup(table, found.duration, _duration)

@@ -46,7 +46,7 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     # The order of rows and of files is chance, but that of one table's columns is the user's.
     how = recordings[0].notes.inferred
     columns = len(files) == 1 and how.get("layout") == "wide" and "orientation" not in how
-    meters = pd.Index(list(names) if columns or not options.mended else sorted(names))
+    meters = pd.Index(list(names) if columns else sorted(names))
     others = [name for covariate, name in keys if not covariate and name not in (LOAD, EXPORT)]
     channels = [LOAD, *[EXPORT] * ((False, EXPORT) in keys), *others]
     covariates = [name for covariate, name in keys if covariate]
@@ -56,7 +56,7 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     kw = np.full((len(meters), grid.length, len(channels)), np.nan, np.float32)
     layers = {(False, name): kw[:, :, i] for i, name in enumerate(channels)}
     layers |= {(True, name): np.full(kw.shape[:2], np.nan, np.float32) for name in covariates}
-    screened = options.mended and not options.keep_spikes
+    screened = not options.keep_spikes
     canvas = Canvas(grid, list(meters), layers, options.duplicates, screened)
     for one, parts in files:
         canvas.paint(parts, meters.get_indexer(one.meters), one.notes)
@@ -144,8 +144,7 @@ def _intervals(
         one.samples = []
         parts, done = duplicates.ordered_parts(dataclasses.replace(samples)), len(results[i])
         for part in _isolated(parts, options) if options.isolate_meters else parts:
-            if options.mended:
-                part = totals.without_totals(part, bool(one.ends), one.notes)
+            part = totals.without_totals(part, bool(one.ends), one.notes)
             if not len(part):
                 continue
             part = duplicates.without_duplicates(

@@ -79,7 +79,7 @@ def to_intervals(part: Samples, context: Context) -> Iterator[Intervals]:
         if part.span is not None and not context.options.input_step:
             yield _with_stated_spans(part, context)
         else:
-            for piece in _without_padding(part) if context.options.mended else [part]:
+            for piece in _without_padding(part):
                 yield from _with_inferred_spans(piece, context, on_wall)
 
 

@@ -40,8 +40,6 @@ def name_meters(recordings: Sequence[Recording], options: ReadOptions) -> None:
     for first, *others in files.values():  # The tables of one file.
         for one in others:
             one.meters = first.meters if len(one.meters) == len(first.meters) else one.meters
-    if not options.mended:
-        return
     owners: dict[str, set[str]] = defaultdict(set)
     for one in recordings:
         one.meters = [canonical(name) for name in one.meters]
@@ -62,7 +60,7 @@ def _name_files(nameless: list[Recording], options: ReadOptions) -> None:
         return
     groups = defaultdict(list)
     # A file or a sheet of export alone belongs to the one of import that is named like it.
-    paired = options.mended and any(x.samples[0].quantities[0].channel == EXPORT for x in nameless)
+    paired = any(x.samples[0].quantities[0].channel == EXPORT for x in nameless)
     for one, name in zip(nameless, names, strict=True):
         groups[_undated(_undirected(name) if paired else name, one)].append((one, name))
     guessed = len(groups) > 1 and not options.isolate_meters and _continue_one_another(nameless)

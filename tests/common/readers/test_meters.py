@@ -49,15 +49,13 @@ def test_the_library_names_what_it_screens_and_an_option_keeps_it():
     frame = pd.DataFrame({"meter": "a", "time": times, "L1 kW": np.r_[HOME, 65.535], "L2 kW": 0.3})
     with pytest.warns(MeteraxWarning, match="65.535 kW of 'a' at 2024-05-17 04:00"):
         assert np.isnan(from_pandas(frame).load[0]).nonzero()[0].tolist() == [100]
-    for options in (ReadOptions(keep_spikes=True), ReadOptions(reader_version=1)):
-        assert from_pandas(frame, options).load[0, -1] == pytest.approx(65.835)
+    assert from_pandas(frame, ReadOptions(keep_spikes=True)).load[0, -1] == pytest.approx(65.835)
 
 
 def test_names(load):
     names = ["'s-Hertogenbosch", "Flat\u00a01", "Flat 1", "Cafe\u0301", "Café", "'007"]
     lines = ["meter,time,kwh", *(f"{x},2024-05-13 0{h}:00,1" for x in names for h in (0, 1))]
     assert load(lines).readings.meters == ("'s-Hertogenbosch", "007", "Café", "Flat 1")
-    assert load(lines, reader_version=1).readings.meters == ("s-Hertogenbosch", *names[1:5], "007")
 
 
 def test_a_column_name_that_a_flag_cut_at_its_comma(load):
