@@ -1,6 +1,6 @@
-"""Scores for each household. Arrays are [households, points]; a NaN in either is not scored.
+"""Scores each household, and tests whether methods differ by more than chance.
 
-Whether methods differ by more than chance, and how sure a summary of their scores is.
+Arrays are [households, points], and a NaN in the truth or in the estimate is not scored.
 """
 
 import itertools
@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.types import Array
+
+CRITICAL_VALUE = 1.96
 
 
 def point_scores(actual: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
@@ -63,9 +65,6 @@ def row_means(values: np.ndarray) -> np.ndarray:
     """The mean of each row without its NaNs; NaN for a row that has nothing else."""
     count = (~np.isnan(values)).sum(1)
     return np.nansum(values, 1, float) / np.where(count > 0, count, np.nan)
-
-
-CRITICAL_VALUE = 1.96
 
 
 def diebold_mariano(

@@ -22,14 +22,12 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.splits import split_in_time
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.charts import learning_curves
-from meterax.experiments.report.page import Chart, Metrics, Table, number
+from meterax.experiments.report.page import Chart, Metrics, Table, learning_curves, number
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import announce_left_out
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
-from meterax.forecasting.dayahead.columns import WEATHER, known_in_advance
-from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_or_correct
+from meterax.forecasting.dayahead.features import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
 from meterax.forecasting.dayahead.settings import (
     DEFAULT_METHOD,
@@ -38,7 +36,8 @@ from meterax.forecasting.dayahead.settings import (
     dayahead_settings,
     idle_settings,
 )
-from meterax.forecasting.dayahead.spans import usual_validation_days
+from meterax.forecasting.dayahead.task import usual_validation_days
+from meterax.forecasting.dayahead.training import FittedDayAhead, fit_or_correct
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
 from meterax.synthetic.households import Simulation

@@ -26,8 +26,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Engine
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, forecast_flags
-from meterax.experiments.report.charts import learning_curves
-from meterax.experiments.report.page import Chart, Metrics, Report, Table, budget
+from meterax.experiments.report.page import Chart, Metrics, Report, Table, budget, learning_curves
 from meterax.experiments.runs import machines, run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.folder import RunFolder
@@ -38,7 +37,6 @@ from meterax.experiments.runs.shares import own_share
 from meterax.federated.trainer import ALGORITHMS, find_method, method_obstacle
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import require_horizon
-from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import (
     DEFAULT_METHOD,
@@ -134,7 +132,7 @@ class FederatedForecasting(ForecastExperiment):
             start = find_start(per_day, horizon, variant.method, variant.settings, study)
             self.variants[number] = variant._replace(settings=start.settings)
             names += start.network.covariates + start.network.past_covariates
-            if isinstance(start.network, AnalogNet):
+            if start.network.fits_any_data:
                 names += forecast_flags.wanted(variant.settings.covariates)
         if len({variant.settings.quantity for variant in self.variants}) > 1:
             raise MeteraxError("The methods must forecast the same thing. Give one --quantity.")

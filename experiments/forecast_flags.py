@@ -19,7 +19,7 @@ from meterax.common.data.weather import (
     with_weather,
 )
 from meterax.common.errors import MeteraxError, name_some
-from meterax.common.readers.groups import read_groups
+from meterax.common.readers.side_files import read_groups
 from meterax.experiments import cli, data_flags
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.forecasts import parse_levels
@@ -161,7 +161,7 @@ def model_and_readings(values: flags.FlagValues, ahead: bool) -> tuple[AnyForeca
     readings = add_weather(values, data_flags.load(values), names, ahead)
     if values.country and HOLIDAY in names:
         network = saved.network
-        if "rest_day" in vars(network) and values.country != saved.country:
+        if network.fits_any_data and values.country != saved.country:
             network = network.clone(rest_day=rest_day(values.country, readings.edges[-1]))
         saved = dataclasses.replace(saved, network=network, country=values.country)
     elif values.country:

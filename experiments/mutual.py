@@ -20,14 +20,24 @@ from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError, name_some
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.charts import draw_forecast, label_forecasts, learning_curves
 from meterax.experiments.report.forecast_tables import traffic_table
-from meterax.experiments.report.page import Chart, Metrics, Report, Table, number
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    Report,
+    Table,
+    draw_forecast,
+    label_forecasts,
+    learning_curves,
+    number,
+)
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
-from meterax.forecasting.appliances.fitting import (
+from meterax.forecasting.appliances.forecaster import ApplianceBacktest
+from meterax.forecasting.appliances.task import select_appliances, split_each_home
+from meterax.forecasting.appliances.training import (
     METHODS,
     ApplianceSettings,
     FittedAppliances,
@@ -36,8 +46,6 @@ from meterax.forecasting.appliances.fitting import (
     idle_settings,
     untrainable_homes,
 )
-from meterax.forecasting.appliances.scoring import ApplianceBacktest
-from meterax.forecasting.appliances.spans import select_appliances, split_each_home
 from meterax.forecasting.models import save_forecaster
 from meterax.synthetic.households import Simulation
 

@@ -25,8 +25,14 @@ from meterax.common.errors import MeteraxError
 from meterax.common.evaluation import row_means
 from meterax.common.training.loop import CheckedMonitor, Monitor, Record
 from meterax.experiments import cli, data_flags, forecast_flags
-from meterax.experiments.report.charts import label_forecasts, shorten_dates
-from meterax.experiments.report.page import Chart, Metrics, Table, number
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    Table,
+    label_forecasts,
+    number,
+    shorten_dates,
+)
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.forecasts import ForecastExperiment

@@ -1,21 +1,19 @@
 """Forecast networks, their training across homes, and trained forecasters."""
 
 from meterax.common.data.windows import Window, gather_window
-from meterax.forecasting.appliances.fitting import (
+from meterax.forecasting.appliances.forecaster import ApplianceForecaster
+from meterax.forecasting.appliances.networks import Seq2Seq
+from meterax.forecasting.appliances.training import (
     ApplianceSettings,
     FittedAppliances,
     appliance_settings,
     fit_appliance_forecaster,
 )
-from meterax.forecasting.appliances.forecaster import ApplianceForecaster
-from meterax.forecasting.appliances.seq2seq import Seq2Seq
-from meterax.forecasting.dayahead.fitting import FittedDayAhead, fit_dayahead
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
-from meterax.forecasting.dayahead.networks.aligned import AlignedNet
-from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
-from meterax.forecasting.dayahead.networks.informer import Informer
-from meterax.forecasting.dayahead.networks.weighting import Weighted
+from meterax.forecasting.dayahead.networks.attention import AlignedNet, EncoderDecoder, Weighted
+from meterax.forecasting.dayahead.networks.backbones import Informer
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
+from meterax.forecasting.dayahead.training import FittedDayAhead, fit_dayahead
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.models import (
     Backtested,
@@ -41,8 +39,9 @@ from meterax.forecasting.online.network import NormalizedLSTM
 from meterax.forecasting.online.settings import OnlineSettings, online_settings
 from meterax.forecasting.online.stream import Stream
 from meterax.forecasting.settings import ForecasterSettings, forecaster_settings
+from meterax.forecasting.task import ForecastTask
 from meterax.forecasting.totals import WithTotals, forecast_totals
-from meterax.forecasting.training import FittedForecaster, fit_forecaster
+from meterax.forecasting.training import FittedForecaster, Prepared, fit_forecaster, prepare
 
 __all__ = [
     "CNN",
@@ -61,6 +60,7 @@ __all__ = [
     "FittedDayAhead",
     "FittedForecaster",
     "ForecastNetwork",
+    "ForecastTask",
     "Forecaster",
     "ForecasterSettings",
     "Informer",
@@ -68,6 +68,7 @@ __all__ = [
     "OnlineForecaster",
     "OnlineSettings",
     "Prediction",
+    "Prepared",
     "ProfileNet",
     "Scale",
     "Seq2Seq",
@@ -89,6 +90,7 @@ __all__ = [
     "measure_scale",
     "online_settings",
     "point_prediction",
+    "prepare",
     "pretrained_forecaster",
     "register_network",
     "save_forecaster",

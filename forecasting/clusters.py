@@ -1,6 +1,4 @@
-"""Daily load profiles, and the cluster that a home assigns itself to (He, 3.3.1 to 3.3.4).
-
-Federated K-means over daily load profiles (He, 3.3; algorithms 3.1 to 3.3).
+"""Clusters homes by federated K-means over their daily profiles (He, 3.3).
 
 The messages are not private: a client's `J / V` plus the centroid is its mean profile in that
 cluster. Where the thesis is silent: an empty cluster keeps its centroid; the random start is the

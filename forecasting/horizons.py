@@ -1,7 +1,4 @@
-"""The cases on which forecasts are made and scored.
-
-What every forecaster does with new readings: find the next horizon, and lay out the result.
-"""
+"""Finds the intervals to forecast: the origins of a backtest, or the horizon after new readings."""
 
 import dataclasses
 import warnings
@@ -26,6 +23,7 @@ from meterax.forecasting.forecasts import Forecast
 # A file of one day may have a gap, or 23 hours.
 _LEAST_SHARE_OF_A_DAY = 0.75
 _VALUES_AT_ONCE = 2**22
+MIDNIGHT, TOMORROW, LONGEST_SILENCE = "midnight", "tomorrow", 7 * clock.DAY
 
 
 class Cases(NamedTuple):
@@ -88,9 +86,6 @@ def stretches(count: int, longest: int) -> list[slice]:
     """Divides so many rows about equally."""
     parts = max(1, -(-count // max(longest, 1)))
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
-
-
-MIDNIGHT, TOMORROW, LONGEST_SILENCE = "midnight", "tomorrow", 7 * clock.DAY
 
 
 def next_horizon(

@@ -1,10 +1,9 @@
-"""What a home does with a shared model before it forecasts, from its own past alone.
+"""Adapts a shared model in the home before it forecasts, from that home's past alone.
 
-It can fit a personal correction, a ridge regression of the model's errors on its last hidden layer,
-and it calibrates the quantiles by conformal quantile regression (Romano et al. 2019). Neither
-leaves the home or is stored, so both work for a meter that the model has never seen.
-
-A home fine-tunes a shared model on the days that it has (He, 6.2.2), and is scaled by them.
+A home can fine-tune the model on the days that it has (He, 6.2.2). It can fit a personal
+correction, which is a ridge regression of the model's errors on its last hidden layer. It can
+calibrate the quantiles by conformal quantile regression (Romano et al. 2019). None of these leaves
+the home or is stored, so they work for a meter that the model has never seen.
 """
 
 import dataclasses
@@ -31,6 +30,9 @@ from meterax.forecasting.networks.scales import Scale, measure_scale
 _CALIBRATION_DAYS, _CALIBRATION_TARGETS, _FEWEST_TARGETS = 28, 1024, 20
 _PERSONAL_DAYS = 56
 _PAST_VALUES_AT_ONCE, _TARGETS_AT_ONCE = 2**16, 96
+MOST_DAYS = 28
+# So that the outer loop moves the rates' logarithms faster than the weights.
+_LOG_RATE_UNIT = 5
 
 
 class Request(NamedTuple):
@@ -268,12 +270,6 @@ def _smallest(values: jax.Array, rank: jax.Array) -> jax.Array:
         return jnp.where(below < rank, tried, found)
 
     return in_order(jax.lax.fori_loop(0, 32, try_bit, jnp.int32(-(2**31)))).view(jnp.float32)
-
-
-MOST_DAYS = 28
-
-# So that the outer loop moves the rates' logarithms faster than the weights.
-_LOG_RATE_UNIT = 5
 
 
 class Pairs(NamedTuple):

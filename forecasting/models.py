@@ -1,9 +1,4 @@
-"""Forecasters of every kind on disk.
-
-The forecaster that comes with the package. docs/model-card.md says what it learned from.
-
-The backtest of a saved forecaster of any kind.
-"""
+"""Saves, loads and backtests a forecaster of any kind, and sets up the packaged one."""
 
 import typing
 import warnings
@@ -19,9 +14,8 @@ from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.data.splits import split_in_time
 from meterax.common.errors import MeteraxError, MeteraxWarning
 from meterax.common.store.models import load_model, save_model
-from meterax.forecasting.appliances.forecaster import ApplianceForecaster
-from meterax.forecasting.appliances.scoring import ApplianceBacktest
-from meterax.forecasting.appliances.spans import select_appliances, split_each_home
+from meterax.forecasting.appliances.forecaster import ApplianceBacktest, ApplianceForecaster
+from meterax.forecasting.appliances.task import select_appliances, split_each_home
 from meterax.forecasting.covariates import choose_covariates
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster
 from meterax.forecasting.forecaster import Forecaster

@@ -103,7 +103,7 @@ def find_start(
 
     reason: str | None
     params = take(saved.params, 0) if saved else pretrained_params()
-    if saved and not isinstance(network, AnalogNet) and saved.network.per_day != per_day:
+    if saved and not network.fits_any_data and saved.network.per_day != per_day:
         reason = f"is for steps of {clock.format_step(saved.step)}"
     elif not _fits(params, saved.network if saved else AnalogNet(per_day, horizon), network):
         reason = "is another network than --architecture, --units and --horizon ask for"
@@ -181,8 +181,8 @@ def saved_start(folder: str) -> Forecaster | None:
 def with_covariates(
     network: ForecastNetwork, readings: Readings, settings: ForecasterSettings
 ) -> ForecastNetwork:
-    """Other networks than ours name their own."""
-    if not isinstance(network, AnalogNet):
+    """Returns the network with the covariates and the weekend of the data, if it can take them."""
+    if not network.fits_any_data:
         unused = ["covariates", *["country"] * (HOLIDAY not in network.covariates)]
         warn_unused(settings, unused, "Of meterax's networks, only analog reads covariates")
         return network

@@ -1,11 +1,9 @@
-"""Forecasts of sums of meters, such as a feeder's load, that agree with the homes' own.
+"""Forecasts sums of meters, such as a feeder's load, so that they agree with the homes' own.
 
 A sum is far smoother than its homes, and their errors partly cancel, so their quantiles do not add
 up. The model forecasts the sum's own history too. That gives the band, and a second opinion on the
 mean, to which the homes' forecasts are reconciled by weighted least squares. All that this needs
 of the homes are sums over a group, and all that it sends back is one correction for each group.
-
-A group's own forecast, from the history of its sum.
 """
 
 import itertools
@@ -38,6 +36,8 @@ Groups = Mapping[str, Sequence[str]]
 
 # Of the sum's own forecast beside that of its homes.
 _WEIGHT_OF_THE_SUM = 0.8
+_PROFILE_DAYS, _CALIBRATION_DAYS, _LEAST_SHARE_READ = 28, 28, 0.5
+_WEIGHT_OF_THE_REGRESSION, _SUMS_AT_ONCE = 0.4, 1024
 
 
 class Totals(NamedTuple):
@@ -158,10 +158,6 @@ def _corrections(members: Any, doubt: np.ndarray, gaps: np.ndarray) -> np.ndarra
     shared = (members.multiply(doubt[None]) @ members.T).toarray()
     system = shared + np.diag(np.diag(shared) * (1 / _WEIGHT_OF_THE_SUM - 1) + 1e-12)
     return doubt[:, None] * (members.T @ np.linalg.solve(system, np.nan_to_num(gaps)))
-
-
-_PROFILE_DAYS, _CALIBRATION_DAYS, _LEAST_SHARE_READ = 28, 28, 0.5
-_WEIGHT_OF_THE_REGRESSION, _SUMS_AT_ONCE = 0.4, 1024
 
 
 class _Run(NamedTuple):

@@ -1,8 +1,9 @@
-"""Trains a forecaster across households."""
+"""Trains a forecaster across households: `prepare` makes arrays, and `fit_forecaster` learns."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +16,8 @@ from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.data.splits import end_without_strays, validation_index
 from meterax.common.hardware import compiled_once
-from meterax.common.parallel import Clients, Engine, take
-from meterax.common.training.fitting import Algorithm, Training, Validation, fit
+from meterax.common.parallel import Clients, Engine, as_models, take
+from meterax.common.training.fitting import Algorithm, Training, Validation
 from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
@@ -28,7 +29,6 @@ from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_a
 from meterax.forecasting.clusters import Clustering, cluster, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.settings import (
     DEFAULT_METHOD,
     LIKE_DEFAULT,
@@ -39,9 +39,12 @@ from meterax.forecasting.settings import (
 from meterax.forecasting.starts import BesideStart, Start, find_start, halfway, with_covariates
 from meterax.forecasting.task import BiasTask, ForecastTask, untrainable
 
-# Of the rounds, for a method that ends by learning the validation days too.
-_REFINING_SHARE, _WARM_UP_ROUNDS = 0.3, 50
+# The share of the rounds that train on the validation days as well.
+_REFINING_SHARE = 0.3
+_WARM_UP_ROUNDS = 50
 _RIDGES = (100.0, 300.0, 1000.0, 3000.0)
+# The cap on a validation loss. A home that stood empty in training has a tiny scale, and would
+# otherwise decide for everybody.
 MOST_TIMES_MEDIAN = 20
 
 
@@ -84,6 +87,83 @@ def _profile(setup: Setup) -> Algorithm:
     return fedavg(setup.local, setup.federation, optax.adam(rate, b2=0.99))
 
 
+class Prepared(NamedTuple):
+    """Holds readings as the arrays that any trainer can learn from.
+
+    Attributes:
+        task: the network and its loss. Its `evaluate` scores a home's validation days.
+        clients: the homes, which train on the days before those.
+        meters: the homes' names, over all processes.
+        left_out: the reason for each other meter.
+        faulty: the meters that are made to misbehave.
+        start: the settings that hold, and the first parameters unless they are random.
+        untrained: the forecaster, which still lacks its parameters.
+    """
+
+    task: ForecastTask
+    clients: Clients
+    meters: tuple[str, ...]
+    left_out: dict[str, str]
+    faulty: tuple[str, ...]
+    start: Start
+    untrained: Forecaster
+
+    def forecaster(self, params: Params) -> Forecaster:
+        """Returns the forecaster with one model's parameters, for `backtest` or for saving."""
+        return dataclasses.replace(self.untrained, params=as_models(params))
+
+
+def prepare(
+    readings: Readings,
+    horizon: int = 24,
+    method: str = DEFAULT_METHOD,
+    settings: ForecasterSettings | None = None,
+    *,
+    validation_from: clock.Stamp | None = None,
+    study: bool = False,
+) -> Prepared:
+    """Screens, splits and scales the readings for `fit_forecaster`, whose arguments these are.
+
+    Under `epsilon`, no home is screened and none validates. A `study` is a private training whose
+    noise has a known seed.
+    """
+    settings, wall = settings or forecaster_settings(method), WallClock.of(readings)
+    sends = find_method(method, settings).sends
+    start = find_start(wall.per_day, horizon, method, settings, study)
+    settings = start.settings if sends else start.settings.without_federation(method)
+    readings = with_quantity(readings, settings.quantity)
+    network = with_covariates(start.network, readings, settings)
+    untrained = Forecaster(
+        network,
+        None,
+        ridge=start.saved.ridge if start.saved and not settings.private else None,
+        timezone=readings.timezone,
+        country=settings.country or None,
+        conformal=start.conformal,
+        quantity=settings.quantity,
+        learned=start.learned_with(readings.between(0, end_without_strays(readings))),
+    )
+
+    first, left_out = readings.length, {}
+    if not settings.private:
+        first = validation_index(readings, validation_from)
+        if _skips_validation(method, start, readings.between(first, None)):
+            first = readings.length
+        left_out = untrainable(readings.between(0, first))
+    readings = readings.without(left_out)
+    stop, end = wall.index(readings.edges[[first, -1]]).tolist()
+    validation = (stop, end) if first < readings.length else (0, 0)
+    task = ForecastTask(network.for_history(end), wall.first_slot, settings.batch_size, validation)
+
+    meters = processes.all_names(readings.meters)
+    load, faulty = wall.load(readings), np.array(meters)[settings.faults.chosen(len(meters))]
+    if settings.faulty:
+        load = settings.faults.corrupt_series(load, np.isin(readings.meters, faulty), wall.per_day)
+    clients = task.homes(load, stop, covariate_rows(network, readings, wall, settings.country))
+    start = start._replace(settings=settings)
+    return Prepared(task, clients, meters, left_out, tuple(faulty.tolist()), start, untrained)
+
+
 def fit_forecaster(
     readings: Readings,
     horizon: int = 24,
@@ -114,120 +194,101 @@ def fit_forecaster(
     if seed is None and not settings.private:
         seed = 0
     monitor = claim(monitor, locals())
-    sends = find_method(method, settings).sends
-    wall = WallClock.of(readings)
-    start = find_start(wall.per_day, horizon, method, settings, study=seed is not None)
-    if not sends:
-        start = start._replace(settings=start.settings.without_federation(method))
-    readings = with_quantity(readings, start.settings.quantity)
-    settings, network = start.settings, with_covariates(start.network, readings, start.settings)
-    steps = int(wall.index(readings.edges[-1:])[0])
-    task = ForecastTask(network.for_history(steps), wall.first_slot, settings.batch_size)
-    if settings.private:
-        fitted = _fit_privately(task, readings, method, start, seed, engine, monitor)
-    else:
-        first = validation_index(readings, validation_from)
-        if _skips_validation(method, start, readings.between(first, None)):
-            first = readings.length
-        left_out = untrainable(readings.between(0, first))
-        members = readings.without(left_out)
-        fitted = _fit_openly(task, members, first, method, start, seed, engine, monitor)
-        fitted = fitted._replace(left_out=left_out)
-    forecaster = dataclasses.replace(
-        fitted.forecaster,
-        network=network,
-        timezone=readings.timezone,
-        country=settings.country or None,
-        conformal=start.conformal,
-        quantity=settings.quantity,
-        learned=start.learned_with(readings.between(0, end_without_strays(readings))),
-        spent=start.spent_with(fitted.guarantee),
+    prepared = prepare(
+        readings, horizon, method, settings, validation_from=validation_from, study=seed is not None
     )
-    return fitted._replace(forecaster=forecaster, init=settings.init)
-
-
-def _skips_validation(method: str, start: Start, days: Readings) -> bool:
-    """Days that the start has learned cannot judge it. Only a single model can learn them later."""
-    return start.has_learned(days) if ALGORITHMS[method].models == "all" else start.settings.refine
-
-
-def _fit_openly(
-    task: ForecastTask,
-    readings: Readings,
-    validation_from: int,
-    method: str,
-    start: Start,
-    seed: int | None,
-    engine: Engine,
-    monitor: Monitor,
-) -> FittedForecaster:
-    wall, recipe, settings = WallClock.of(readings), ALGORITHMS[method], start.settings
-    validates, warm = validation_from < readings.length, start.params is not None
-    refines = validates and (method in LIKE_DEFAULT or settings.refine)
-    load, faulty = _load_with_faults(readings, wall, settings)
-    covariates = covariate_rows(task.network, readings, wall, settings.country)
-    stop, end = wall.index(readings.edges[[validation_from, -1]]).tolist()
-    task = dataclasses.replace(task, validation=(stop, end)) if validates else task
-    meters = processes.all_names(readings.meters)
-    cluster_key, init_key, train_key, refine_key = jax.random.split(_key(seed), 4)
-    clustering = (
-        _cluster(cluster_key, load, stop, wall, settings, engine) if recipe.clusters else None
-    )
+    start, meters, algorithm = prepared.start, prepared.meters, ALGORITHMS[method]
+    settings = start.settings
+    cluster_key, *keys = jax.random.split(secret_key() if seed is None else jax.random.key(seed), 4)
+    clustering = _cluster(cluster_key, prepared, engine) if algorithm.clusters else None
     groups = np.asarray(clustering.groups) if clustering else np.zeros(len(meters), np.int32)
+    guarantee = settings.guarantee(len(meters), seed is None) if settings.private else None
+    federation = settings.federation(
+        settings.cohort_of(len(meters)), engine, guarantee.privacy if guarantee else None
+    )
+    fitted = _train(keys, prepared, method, federation, groups, monitor)
 
-    federation = settings.federation(settings.cohort_of(len(meters)), engine)
-    # A home that stood empty in training has a tiny scale, and would decide for everybody.
-    served_by = groups if recipe.models == "cluster" else None
-    validation = settings.validation(len(meters), served_by, MOST_TIMES_MEDIAN)
-    if guarded := warm and validates and recipe.models == "all":
+    changes: dict[str, Any] = {"spent": start.spent_with(guarantee)}
+    if algorithm.models == "client":
+        scales = jax.tree.map(processes.concatenate, prepared.clients.data.scale)
+        changes |= {"meters": meters, "scales": scales}
+    elif algorithm.models == "cluster" and clustering:
+        members = dict(zip(meters, groups.tolist(), strict=True))
+        changes |= {"clusters": clustering.clusters, "members": members}
+    records = fitted.history + ([clustering.traffic] if clustering else [])
+    return FittedForecaster(
+        dataclasses.replace(
+            prepared.untrained, params=fitted.models, ridge=fitted.ridge, **changes
+        ),
+        fitted.history,
+        count_traffic(records, take(fitted.models, 0)),
+        prepared.left_out,
+        clustering,
+        guarantee,
+        settings.init,
+        fitted.kept_start,
+        prepared.faulty,
+    )
+
+
+class _Trained(NamedTuple):
+    models: Params
+    history: list[Record]
+    ridge: float | None
+    kept_start: bool
+
+
+def _train(
+    keys: Sequence[jax.Array],
+    prepared: Prepared,
+    method: str,
+    federation: Federation,
+    groups: np.ndarray,
+    monitor: Monitor,
+) -> _Trained:
+    """Fits from the start, keeps the better of the two, and then learns the validation days too."""
+    (init_key, train_key, refine_key), task, start = keys, prepared.task, prepared.start
+    settings, algorithm, engine = start.settings, ALGORITHMS[method], federation.engine
+    validates, warm = task.validation != (0, 0), start.params is not None
+    refines = validates and (method in LIKE_DEFAULT or settings.refine)
+    served_by = groups if algorithm.models == "cluster" else None
+    validation = settings.validation(len(groups), served_by, MOST_TIMES_MEDIAN)
+    if compares := warm and validates and algorithm.models == "all":
         validation = BesideStart(
             start=start.params, median=validation.median, reported=validation.reported
         )
-    training = Training(
-        task, recipe.trainer(settings, federation, groups), validation, "--client_rate"
+    only_biases = warm and settings.private and task.network.tunes_biases
+    biases = BiasTask(task, start.params) if only_biases else None
+    trainer = algorithm.trainer(settings, federation, groups)
+    training = Training(biases or task, trainer, validation, "--client_rate")
+    fit = functools.partial(training.fit, every=settings.validate_every)
+
+    first = start.params if warm and not biases else training.task.init(init_key)
+    clients, ridge = engine.place(prepared.clients), prepared.untrained.ridge
+    rounds = settings.rounds - refines * refining_rounds(method, settings)
+    stage = monitor.stage("training", 0, settings.rounds)
+    models, history, _ = fit(
+        clients, train_key, rounds, start=first, monitor=stage, validate=validates
     )
-    homes = task.homes(load, stop, covariates)
-    clients, every = engine.place(homes), settings.validate_every
-    refining = refining_rounds(method, settings) * refines
-    rounds, watch = settings.rounds - refining, monitor.stage("training", 0, settings.rounds)
-    params = start.params if warm else task.init(init_key)
-    models, history, _ = training.fit(
-        clients, train_key, rounds, start=params, every=every, monitor=watch, validate=validates
-    )
-    ridge = start.saved.ridge if start.saved else None
     if refines and method == DEFAULT_METHOD and not warm:
         ridge = _best_ridge(task, validation, engine, models, clients)
-    kept_start = guarded and not any(record["validation"] < 1 for record in history)
-    if kept_start:
-        models = jax.tree.map(lambda leaf: leaf[None], params)
-    if refining and (settings.refine or not kept_start):
-        kept_start = False
+    if kept_start := compares and not any(record["validation"] < 1 for record in history):
+        models = as_models(first)
+    if rounds < settings.rounds and (settings.refine or not kept_start):
         # The latest days are the most like those to come, so they are too good to leave unlearned.
-        clients = task.homes(load, end, covariates)
-        watch = monitor.stage("refining", rounds, settings.rounds)
-        models, more, _ = training.fit(
-            clients,
-            refine_key,
-            refining,
-            start=take(models, 0),
-            every=every,
-            monitor=watch,
-            validate=False,
-        )
+        homes, stage = prepared.clients.data, monitor.stage("refining", rounds, settings.rounds)
+        clients = task.homes(homes.series, task.validation[1], homes.covariates)
+        left, best = settings.rounds - rounds, take(models, 0)
+        models, more, _ = fit(clients, refine_key, left, start=best, monitor=stage, validate=False)
         history += [record | {"step": rounds + record["step"]} for record in more]
+        kept_start = False
+    models = jax.vmap(biases.whole)(models) if biases else models
+    return _Trained(halfway(first, models) if compares else models, history, ridge, kept_start)
 
-    models = halfway(params, models) if guarded else models
-    forecaster = Forecaster(task.network, models, ridge)
-    if recipe.models == "client":
-        scales = jax.tree.map(processes.concatenate, homes.data.scale)
-        forecaster = dataclasses.replace(forecaster, meters=meters, scales=scales)
-    elif recipe.models == "cluster" and clustering:
-        members = dict(zip(meters, groups.tolist(), strict=True))
-        forecaster = dataclasses.replace(forecaster, clusters=clustering.clusters, members=members)
-    traffic = count_traffic(history + ([clustering.traffic] if clustering else []), take(models, 0))
-    return FittedForecaster(
-        forecaster, history, traffic, {}, clustering, kept_start=kept_start, faulty=faulty
-    )
+
+def _skips_validation(method: str, start: Start, days: Readings) -> bool:
+    """Days that the start has learned cannot score it. Only a single model can learn them later."""
+    return start.has_learned(days) if ALGORITHMS[method].models == "all" else start.settings.refine
 
 
 def refining_rounds(method: str, settings: ForecasterSettings) -> int:
@@ -235,56 +296,6 @@ def refining_rounds(method: str, settings: ForecasterSettings) -> int:
     unit = settings.site_rounds if method == SITES else 1
     least = settings.refine and settings.rounds > unit
     return int(max(settings.rounds * _REFINING_SHARE / unit, least)) * unit
-
-
-def _fit_privately(
-    task: ForecastTask,
-    readings: Readings,
-    method: str,
-    start: Start,
-    seed: int | None,
-    engine: Engine,
-    monitor: Monitor,
-) -> FittedForecaster:
-    """The model depends on noisy sums alone: no home is screened, and no round is chosen."""
-    wall, population = WallClock.of(readings), sum(processes.gather(len(readings.meters)))
-    settings, end = start.settings, int(wall.index(readings.edges[-1:])[0])
-    covariates = covariate_rows(task.network, readings, wall, settings.country)
-    load, faulty = _load_with_faults(readings, wall, settings)
-    clients = task.homes(load, end, covariates)
-    warm_analog = start.params is not None and isinstance(task.network, AnalogNet)
-    biases = BiasTask(task, start.params) if warm_analog else None
-    guarantee = settings.guarantee(population, secret_seed=seed is None)
-    federation = settings.federation(settings.cohort_of(population), engine, guarantee.privacy)
-    trainer = ALGORITHMS[method].trainer(settings, federation, np.zeros(population, np.int32))
-    fitted = fit(
-        biases or task,
-        trainer,
-        clients,
-        _key(seed),
-        settings.rounds,
-        start=None if biases else start.params,
-        every=settings.validate_every,
-        monitor=monitor,
-    )
-    params = biases.whole(fitted.params) if biases else fitted.params
-    forecaster = Forecaster(task.network, jax.tree.map(lambda leaf: leaf[None], params))
-    traffic = count_traffic(fitted.history, fitted.params)
-    return FittedForecaster(forecaster, fitted.history, traffic, {}, None, guarantee, faulty=faulty)
-
-
-def _load_with_faults(
-    readings: Readings, wall: WallClock, settings: ForecasterSettings
-) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The load as the homes train on it, and the names of the faulty ones."""
-    if not settings.faulty:
-        return wall.load(readings), ()
-    names = np.array(processes.all_names(readings.meters))
-    faulty = names[settings.faults.chosen(len(names))]
-    load = settings.faults.corrupt_series(
-        wall.load(readings), np.isin(readings.meters, faulty), wall.per_day
-    )
-    return load, tuple(faulty.tolist())
 
 
 def _best_ridge(
@@ -304,20 +315,10 @@ def _best_ridge(
     return _RIDGES[worse.argmin()] if worse.min() < 1 else None
 
 
-def _key(seed: int | None) -> jax.Array:
-    return secret_key() if seed is None else jax.random.key(seed)
-
-
-def _cluster(
-    key: jax.Array,
-    load: np.ndarray,
-    stop: int,
-    wall: WallClock,
-    settings: ForecasterSettings,
-    engine: Engine,
-) -> Clustering:
+def _cluster(key: jax.Array, prepared: Prepared, engine: Engine) -> Clustering:
     """Clusters with every home in every iteration, and keeps the clusters that have members."""
-    profiles = weekday_profiles(load, stop, wall.per_day, wall.first_slot)
+    task, homes, settings = prepared.task, prepared.clients.data, prepared.start.settings
+    profiles = weekday_profiles(homes.series, homes.stop[0], task.network.per_day, task.first_slot)
     clients = engine.place(Clients(profiles, profiles.used.sum(1)))
     everyone = Federation(len(clients.sizes), engine=engine)
     asked = dataclasses.replace(settings.kmeans, clusters=min(settings.clusters, everyone.cohort))

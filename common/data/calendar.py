@@ -1,10 +1,10 @@
-"""Load on the local clock, where every day has the same number of steps.
+"""Puts readings on the local clock, and gives each step there its calendar and holidays.
 
 People keep to the clock on the wall, so "the same time yesterday" is 23 or 25 hours ago after a
 clock change. On this grid it is always one day of steps ago. The hour that the clock skips is a
 gap, and of the hour that it repeats the first pass is kept, so nothing moves back in time.
 
-The calendar of a slot: a count of steps on the wall clock from Monday 1 January 2001.
+A slot is a count of steps on that clock from Monday 1 January 2001.
 """
 
 import dataclasses
@@ -22,6 +22,9 @@ from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
 
 FIRST_MONDAY = pd.Timestamp("2001-01-01")
+FEATURES = ("hour", "weekday", "day_of_month", "week", "day_of_year")
+_RANGES = (24.0, 6.0, 30.0, 52.0, 365.0)
+_DAYS_IN_FOUR_YEARS = 1461
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,12 +76,6 @@ class WallClock:
         placed = np.full((len(values), length), np.nan, np.float32)
         placed[:, slots] = values[:, firsts]
         return placed
-
-
-FEATURES = ("hour", "weekday", "day_of_month", "week", "day_of_year")
-
-_RANGES = (24.0, 6.0, 30.0, 52.0, 365.0)
-_DAYS_IN_FOUR_YEARS = 1461
 
 
 def calendar_features(slots: jax.Array, per_day: int) -> jax.Array:

@@ -1,9 +1,4 @@
-"""Readings, the one data type of the library.
-
-Readings at a coarser step.
-
-What is forecast: the load that a meter draws, what it exports, or the difference.
-"""
+"""Defines `Readings`, the one data type, and converts it to a longer step or another quantity."""
 
 import dataclasses
 import hashlib
@@ -20,6 +15,9 @@ from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.settings import check_choice
 
 LOAD, EXPORT = "load", "export"
+_VALUES_AT_ONCE = 2**22
+QUANTITIES = (LOAD, "net", EXPORT)
+_MOST_UNMATCHED = 0.1
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -185,9 +183,6 @@ class Readings:
         return digest.hexdigest()
 
 
-_VALUES_AT_ONCE = 2**22
-
-
 def resample(readings: Readings, step: clock.Step) -> Readings:
     """Mean power over intervals of `step`, counted from the first local midnight.
 
@@ -249,11 +244,6 @@ def area_means(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.n
 def _mean_of_known(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
     shares = area_means(np.isfinite(values), fine, coarse)
     return area_means(np.nan_to_num(values), fine, coarse) / np.where(shares > 0, shares, np.nan)
-
-
-QUANTITIES = (LOAD, "net", EXPORT)
-
-_MOST_UNMATCHED = 0.1
 
 
 def with_quantity(readings: Readings, quantity: str) -> Readings:

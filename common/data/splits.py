@@ -1,7 +1,4 @@
-"""Splits in time, and households held out of training.
-
-Homes that cannot be trained on.
-"""
+"""Splits readings in time, and chooses the households that are held out of training."""
 
 import hashlib
 from collections.abc import Mapping, Sequence

@@ -1,6 +1,6 @@
-"""Windows of one meter's load, gathered by index on the device.
+"""Gathers windows of one meter's load on the device, and pads series to few distinct lengths.
 
-Sizes rounded up, so that data of a slightly different size needs no new compilation.
+Data of a slightly different size then needs no new compilation.
 """
 
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from meterax.common.errors import MeteraxError
 
 # Slices of a padded copy are quicker than readings picked one by one, while the copy is small.
 _LONGEST_PADDED = 2**14
+_CHEAP_VALUES, _MOST_ROOM = 2**19, 2**14
 
 
 class Window(NamedTuple):
@@ -76,9 +77,6 @@ def masked_mean(
     count = mask.sum(axis)
     mean = (values * mask).sum(axis) / jnp.where(count > 0, count, 1)
     return jnp.where(count > 0, mean, empty)
-
-
-_CHEAP_VALUES, _MOST_ROOM = 2**19, 2**14
 
 
 def bucket(size: int, least: int = 1, stride: int = 256) -> int:

@@ -1,6 +1,6 @@
-"""Writes that either finish or leave the target as it was.
+"""Writes files and folders whole or not at all, with one writer at a time.
 
-One writer at a time. The operating system holds the lock, so it ends with its process.
+The operating system holds the lock, so it ends with its process.
 """
 
 import contextlib

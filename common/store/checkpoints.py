@@ -19,7 +19,7 @@ import numpy as np
 from meterax.common import processes
 from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.store import folders
+from meterax.common.store import folders, migrations
 from meterax.common.store.atomic import atomic, remove
 from meterax.common.types import PyTree
 
@@ -74,6 +74,7 @@ def latest(folder: Path) -> tuple[PyTree, list[np.ndarray]] | None:
 
 
 def _load(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
+    migrations.move_checkpoints(folder)
     if not (found := latest(folder)):
         return None
     notes, leaves = found

@@ -68,6 +68,15 @@ def model_description(description: dict[str, Any]) -> dict[str, Any]:
     return description
 
 
+def move_checkpoints(folder: Path) -> None:
+    """Moves a private forecaster's checkpoints down into the folder of its one stage."""
+    if folder.name == "training":
+        for file in list(folder.parent.glob("*/description.json")):
+            if file.parent.name.isdigit() and b'"checkpoint"' in file.read_bytes():
+                folder.mkdir(exist_ok=True)
+                file.parent.rename(folder / file.parent.name)
+
+
 def unrecorded_files(folder: Path) -> list[str]:
     """Returns the files that meterax wrote in a run folder that has no record of them."""
     names = list(_FIRST_RESULTS)

@@ -1,9 +1,9 @@
-"""The one codec of saved models: a dataclass's fields become a JSON description and arrays.
+"""Saves and loads models: a dataclass's fields become a JSON description and arrays.
 
 Names of fields, of networks and of parameters are stored. A field that is added needs a default,
 which older models get. A folder names its network, and never any code to import.
 
-Weights that come with the package, each set in one .npz file.
+The weights that come with the package are .npz files.
 """
 
 import dataclasses

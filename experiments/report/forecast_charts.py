@@ -8,8 +8,15 @@ import pandas as pd
 from meterax.common.data import clock
 from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
-from meterax.experiments.report.charts import draw_forecast, label_forecasts, shorten_dates
-from meterax.experiments.report.page import Chart, Metrics, counted, figure
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    counted,
+    draw_forecast,
+    figure,
+    label_forecasts,
+    shorten_dates,
+)
 from meterax.experiments.runs.scoreboard import Entry, Scoreboard
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest

@@ -5,8 +5,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from meterax.experiments.report.charts import learning_curves, neighbour_agreement, tsne
-from meterax.experiments.report.page import Chart, Metrics, Report, Table, number, tested
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    Report,
+    Table,
+    learning_curves,
+    neighbour_agreement,
+    number,
+    tested,
+    tsne,
+)
 from meterax.experiments.runs.scoreboard import Scoreboard
 from meterax.lsr import FittedUpsampler, FusionNet
 from meterax.lsr.baselines import INTERPOLATIONS, REFERENCE

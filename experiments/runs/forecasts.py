@@ -19,22 +19,20 @@ from meterax.experiments.report.forecast_charts import (
     totals_chart,
 )
 from meterax.experiments.report.forecast_tables import (
+    bytes_chart,
     covariates_caveat,
     forecast_ranking,
     forecast_verdict,
+    headline,
+    pair_table,
     score_tables,
+    seed_table,
     significance_table,
+    sweep_charts,
     totals_table,
     traffic_table,
 )
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, tested
-from meterax.experiments.report.study import (
-    bytes_chart,
-    headline,
-    pair_table,
-    seed_table,
-    sweep_charts,
-)
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.scoreboard import Trial, with_method
 from meterax.forecasting.covariates import known_ahead

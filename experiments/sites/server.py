@@ -41,7 +41,6 @@ from meterax.federated.trainer import averaged, find_method
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span
 from meterax.forecasting.models import save_forecaster
-from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import NETWORKS
 from meterax.forecasting.settings import RANDOM, ForecasterSettings, forecaster_settings
 from meterax.forecasting.starts import Start, find_start, saved_start
@@ -154,7 +153,7 @@ class Server:
         per_day, horizon = statistics.mode(tuple(one["shape"]) for one in described)
         start = find_start(per_day, horizon, SITES, self.settings)
         self.settings, network, params = start[:3]
-        if isinstance(network, AnalogNet):
+        if network.fits_any_data:
             names = [*network.covariates] * (not self.settings.covariates)
             names += [name for one in described for name in one["covariates"]]
             rest = rest_day(self.settings.country, pd.Timestamp(described[0]["dates"][-1]))

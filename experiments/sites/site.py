@@ -47,7 +47,6 @@ from meterax.federated.traffic import COUNTS, count_traffic
 from meterax.federated.trainer import client_optimizer
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
-from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import NETWORKS
 from meterax.forecasting.scoring import Backtest
 from meterax.forecasting.settings import RANDOM, ForecasterSettings
@@ -222,7 +221,7 @@ class Site(FederatedForecasting):
             raise _RefusalError("spent")
 
         key, privacy = secret_key(), spent.privacy
-        if self.letter.facts["warm"] and isinstance(self.network, AnalogNet):
+        if self.letter.facts["warm"] and self.network.tunes_biases:
             biases = BiasTask(task, params)
             start = biases.init(key)
             change, counts = self._train(biases, homes, settings, key, start, rounds, privacy)

@@ -1,8 +1,9 @@
-"""Trained appliance models, with each home's scales and error bands."""
+"""Applies and backtests trained appliance models, with each home's scales and error bands."""
 
 import dataclasses
 import functools
 import warnings
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -14,17 +15,24 @@ from meterax.common.data.names import positions
 from meterax.common.data.readings import Readings
 from meterax.common.data.windows import lengthened, series_length
 from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.evaluation import interval_scores, point_scores
 from meterax.common.parallel import take
 from meterax.common.store.models import stored
 from meterax.common.types import Params
-from meterax.forecasting.appliances.seq2seq import Seq2Seq
-from meterax.forecasting.appliances.spans import select_appliances
-from meterax.forecasting.appliances.task import ApplianceTask, Ranges
+from meterax.forecasting.appliances.networks import Seq2Seq
+from meterax.forecasting.appliances.task import (
+    ApplianceTask,
+    HomeSplits,
+    Ranges,
+    select_appliances,
+    usable_origins,
+)
 from meterax.forecasting.forecasts import Forecast
 from meterax.forecasting.horizons import at_step
 
 # An appliance counts as running above this share of its range.
 _RUNNING = 0.02
+_SCORES = ["scaled_mse", "rmse", "mae", "coverage_80"]
 
 
 @stored("appliance forecaster", ("params", "ranges", "bands"), {"seq2seq": Seq2Seq})
@@ -147,3 +155,53 @@ def _predict(model: Seq2Seq, params: Params, *homes: jax.Array) -> jax.Array:
         return ApplianceTask(model).predict(own, *home[1:])[0]
 
     return hardware.over_rows(one, homes, 16)
+
+
+class ApplianceBacktest:
+    """Scores have a row for each appliance of each home. The `reference` is persistence."""
+
+    def __init__(self, readings: Readings, spans: HomeSplits, horizon: int) -> None:
+        self.readings, self.spans, self.horizon = readings, spans, horizon
+        self.origins, counts = usable_origins(readings.kw, *spans[2:], horizon, stride=horizon)
+        ranges = Ranges.of(readings.kw, *spans[:2])
+        self._span = np.where(ranges.telling, ranges.span, np.nan)
+        naive = persistence(readings.kw, self.origins, horizon)
+        real = np.arange(self.origins.shape[1]) < counts[:, None]
+        self._possible = real[..., None, None] & np.isfinite(naive + ranges.span[:, None, None])
+        targets = (self.origins[..., None] + np.arange(horizon)).clip(max=readings.length - 1)
+        found = readings.kw[np.arange(len(targets))[:, None, None], targets]
+        self.actual = np.where(self._possible, found, np.nan)
+        scored = np.isfinite(self.actual).any((1, 2, 3))
+        if not scored.any():
+            raise MeteraxError(
+                "No appliance has readings both to train on and to test on. Choose other dates."
+            )
+        unscored = np.array(readings.meters)[~scored].tolist()
+        self.not_scored = dict.fromkeys(unscored, "no appliance with training and test readings")
+        self.reference = self._where_possible(Forecast.of([naive] * 3))
+
+    def forecast(self, forecaster: ApplianceForecaster) -> Forecast:
+        return self._where_possible(forecaster.backtest(self.readings, self.origins))
+
+    def score(self, made: Forecast) -> pd.DataFrame:
+        actual, kw, q10, q90 = (
+            np.moveaxis(x, 3, 1).reshape(self._span.size, -1) for x in (self.actual, *made.band)
+        )
+        scores = point_scores(actual, kw) | interval_scores(actual, q10, q90)
+        scores["scaled_mse"] = (scores["rmse"] / self._span.ravel()) ** 2
+        names = self.readings.meters, self.readings.channels
+        rows = pd.MultiIndex.from_product(names, names=["meter", "channel"])
+        return pd.DataFrame(scores, rows)[_SCORES].dropna(subset="rmse")
+
+    def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
+        return scores.reset_index()
+
+    def frames(self, made: Forecast) -> Iterator[pd.DataFrame]:
+        frame = appliance_frame(self.readings, self.readings.times, self.origins, made)
+        actual, kw = (np.moveaxis(values, 3, 1) for values in (self.actual, made.kw))
+        yield frame.assign(actual_kw=actual[np.isfinite(kw)])
+
+    def _where_possible(self, made: Forecast) -> Forecast:
+        return Forecast.of(
+            [np.where(self._possible, kw[:, :, : self.horizon], np.nan) for kw in made.band]
+        )

@@ -20,8 +20,7 @@ from meterax.common.training.descent import Pooled, annealed_adam
 from meterax.common.training.fitting import Task, Training, Validation
 from meterax.common.types import Params, PyTree
 from meterax.forecasting.dayahead.inputs import DayAheadWindow, Series
-from meterax.forecasting.dayahead.spans import History
-from meterax.forecasting.dayahead.task import DayAheadTask, Places
+from meterax.forecasting.dayahead.task import DayAheadTask, History, Places
 
 _HELD_OUT = 0.2
 _LONGEST_SEASON, _MOST_ARIMA_ERRORS = 48, 4000

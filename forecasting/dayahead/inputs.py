@@ -17,7 +17,12 @@ from meterax.common.data.readings import Readings
 from meterax.common.data.windows import masked_mean
 from meterax.common.evaluation import row_means
 from meterax.forecasting.covariates import require_covariates
-from meterax.forecasting.dayahead import calendar
+from meterax.forecasting.dayahead.features import (
+    current_name,
+    holiday_dates,
+    one_hot_calendar,
+    smooth_calendar,
+)
 from meterax.forecasting.networks.scales import TINY_KW
 
 DAYS = 7
@@ -101,7 +106,7 @@ class Inputs:
         found = {name: _moments(x.reshape(1, -1))[0] for name, x in readings.covariates.items()}
         scales, levels = _moments(readings.load), row_means(np.abs(readings.load))
         spreads = scales[levels > 0, 1] / levels[levels > 0]
-        dates = calendar.holiday_dates(readings.times.tz_localize(None), country)
+        dates = holiday_dates(readings.times.tz_localize(None), country)
         return cls(
             clock.steps_per_day(readings.step),
             horizon,
@@ -193,14 +198,14 @@ class Inputs:
 
     def _calendar(self, times: pd.DatetimeIndex) -> pd.DataFrame:
         if self.holidays is None:
-            return calendar.one_hot_calendar(times, self.country)
-        return calendar.smooth_calendar(times, self.country, self._holidays_now)
+            return one_hot_calendar(times, self.country)
+        return smooth_calendar(times, self.country, self._holidays_now)
 
     @functools.cached_property
     def _holidays_now(self) -> dict[str, str | None]:
         dates = self.holiday_dates or {}
         return {
-            name: calendar.current_name(name, dates.get(name, ()), self.country)
+            name: current_name(name, dates.get(name, ()), self.country)
             for name in self.holidays or ()
         }
 

@@ -8,11 +8,8 @@ import flax.linen as nn
 from meterax.common.errors import MeteraxError
 from meterax.common.settings import check_choice, check_preset, check_settings, setting, warn_unused
 from meterax.forecasting.dayahead.networks import classical, layerwise
-from meterax.forecasting.dayahead.networks.aligned import AlignedNet
-from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
-from meterax.forecasting.dayahead.networks.encoder_decoder import EncoderDecoder
-from meterax.forecasting.dayahead.networks.informer import Informer
-from meterax.forecasting.dayahead.networks.weighting import Weighted
+from meterax.forecasting.dayahead.networks.attention import AlignedNet, EncoderDecoder, Weighted
+from meterax.forecasting.dayahead.networks.backbones import CNNLSTM, Informer
 
 DEFAULT_METHOD = "ensemble"
 

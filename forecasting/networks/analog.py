@@ -63,6 +63,8 @@ class AnalogNet(ForecastNetwork):
 
     bridges_silence = True
     knows_sums = True
+    fits_any_data = True
+    tunes_biases = True
 
     @property
     def lookback(self) -> int:

@@ -1,4 +1,4 @@
-"""One window's past as `AnalogNet` reads it: folded into days, with the weather's part estimated.
+"""Folds a window's past into days for `AnalogNet`, estimates the weather's part, and sums it up.
 
 Rows are days that end at the last reading, newest first, so a column is one time of day. Load is
 measured from its recent mean, in units of its change from day to day. So a flat, a factory and a
@@ -7,8 +7,6 @@ feeder look alike, and nothing depends on statistics of the training data.
 The network never sees a temperature, which in a few weeks of data acts as a date. It sees what
 ridge regressions inside the window make of it. These have no weights to learn, so any number of
 other covariates can join them.
-
-What `AnalogNet` reads of a window as a whole: how this load behaves, and what forecasts it.
 """
 
 from typing import NamedTuple
@@ -26,6 +24,8 @@ _LONGEST_SILENCE_DAYS = 14
 _HEATS_BELOW, _COOLS_ABOVE = 14.0, 21.0
 # In hours × °C², and the °C that a standard deviation of another covariate counts as.
 _RIDGE, _DEGREES = 100.0, 3.0
+HALF_LIVES = (1.5, 5, 14, 60)
+_RECORD_DAYS, _CYCLE_STEPS = 12, 16
 
 
 class Past(NamedTuple):
@@ -221,11 +221,6 @@ def _regress(
 
     slopes = jax.lax.fori_loop(0, len(drivers), eliminate, system)[..., -1]
     return slopes, (slopes * moments[:, -1, :-1]).sum(1) / (moments[:, -1, -1] + 1e-3)
-
-
-HALF_LIVES = (1.5, 5, 14, 60)
-
-_RECORD_DAYS, _CYCLE_STEPS = 12, 16
 
 
 class Summary(NamedTuple):

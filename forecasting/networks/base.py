@@ -88,6 +88,10 @@ class ForecastNetwork(nn.Module):
     bridges_silence = False
     # Whether its forecast of a sum is good enough to correct those of the homes in it.
     knows_sums = False
+    # Whether its parameters suit any step, and its `covariates` and `rest_day` follow the data.
+    fits_any_data = False
+    # Whether private training from trained weights moves only the biases, which gather less noise.
+    tunes_biases = False
     # Whether outliers are limited and new flat runs are gaps in what it reads.
     screens = True
 

@@ -1,10 +1,8 @@
-"""The default forecast model, meterax's own.
+"""Defines `ProfileNet`, meterax's small forecast network, which reads four weeks of past.
 
 It corrects the seven-day mean. Simple forecasts propose corrections: longer profiles, the same kind
 of day, yesterday, the last surprise carried on, and past days weighted by attention. One small
 network, shared by all steps of the horizon, says how much of each to take, and gives two quantiles.
-
-What `ProfileNet` reads from four weeks of one home's past.
 
 The past is folded into rows of one day that end at the origin, so that a column is one time of day.
 Values are measured from the last week's mean in units of the recent standard deviation: a flat and
@@ -34,6 +32,8 @@ from meterax.forecasting.networks.base import (
 from meterax.forecasting.networks.scales import TINY_KW, Scale
 
 _QUANTILE_WEIGHT = 0.3
+DAYS = 28
+AGE = np.arange(DAYS, 0, -1)
 
 
 @register_network("profile")
@@ -102,10 +102,6 @@ class ProfileNet(ForecastNetwork):
 def _squash(x: jax.Array) -> jax.Array:
     """Nearly linear near zero, and a square root for spikes."""
     return x * jax.lax.rsqrt(1 + jnp.abs(x) / 4)
-
-
-DAYS = 28
-AGE = np.arange(DAYS, 0, -1)
 
 
 class Past(NamedTuple):

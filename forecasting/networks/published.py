@@ -1,13 +1,12 @@
-"""The fully connected network of He, 3.5.1, and the convolutional one of 6.3.1.
+"""Defines the published forecast networks: fully connected, convolutional and recurrent.
 
-Eq. 3.16 prints a sum where the text says mean squared error; this is the mean.
+He's are the `FCN` (3.5.1) and the `CNN` (6.3.1). His eq. 3.16 prints a sum where the text says
+mean squared error, and the loss here is the mean.
 
-The LSTM forecasters of Fekri, 6.1.2 and 6.2.2, and of Yang and Youn, V-A-3.
+Fekri's LSTM (6.1.2, 6.2.2) reads load and five calendar features, scaled by their natural ranges.
+The thesis gives no window length, and this one reads 24 steps.
 
-Fekri's reads load and five calendar features, scaled by their natural ranges. The thesis gives no
-window length; this reads 24 steps.
-
-Yang and Youn's, after Kong et al., has two layers over the last day. As published it reads one
+Yang and Youn's (V-A-3), after Kong et al., has two layers over a day. As published it reads one
 min-max scaled reading a step, with one-hot weekday and time. With a `patch` it reads several a
 step, which is that many times quicker, and without `plain` it measures them from the day's own
 mean and is told the time by waves.
@@ -33,6 +32,9 @@ from meterax.forecasting.networks.base import (
     scaled_past,
 )
 from meterax.forecasting.networks.scales import Scale
+
+_LAYERS, _IDENTITY_FEATURES = 2, 8
+_DEVIATIONS_TO_Q90 = 1.2816
 
 
 @register_network("fcn")
@@ -99,10 +101,6 @@ class CalendarLSTM(ForecastNetwork):
         steps = jnp.column_stack([scaled_past(window, scale), calendar])
         _, x = LSTM(steps.shape[1], self.units)(steps)
         return point_prediction(nn.Dense(self.horizon)(x), window, x, scale)
-
-
-_LAYERS, _IDENTITY_FEATURES = 2, 8
-_DEVIATIONS_TO_Q90 = 1.2816
 
 
 @register_network("stacked_lstm")

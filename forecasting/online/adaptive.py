@@ -1,4 +1,7 @@
-"""Online Adaptive RNN (Fekri, algorithm 2, with the thresholds named as in the prose).
+"""Defines the Online Adaptive RNN (Fekri, algorithm 2, with thresholds named as in the prose).
+
+It replays a buffer of hard batches (5.1.3), and tunes its rate with the tree-structured Parzen
+estimator (Bergstra et al. 2011), all inside `jit`.
 
 A trial rate is judged on the newest batch, after training on the one before and the buffer. Judged
 on what it has just learned, the highest stable rate would always win.
@@ -14,20 +17,91 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.scipy.stats import norm
 
 from meterax.common.data.windows import masked_mean
 from meterax.common.training.descent import TrainState
-from meterax.common.types import Params, PyTree
-from meterax.forecasting.online import tpe
-from meterax.forecasting.online.buffer import Buffer
-from meterax.forecasting.online.learner import ErrorRecord
+from meterax.common.types import Array, Params, PyTree
 from meterax.forecasting.online.network import NormalizedLSTM
-from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windowing
+from meterax.forecasting.online.samples import Bounds, ErrorRecord, Sample, Scaled, Windowing
 from meterax.forecasting.online.settings import OnlineSettings
 
+_GOOD_SHARE, _CANDIDATES, _RANDOM_TRIALS = 0.25, 24, 3
 _STATISTICS_STEP = 0.005
 # Unclipped, the first readings after a vacancy would stall Adam for months.
 ADAM = optax.chain(optax.clip_by_global_norm(10.0), optax.scale_by_adam())
+
+
+class Buffer(NamedTuple):
+    """Places for batches.
+
+    Attributes:
+        batches: with a first axis of places.
+        errors: [places], the MAE that each came with; −inf for a free place.
+        stored: [places], the number of each in its stream.
+    """
+
+    batches: Array
+    errors: jax.Array
+    stored: jax.Array
+
+    @classmethod
+    def empty(cls, blank: PyTree, places: int) -> "Buffer":
+        batches = jax.tree.map(lambda leaf: leaf[None].repeat(places, 0), blank)
+        return cls(batches, jnp.full(places, -jnp.inf, jnp.float32), jnp.zeros(places, jnp.int32))
+
+    @property
+    def taken(self) -> jax.Array:
+        return self.errors > -jnp.inf
+
+    def expire(self, number: jax.Array, lifespan: int) -> "Buffer":
+        return self._replace(
+            errors=jnp.where(number - self.stored > lifespan, -jnp.inf, self.errors)
+        )
+
+    def store(self, batch: PyTree, error: jax.Array, number: jax.Array) -> "Buffer":
+        """In a free place, or else in that of the batch with the lowest error."""
+        if not len(self.errors):
+            return self
+        place = self.errors.argmin()
+        return jax.tree.map(
+            lambda old, new: old.at[place].set(new), self, Buffer(batch, error, number)
+        )
+
+
+def minimize(
+    objective: Callable[[jax.Array], jax.Array], key: jax.Array, first: jax.Array, trials: int
+) -> jax.Array:
+    """The best of `trials` points from 0 to 1. The trials start at `first`, then at random."""
+    numbers = jnp.arange(trials)
+
+    def trial(number: jax.Array, tried: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        points, losses = tried
+        pick, jitter = jax.random.split(jax.random.fold_in(key, number))
+        ranks = jnp.argsort(jnp.argsort(losses))
+        good = ranks < jnp.ceil(_GOOD_SHARE * number)
+        width = 1 / (2.0 + number)
+
+        def density(x: jax.Array, among: jax.Array) -> jax.Array:
+            """A kernel at each of those points, and the uniform prior as one more."""
+            kernels = norm.pdf(x[:, None], points[None], width) @ among.astype(x.dtype)
+            return (kernels + 1) / (among.sum() + 1)
+
+        centres = points[
+            jax.random.categorical(pick, jnp.where(good, 0, -1e9), shape=(_CANDIDATES,))
+        ]
+        drawn = (centres + width * jax.random.normal(jitter, centres.shape)).clip(0, 1)
+        promise = density(drawn, good) / density(drawn, ~good & (numbers < number))
+        point = jnp.where(
+            number < _RANDOM_TRIALS, jax.random.uniform(pick), drawn[promise.argmax()]
+        )
+        point = jnp.where(number == 0, first, point)
+        loss = jnp.nan_to_num(objective(point), nan=jnp.inf, posinf=jnp.inf)
+        return points.at[number].set(point), losses.at[number].set(loss)
+
+    start = jnp.zeros(trials, jnp.float32), jnp.full(trials, jnp.inf, jnp.float32)
+    points, losses = jax.lax.fori_loop(0, trials, trial, start)
+    return points[losses.argmin()]
 
 
 class AdaptiveState(NamedTuple):
@@ -221,5 +295,5 @@ class Adaptive:
         settings = self.recurrent.settings
         low, ratio = settings.least_rate, settings.most_rate / settings.least_rate
         first = jnp.nan_to_num(jnp.log(rate / low) / jnp.log(ratio)).clip(0, 1)
-        best = tpe.minimize(lambda x: trial(low * ratio**x), key, first, settings.trials)
+        best = minimize(lambda x: trial(low * ratio**x), key, first, settings.trials)
         return low * ratio ** (first + settings.tuning_step * (best - first))

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import optax
 
 from meterax.common.types import PyTree
-from meterax.forecasting.online.learner import ErrorRecord
 from meterax.forecasting.online.network import moments_of, standardize, unit_moments
-from meterax.forecasting.online.samples import Bounds, Sample, Scaled, Windowing
+from meterax.forecasting.online.samples import Bounds, ErrorRecord, Sample, Scaled, Windowing
 
 _HIDDEN, _BAGS, _MEMORY, _INSENSITIVE = 50, 5, 100, 0.01
 

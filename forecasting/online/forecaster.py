@@ -24,11 +24,16 @@ from meterax.common.training.loop import claim
 from meterax.forecasting.covariates import require_covariates
 from meterax.forecasting.forecasts import Forecast
 from meterax.forecasting.horizons import Cases, at_step, forecast_frame, next_horizon
-from meterax.forecasting.online.corrections import corrected, remembered
 from meterax.forecasting.online.offline import fit_offline
-from meterax.forecasting.online.replay import Feed, replay
 from meterax.forecasting.online.settings import DEFAULT_METHOD, OnlineSettings
-from meterax.forecasting.online.stream import Stream, StreamState
+from meterax.forecasting.online.stream import (
+    Feed,
+    Stream,
+    StreamState,
+    corrected,
+    remembered,
+    replay,
+)
 
 _RECALLED_DAYS, _FEWEST_SHARED = 8, 3
 

@@ -1,4 +1,4 @@
-"""One meter's stream, a reading at a time."""
+"""Runs one meter's stream a reading at a time, and replays stored or corrected readings to many."""
 
 import dataclasses
 import functools
@@ -6,17 +6,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from meterax.common.data.windows import masked_mean
+from meterax.common.parallel import Engine
 from meterax.common.settings import check_choice, check_horizon
-from meterax.common.types import PyTree
+from meterax.common.training import Monitor, train
+from meterax.common.training.loop import Step
+from meterax.common.types import Array, PyTree
 from meterax.forecasting.online.adaptive import Adaptive, Recurrent
 from meterax.forecasting.online.baselines import REGRESSORS, Tuned
-from meterax.forecasting.online.learner import ErrorRecord, Learner
-from meterax.forecasting.online.samples import Bounds, Sample, Windowing
+from meterax.forecasting.online.samples import Bounds, ErrorRecord, Learner, Sample, Windowing
 from meterax.forecasting.online.settings import DEFAULT_METHOD, METHODS, OnlineSettings
 
 _BAND_STEP, _LARGEST_USUAL_BATCH = 0.0015, 24
+_READINGS_AT_ONCE, _REPORTS = 256, 20
 
 
 class StreamState(NamedTuple):
@@ -164,3 +168,119 @@ class Stream:
         # Gaps teach nothing, nor does a load that has never changed.
         varied = state.bounds.high[0] > state.bounds.low[0]
         return jax.lax.cond(batch.scored.any() & varied, learn, lambda: state)
+
+
+class Feed(NamedTuple):
+    """Of each meter.
+
+    Attributes:
+        rows: [time, columns], on the wall clock.
+        first_slot: that of index 0. Before it, a stream is fed gaps.
+        stop: the slot before which the stream stops.
+        asked: [time], the number of the forecast to make before each reading, or −1.
+    """
+
+    rows: Array
+    first_slot: Array
+    stop: Array
+    asked: Array
+
+
+class _Fed(NamedTuple):
+    readings: jax.Array
+
+
+def replay(
+    stream: Stream, states: StreamState, feed: Feed, seed: int, monitor: Monitor | None = None
+) -> tuple[StreamState, np.ndarray]:
+    """The states after the feed, and the forecasts [meters, asked, 3, horizon], NaN if not made."""
+    engine = Engine.local(meters := len(feed.stop))
+    made = np.full(
+        (meters, _rounded(feed.asked.max() + 1, 256), 3, stream.horizon), np.nan, np.float32
+    )
+    room = (0, 0), (0, _rounded(feed.asked.shape[1], 2048) - feed.asked.shape[1])
+    feed = feed._replace(rows=np.pad(feed.rows, (*room, (0, 0))), asked=np.pad(feed.asked, room))
+    steps = -(-max((feed.stop - states.slot).max(), 0) // _READINGS_AT_ONCE)
+    seeds = np.full(meters, seed, np.uint32)
+    start, data = jax.device_get(engine.spread((states, made))), engine.spread((feed, seeds))
+    every = max(1, steps // _REPORTS)
+    trained = train(
+        replay_step(stream), start, data, jax.random.key(0), int(steps), int(every), None, monitor
+    )
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[:meters], trained.state)
+
+
+@functools.lru_cache(maxsize=1)
+def replay_step(stream: Stream) -> Step:
+    def of_meter(_: None, state: PyTree, data: PyTree) -> tuple[PyTree, jax.Array]:
+        feed, seed = data
+
+        def advance(slot: jax.Array, carry: PyTree) -> PyTree:
+            state, made = carry
+            index = slot - feed.first_slot
+            number = jnp.where(index >= 0, feed.asked[index], -1)
+            forecast = jax.lax.cond(number >= 0, stream.forecast, lambda _: made[0], state)
+            # The key depends on the reading's place in time, not on where a file happens to start.
+            key = jax.random.fold_in(jax.random.key(seed), slot)
+            row = jnp.where(index >= 0, feed.rows[index], jnp.nan)
+            return stream.step(key, state, row), made.at[number.clip(0)].set(forecast)
+
+        first = state[0].slot
+        stop = jnp.minimum(first + _READINGS_AT_ONCE, feed.stop)
+        return jax.lax.fori_loop(first, stop, advance, state), (stop - first).clip(0)
+
+    def step(key: jax.Array, state: PyTree, data: PyTree) -> tuple[PyTree, _Fed]:
+        state, counts = Engine.local(len(data[1])).map(of_meter, None, state, data)
+        return state, _Fed(counts.sum())
+
+    return step
+
+
+def _rounded(size: int, unit: int) -> int:
+    """Up to a whole number of units, so that feeds of about one length share a compiled loop."""
+    return unit * max(1, -(-size // unit))
+
+
+def remembered(states: StreamState, slots: np.ndarray) -> np.ndarray:
+    """The load [meters, slots] that the streams hold, NaN where they hold none."""
+    recent = np.asarray(states.recent)[..., 0]
+    return _at(recent, slots - np.asarray(states.slot)[:, None] + recent.shape[1])
+
+
+def corrected(stream: Stream, states: StreamState, rows: np.ndarray, first: int) -> StreamState:
+    """Puts `rows` [meters, time, columns], from slot `first` on, in place of remembered ones.
+
+    A gap in the rows erases nothing. The weights keep what they learned from a wrong reading, but
+    no forecast reads it again, no batch that may hold it is replayed, and it sets no bound.
+    """
+    old = np.asarray(states.recent)
+    index = np.asarray(states.slot)[:, None] - first + np.arange(-old.shape[1], 0)
+    given = np.stack([_at(column, index) for column in np.moveaxis(rows, -1, 0)], -1)
+    differs = np.isfinite(given + given[..., :1]) & ~np.isclose(given, old, rtol=1e-5, atol=0)
+    if not differs.any():
+        return states
+    recent: PyTree = np.where(differs, given, old)
+    replaced = np.where(differs, old, np.nan)
+
+    def bound(extreme: np.ufunc, so_far: jax.Array) -> PyTree:
+        withdrawn = extreme.reduce(replaced, 1) == so_far
+        return extreme(np.where(withdrawn, np.nan, so_far), extreme.reduce(recent, 1))
+
+    def forget(part: PyTree) -> PyTree:
+        if not isinstance(part, Sample):
+            return part
+        wrong = np.isfinite(replaced).any((1, 2)).reshape(-1, *[1] * (part.scored.ndim - 1))
+        return part._replace(scored=part.scored & ~wrong)
+
+    bounds = Bounds(bound(np.fmin, states.bounds.low), bound(np.fmax, states.bounds.high))
+    return states._replace(
+        recent=recent,
+        bounds=states.bounds if stream.method == "offline" else bounds,
+        learner=jax.tree.map(forget, states.learner, is_leaf=lambda x: isinstance(x, Sample)),
+    )
+
+
+def _at(values: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """Each row's values at its own indices; NaN beyond its ends."""
+    found = np.take_along_axis(values, index.clip(0, values.shape[1] - 1), 1)
+    return np.where((index >= 0) & (index < values.shape[1]), found, np.nan)

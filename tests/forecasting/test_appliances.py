@@ -8,8 +8,13 @@ from numpy.testing import assert_allclose
 from meterax.common import Readings
 from meterax.forecasting import Seq2Seq
 from meterax.forecasting.appliances.forecaster import error_bands
-from meterax.forecasting.appliances.spans import split_each_home, usable_origins
-from meterax.forecasting.appliances.task import ApplianceTask, ApplianceWindow, Ranges
+from meterax.forecasting.appliances.task import (
+    ApplianceTask,
+    ApplianceWindow,
+    Ranges,
+    split_each_home,
+    usable_origins,
+)
 
 KEY = jax.random.key(0)
 NAN = np.nan

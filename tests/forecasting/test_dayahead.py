@@ -19,14 +19,14 @@ from meterax.forecasting import (
     load_forecaster,
     save_forecaster,
 )
-from meterax.forecasting.dayahead.columns import known_in_advance
 from meterax.forecasting.dayahead.correction import fit_arima
-from meterax.forecasting.dayahead.fitting import prepare
+from meterax.forecasting.dayahead.features import known_in_advance
 from meterax.forecasting.dayahead.inputs import Inputs
 from meterax.forecasting.dayahead.networks import classical, layerwise
-from meterax.forecasting.dayahead.networks.informer import sparse_attend
-from meterax.forecasting.dayahead.networks.recurrence import similar_day_weights
+from meterax.forecasting.dayahead.networks.attention import similar_day_weights
+from meterax.forecasting.dayahead.networks.backbones import sparse_attend
 from meterax.forecasting.dayahead.settings import METHODS, build_network
+from meterax.forecasting.dayahead.training import prepare
 from meterax.forecasting.horizons import rolling_cases
 
 PER_DAY, DAYS, TEST_DAY = 4, 130, 110

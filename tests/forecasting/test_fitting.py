@@ -16,6 +16,7 @@ from meterax.forecasting import (
     fit_forecaster,
     forecaster_settings,
     load_forecaster,
+    prepare,
     save_forecaster,
 )
 from meterax.forecasting.networks.base import (
@@ -155,14 +156,10 @@ def test_late_divergence_is_an_error_unless_validation_kept_a_model():
     assert not diverged(history(0.5)) and diverged(history(np.nan))
 
 
-def test_plain_settings_train_the_network_that_the_method_is_named_for(monkeypatch):
-    def stop(task, *arguments):
-        raise LookupError(type(task.network).__name__)
-
-    monkeypatch.setattr("meterax.forecasting.training._fit_openly", stop)
+def test_plain_settings_train_the_network_that_the_method_is_named_for():
     for method, network in {"profile": "ProfileNet", "fedavg": "FCN"}.items():
-        with pytest.raises(LookupError, match=network):
-            fit_forecaster(HOMES, 3, method, ForecasterSettings(rounds=500))
+        task = prepare(HOMES, 3, method, ForecasterSettings(rounds=500)).task
+        assert type(task.network).__name__ == network
 
 
 class Tariff(ForecastNetwork):

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, Readings, ReadOptions, read
 from meterax.common.data.splits import Split
-from meterax.common.readers import packing
+from meterax.common.readers import samples
 from meterax.forecasting import AnalogNet, Scale, scoring
 from meterax.forecasting.networks.analog import pretrained_params
 
@@ -40,8 +40,8 @@ def test_a_backtest_in_parts_waits_on_disk_and_equals_a_whole_one(monkeypatch, t
 
 @pytest.mark.parametrize("order", [["meter", "time"], ["time", "meter"], ["load_kw"]])
 def test_packed_files_are_read_as_they_are(monkeypatch, tmp_path, order):
-    monkeypatch.setattr(packing, "_FEWEST_ROWS", 1)
-    monkeypatch.setattr(packing, "_SHORTEST_MEAN_RUN", 0)
+    monkeypatch.setattr(samples, "_FEWEST_ROWS", 1)
+    monkeypatch.setattr(samples, "_SHORTEST_MEAN_RUN", 0)
     frame = HOMES.to_pandas().sort_values(order)
     for name, part in frame.groupby(frame.meter < "e"):
         part.to_parquet(tmp_path / f"{name}.parquet", index=False)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from meterax.common.hardware import exact_products
-from meterax.forecasting.dayahead.networks.aligned import lined_up
+from meterax.forecasting.dayahead.networks.attention import lined_up
 
 KINDS = ("svr", "forest", "boosting", "flat_svr")
 # Each kernel with its C, from Xiong's 3.2.2 and table 4.3.

@@ -1,4 +1,4 @@
-"""Trains a day-ahead forecaster."""
+"""Trains a day-ahead forecaster, with the fixed feature weights of Xiong's ablations if asked."""
 
 from collections.abc import Collection
 from typing import NamedTuple
@@ -21,20 +21,27 @@ from meterax.common.training.descent import Pooled, annealed, annealed_adam
 from meterax.common.training.fitting import Training, Tunable, Validation
 from meterax.common.training.loop import Record, claim
 from meterax.common.types import Params
-from meterax.forecasting.dayahead.columns import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.correction import fit_correction, transfer_steps
+from meterax.forecasting.dayahead.features import WEATHER, known_in_advance
 from meterax.forecasting.dayahead.forecaster import DayAheadForecaster, predict
-from meterax.forecasting.dayahead.importance import fixed_weights
 from meterax.forecasting.dayahead.inputs import Inputs
 from meterax.forecasting.dayahead.networks import layerwise
-from meterax.forecasting.dayahead.networks.aligned import lined_up
+from meterax.forecasting.dayahead.networks.attention import lined_up
 from meterax.forecasting.dayahead.networks.classical import fit_classical, fit_flat_svr, flattened
 from meterax.forecasting.dayahead.settings import DayAheadSettings, dayahead_settings
-from meterax.forecasting.dayahead.spans import History, require_windows, usual_validation_days
-from meterax.forecasting.dayahead.task import DayAheadTask, Fold, LayerTask, Places
+from meterax.forecasting.dayahead.task import (
+    DayAheadTask,
+    Fold,
+    History,
+    LayerTask,
+    Places,
+    require_windows,
+    usual_validation_days,
+)
 
 _PATIENCE, _DECAY_PASSES = 30, 30
 _FEWEST_STEPS = 100
+_MOST_ROWS = 20_000
 
 
 class FittedDayAhead(NamedTuple):
@@ -240,3 +247,25 @@ def _calibrate(
     sizes = np.where(sizes > 0, sizes, np.nanmax(sizes) + 1e-9)
     low, high = np.nanquantile(errors / sizes, [0.1, 0.9])
     return np.outer([min(low, 0), max(high, 0)], sizes).astype(np.float32)
+
+
+def fixed_weights(kind: str, spans: History, seed: int) -> tuple[float, ...] | None:
+    """Each feature's share of what all tell about the training span's load, by `kind`."""
+    if kind not in ("mutual_information", "forest"):
+        return None
+    from sklearn.ensemble import RandomForestRegressor
+    from sklearn.feature_selection import mutual_info_regression
+
+    load, covariates, calendar, scales = map(np.asarray, spans.series)
+    meter, time = np.nonzero(np.isfinite(load[:, : spans.validation_from]) & (scales[:, 1:] > 0))
+    chosen = np.random.default_rng(seed).permutation(len(meter))[:_MOST_ROWS]
+    meter, time = meter[chosen], time[chosen]
+    rows = np.c_[covariates[meter, time], calendar[time]]
+    targets = (load[meter, time] - scales[meter, 0]) / scales[meter, 1]
+    if kind == "forest":
+        forest = RandomForestRegressor(50, min_samples_leaf=5, n_jobs=-1, random_state=seed)
+        scores = forest.fit(rows, targets).feature_importances_
+    else:
+        flags = np.isin(rows, (0, 1)).all(0)
+        scores = mutual_info_regression(rows, targets, discrete_features=flags, random_state=seed)
+    return tuple(((scores + 1e-9) / (scores + 1e-9).sum()).tolist())

@@ -27,15 +27,17 @@ from meterax.federated.settings import FederationSettings
 from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import Federated
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster, error_bands
-from meterax.forecasting.appliances.seq2seq import TARGETS, Seq2Seq
-from meterax.forecasting.appliances.spans import (
+from meterax.forecasting.appliances.networks import TARGETS, Seq2Seq
+from meterax.forecasting.appliances.task import (
+    ApplianceHome,
+    ApplianceTask,
     HomeSplits,
+    Ranges,
     select_appliances,
     split_each_home,
     spread_evenly,
     usable_origins,
 )
-from meterax.forecasting.appliances.task import ApplianceHome, ApplianceTask, Ranges
 
 METHODS = ("mutual", "local", "fedavg")
 

@@ -1,16 +1,37 @@
-"""Calendar features, with public holidays. A name such as `hour=3` is one column of a group."""
+"""Finds what is known of the forecast day: its calendar, its holidays and its weather.
 
+A name such as `hour=3` is one column of a group.
+"""
+
+import dataclasses
 import difflib
 import re
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data.calendar import holidays_on
+from meterax.common.data.readings import Readings
+from meterax.common.data.weather import named_covariates, temperature_column
 from meterax.common.errors import MeteraxWarning
+from meterax.forecasting.networks.base import HOLIDAY
+
+WEATHER = "weather"
+_OF_WEATHER = re.compile(
+    r"dew ?point|wet ?bulb|apparent temp|feels ?like|wind ?chill|heat index|humid|visibility|"
+    r"wind ?(speed|dir|gust|\d+ ?m\b)|radiation|irradian|sunshine|cloud|precip|\brain|\bsnow|"
+    r"(air|surface|station|level|atmospheric|barometric) pressure|degree (day|hour)|"
+    r"^(rh( out)?|wind|press(ure)?( msl| hpa| mm hg)?|ghi|dni|dhi|hdd|cdd)( \(.*)?$"
+)
+# What is measured indoors or on equipment follows the load, and nobody forecasts it.
+_OF_PREMISES = re.compile(
+    r"indoor|inside|intern|room|kitchen|zone|water|supply|return|flow|tank|boiler|pump|set ?point|"
+    r"thermostat|humidifier|transformer|oil\b|winding|cable|\bmeter\b|device|cpu|battery|inverter|"
+    r"module|panel|motor"
+)
 
 
 def one_hot_calendar(times: pd.DatetimeIndex, country: str | None) -> pd.DataFrame:
@@ -84,3 +105,19 @@ def _stem(name: str) -> str:
 
 def _one_hot(group: str, values: np.ndarray, levels: Sequence) -> dict[str, np.ndarray]:
     return {f"{group}={level}": values == level for level in levels}
+
+
+def known_in_advance(readings: Readings, names: Collection[str]) -> Readings:
+    """The readings with only the named covariates. `weather` names the weather and `holiday`.
+
+    Any other column may be a measurement of the load itself, as a current or a cost is.
+    """
+    usual = [x for x in readings.covariates if WEATHER in names and (x == HOLIDAY or _outdoor(x))]
+    known = usual + named_covariates(readings, [name for name in names if name != WEATHER])
+    return dataclasses.replace(readings, covariates={x: readings.covariates[x] for x in known})
+
+
+def _outdoor(name: str) -> bool:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|_", " ", name).lower()
+    weather = temperature_column([name]) or _OF_WEATHER.search(words)
+    return bool(weather) and not _OF_PREMISES.search(words)

@@ -1,8 +1,10 @@
-"""Informer (Zhou et al. 2021), Xiong's example of another backbone.
+"""Defines Xiong's other backbones: Informer (Zhou et al. 2021), and the CNN-LSTM of table 4.5.
 
-It has two encoder layers with distilling between them, and one decoder layer. The keys that rank
+Informer has two encoder layers with distilling between them, and one decoder. The keys that rank
 the queries are evenly spaced, not drawn at random, so that a forecast needs no seed. There is no
 dropout, and distilling has no batch normalisation.
+
+The thesis leaves the layout of the CNN-LSTM open.
 """
 
 import functools
@@ -13,7 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from meterax.common.layers import Attention, Conv, positions
+from meterax.common.layers import Attention, Conv, centred, positions
+from meterax.forecasting.dayahead.networks.attention import Recurrence
 
 _SAMPLING_FACTOR = 5
 
@@ -71,3 +74,22 @@ class Informer(nn.Module):
         x = attend_to_self(x, causal=True)[known:]
         x = feed_forward(nn.LayerNorm()(x + Attention(heads)(x, memory)))
         return nn.Dense(1)(x)[:, 0]
+
+
+class CNNLSTM(nn.Module):
+    """Two convolutions and an LSTM over the past and the horizon, in which the load is zero.
+
+    Attributes:
+        units: of every layer.
+    """
+
+    units: int = 128
+
+    @nn.compact
+    def __call__(self, load: jax.Array, past: jax.Array, future: jax.Array) -> jax.Array:
+        ahead = jnp.arange(len(past) + len(future)) >= len(past)
+        x = jnp.c_[jnp.r_[past, future], jnp.pad(load, (0, len(future))), ahead]
+        x = nn.relu(Conv(self.units)(x))
+        x = nn.relu(Conv(self.units, centred(5))(x))
+        outputs = Recurrence(self.units, directions=1)(x).outputs[len(past) :]
+        return nn.Dense(len(future))(nn.relu(nn.Dense(4 * self.units)(outputs.ravel())))
