@@ -11,8 +11,8 @@ from absl import flags
 from meterax.common import MeteraxError, Readings, ReadOptions, read_weather, resample
 from meterax.common.data import clock
 from meterax.common.data.weather import named_covariates
-from meterax.common.readers.notes import Notes
-from meterax.common.readers.reading import read_with_notes, warning_lines
+from meterax.common.readers.options import Notes, warning_lines
+from meterax.common.readers.reading import read_with_notes
 from meterax.experiments import cli
 
 _DEFINERS: dict[object, Callable[..., object]] = {

@@ -19,7 +19,7 @@ from absl import flags
 from meterax.common import Readings
 from meterax.common.data import clock, outages
 from meterax.common.errors import name_some
-from meterax.common.readers.notes import Notes, counted, listing, quoted
+from meterax.common.readers.options import Notes, counted, listing, quoted
 from meterax.experiments import cli, data_flags
 from meterax.experiments.report import quality
 from meterax.experiments.runs.tables import write_table

@@ -1,4 +1,7 @@
-"""The settings that overrule what the reader would infer. Each is also a flag."""
+"""Holds the options that overrule the reader, and the notes in which it reports its choices.
+
+Each option is also a flag, and each note is filed under the option that would overrule it.
+"""
 
 import codecs
 import dataclasses
@@ -10,6 +13,8 @@ from meterax.common.errors import MeteraxError
 
 _MULTIPLIED = re.compile(r"x?([1-9]\d{0,11}|0\.0{0,8}[1-9]\d*) ?([A-Za-z]+)")
 
+_FILES_NAMED_IN_WARNINGS = 10
+
 
 def _option(meaning: str, default: Any = None, choices: tuple[str, ...] = ()) -> Any:
     return dataclasses.field(default=default, metadata={"help": meaning, "choices": choices})
@@ -17,7 +22,7 @@ def _option(meaning: str, default: Any = None, choices: tuple[str, ...] = ()) ->
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """How to read meter files. Whatever is left unset is inferred from the file."""
+    """Says how to read meter files. Whatever is left unset is inferred from the file."""
 
     timezone: str | None = _option(
         "IANA zone of stamps that carry none, and of the local calendar. Without it, such "
@@ -112,3 +117,80 @@ class ReadOptions:
 
 def _is_mark(text: str) -> bool:
     return len(text) == 1 and text.isascii() and not text.isalnum() and text not in '"\r\n\0'
+
+
+class NoReadingsError(MeteraxError):
+    """A file holds no electricity readings. In a folder or an archive, it is passed over."""
+
+
+@dataclasses.dataclass
+class Notes:
+    """Records what the reader decided about one file.
+
+    Attributes:
+        source: the file's name.
+        inferred: each decision, under the name of the option that overrules it.
+        dropped: what was left out as a matter of course, such as titles and text columns.
+        warnings: what a person should look at.
+    """
+
+    source: str
+    inferred: dict[str, str] = dataclasses.field(default_factory=dict)
+    dropped: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        # No field, since `describe --json` prints the fields.
+        self.guesses: dict[str, str] = {}
+
+    def guess(self, what: str, flag: str) -> None:
+        """Records that some meters' rows decided `what` for all, and the flag that avoids it."""
+        self.guesses.setdefault(what, flag)
+
+    def refuse_guesses(self) -> None:
+        """Raises an error if some meters' rows have decided anything for the others."""
+        for what, flag in self.guesses.items():
+            raise self.error(
+                f"the rows of some meters would decide for all {what}, which --epsilon and "
+                f"--isolate_meters forbid. Give {flag}; `meterax describe` shows what fits."
+            )
+
+    def drop(self, what: str) -> None:
+        if what not in self.dropped:
+            self.dropped.append(what)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def error(self, message: str) -> MeteraxError:
+        return MeteraxError(f"{self.source}: {message}")
+
+    def no_readings(self, message: str) -> NoReadingsError:
+        return NoReadingsError(f"{self.source}: {message}")
+
+
+def listing(names: list[str], limit: int = 6) -> str:
+    """Quotes the first few names, for a message."""
+    more = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(quoted(name) for name in names[:limit]) + more
+
+
+def quoted(text: object) -> str:
+    """Quotes text from a file, shortened and safe to print."""
+    shown = "".join(letter if letter.isprintable() else "?" for letter in str(text)[:81])
+    return f"'{shown[:77]}...'" if len(shown) > 80 else f"'{shown}'"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def warning_lines(notes: list[Notes]) -> list[str]:
+    """Lists the warnings with their files' names. Of very many files, only the first are named."""
+    troubled = [one for one in notes if one.warnings]
+    named, rest = troubled[:_FILES_NAMED_IN_WARNINGS], troubled[_FILES_NAMED_IN_WARNINGS:]
+    lines = [f"{one.source}: {warning}" for one in named for warning in one.warnings]
+    if rest:
+        lines.append(f"{len(rest)} more files have warnings; describe --json lists them")
+    return lines

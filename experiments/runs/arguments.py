@@ -52,7 +52,7 @@ def flagfile(given: Mapping[str, str]) -> str:
 
 def input_files(values: flags.FlagValues) -> Iterator[tuple[str, Path]]:
     """Each file that the command may read, after the name of its flag."""
-    from meterax.common.readers.files import own, sources
+    from meterax.common.readers.files import sources
 
     for name in INPUT_FLAGS:
         value = values[name].value if name in values else None
@@ -63,7 +63,7 @@ def input_files(values: flags.FlagValues) -> Iterator[tuple[str, Path]]:
                 yield from ((name, file) for file in sorted(whole.rglob("*")) if file.is_file())
             else:
                 found = sources.on_disk(str(whole))
-                yield from ((name, Path(one.name)) for one in found if not own.is_result(one))
+                yield from ((name, Path(one.name)) for one in found if not sources.is_result(one))
 
 
 def digest_of_inputs(values: flags.FlagValues) -> str | None:

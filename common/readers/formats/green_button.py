@@ -1,21 +1,24 @@
-"""Green Button XML: the NAESB Energy Services Provider Interface (ESPI).
+"""Reads Green Button XML, the NAESB Energy Services Provider Interface (ESPI).
 
-Links lead from a UsagePoint to its MeterReadings, and from each of those to one ReadingType and
-to IntervalBlocks. Only the ReadingType says what the values are; titles are not trusted.
+The file is an Atom feed. Links lead from a UsagePoint to its MeterReadings, and from each of those
+to one ReadingType and to IntervalBlocks. Only the ReadingType says what the values are; titles are
+not trusted.
 """
 
 import dataclasses
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from xml.sax import SAXParseException
+from xml.sax.handler import ContentHandler
+from xml.sax.xmlreader import AttributesImpl, Locator
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data.readings import LOAD
-from meterax.common.readers.formats.atom import Entry, Fields, read_entries
-from meterax.common.readers.notes import Notes, counted
-from meterax.common.readers.options import ReadOptions
+from meterax.common.readers.grid.rows import zone_with_rules
+from meterax.common.readers.options import Notes, ReadOptions, counted
 from meterax.common.readers.samples import (
     DAY,
     EXPORT,
@@ -27,8 +30,9 @@ from meterax.common.readers.samples import (
     Recording,
     Samples,
 )
-from meterax.common.readers.tables.units import find_unit
-from meterax.common.readers.timeline.zones import zone_with_rules
+from meterax.common.readers.spelling import find_unit
+
+Fields = dict[str, str]
 
 _WATTS, _WATT_HOURS = "38", "72"
 _FORWARD, _NET, _REVERSE, _BOTH_WAYS = "1", "4", "19", "20"
@@ -42,9 +46,94 @@ _NOT_MEASURED = ("12", "15")  # quality: projected, normalised for weather
 _OWNER = re.compile(r"(?:Customer|User)/([^/]+)/UsagePoint/")
 
 
+@dataclasses.dataclass
+class Entry:
+    """Holds one resource of the Atom feed. Namespaces and nesting are dropped from its fields.
+
+    Attributes:
+        kind: the element inside `content`, such as `UsagePoint`.
+        links: the targets of each relation: `self`, `up` and `related`.
+        readings: the line and fields of each `IntervalReading`.
+    """
+
+    kind: str = ""
+    links: dict[str, list[str]] = dataclasses.field(default_factory=dict)
+    fields: Fields = dataclasses.field(default_factory=dict)
+    readings: list[tuple[int, Fields]] = dataclasses.field(default_factory=list)
+
+    @property
+    def address(self) -> str:
+        return self.links.get("self", [""])[0]
+
+
+def _read_entries(blocks: Iterator[bytes], notes: Notes) -> list[Entry]:
+    from defusedxml import DefusedXmlException, expatreader
+
+    parser = expatreader.create_parser()
+    handler = _Handler(parser)
+    parser.setContentHandler(handler)
+    try:
+        for i, block in enumerate(blocks):
+            # Text, not bytes, so that the parser ignores the encoding that the file declares.
+            parser.feed(block.decode() if i else block.decode().lstrip())
+        parser.close()
+    except DefusedXmlException:
+        raise notes.error(
+            "this XML declares entities, as an XML bomb does and Green Button never does. "
+            "Remove its DOCTYPE, or download it again."
+        ) from None
+    except SAXParseException as error:
+        raise notes.error(
+            f"the XML is cut or damaged on line {error.getLineNumber()} ({error.getMessage()}). "
+            "Download it again."
+        ) from None
+    return handler.entries
+
+
+class _Handler(ContentHandler):
+    """Collects the entries while the XML is parsed."""
+
+    def __init__(self, locator: Locator) -> None:
+        super().__init__()
+        self.locator = locator
+        self.entries = [Entry()]
+        self.fields = self.entries[0].fields
+        self.text: list[str] = []
+        self.previous = ""
+
+    def startElement(self, name: str, attrs: AttributesImpl) -> None:
+        name, entry = name.rpartition(":")[2], self.entries[-1]
+        if name == "entry":
+            self.entries.append(Entry())
+            self.fields = self.entries[-1].fields
+        elif name == "link":
+            target = attrs.get("href", "").rstrip("/")
+            entry.links.setdefault(attrs.get("rel", ""), []).append(target)
+        elif name == "IntervalReading":
+            self.fields = {}
+            entry.readings.append((self.locator.getLineNumber() or 0, self.fields))
+        elif self.previous == "content":
+            entry.kind = name
+        self.previous, self.text = name, []
+
+    def characters(self, content: str) -> None:
+        self.text.append(content)
+
+    def endElement(self, name: str) -> None:
+        name = name.rpartition(":")[2]
+        if name == "IntervalReading":
+            self.fields = self.entries[-1].fields
+        elif text := "".join(self.text).strip():
+            self.fields.setdefault(name, text)
+        self.previous, self.text = "", []
+
+
 @dataclasses.dataclass(frozen=True)
 class _Stream:
-    """`meter` is its owner and its own name. `part` is its tariff, tier and phase; 0 for all."""
+    """Identifies readings that measure the same thing.
+
+    `meter` is its owner and its own name. `part` is its tariff, tier and phase, with 0 for all.
+    """
 
     meter: tuple[str, str]
     flow: str
@@ -54,11 +143,11 @@ class _Stream:
 
 def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Notes) -> Recording:
     notes.inferred["format"] = "Green Button"
-    entries = read_entries(blocks, notes)
+    entries = _read_entries(blocks, notes)
     parts = defaultdict(list)
     for block, point, kind in _linked_blocks(entries):
-        if described := _describe(block, point, kind, options, notes):
-            parts[described[0]].append(_rows(block, kind, described[1], notes))
+        if described := _find_stream(block, point, kind, options, notes):
+            parts[described[0]].append(_read_block(block, kind, described[1], notes))
     joined: dict[_Stream, list[pd.DataFrame]] = defaultdict(list)
     for stream, frames in parts.items():
         rows = pd.concat(frames)
@@ -66,9 +155,9 @@ def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Note
         falls = (rows.sort_values("start")["value"].diff() < 0).mean()
         if stream.measure is Measure.TOTAL and options.cumulative is None and falls >= 0.05:
             stream = dataclasses.replace(stream, measure=Measure.ENERGY)
-        joined[stream] += [rows] * bool(len(rows))
+        joined[stream] += [rows] if len(rows) else []
     streams = {s: pd.concat(frames, ignore_index=True) for s, frames in joined.items() if frames}
-    streams = _as_import(_finest(streams, notes), notes)
+    streams = _as_import(_without_restated(streams, notes), notes)
     if not streams:
         raise notes.no_readings("this XML holds no Green Button readings of electricity.")
     meters = {name: i for i, name in enumerate(dict.fromkeys(s.meter for s in streams))}
@@ -83,7 +172,7 @@ def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Note
 
 
 def _linked_blocks(entries: list[Entry]) -> Iterator[tuple[Entry, Entry | None, Fields | None]]:
-    """Each block with its UsagePoint and ReadingType. Without links, the file's order decides."""
+    """Yields each block with its UsagePoint and ReadingType. Without links, order decides."""
     types = {entry.address: entry for entry in entries if entry.kind == "ReadingType"}
     owners = {
         (entry.kind, target): entry
@@ -107,10 +196,10 @@ def _linked_blocks(entries: list[Entry]) -> Iterator[tuple[Entry, Entry | None, 
             yield entry, owner("UsagePoint", reading), kind.fields if kind else None
 
 
-def _describe(
+def _find_stream(
     block: Entry, point: Entry | None, kind: Fields | None, options: ReadOptions, notes: Notes
 ) -> tuple[_Stream, float] | None:
-    """The stream of a block and the factor to kW or kWh; None if it is not electricity."""
+    """Returns a block's stream and its factor to kW or kWh, or None if it is not electricity."""
     kind = kind or {}
     flow = kind.get("flowDirection", "0")
     flow = _FORWARD if flow == "0" else flow
@@ -147,7 +236,8 @@ def _describe(
     return _Stream(meter, flow, measure, tuple(part)), scale
 
 
-def _rows(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.DataFrame:
+def _read_block(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.DataFrame:
+    """Returns the line, start, duration and value of each sound reading in a block."""
     length, usual = ((kind or {}).get(name, "") for name in ("intervalLength", "defaultQuality"))
     rows = pd.DataFrame(
         [
@@ -176,7 +266,9 @@ def _rows(block: Entry, kind: Fields | None, scale: float, notes: Notes) -> pd.D
     return rows[sound].assign(value=rows["value"][sound] * scale)
 
 
-def _finest(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream, pd.DataFrame]:
+def _without_restated(
+    streams: dict[_Stream, pd.DataFrame], notes: Notes
+) -> dict[_Stream, pd.DataFrame]:
     """Leaves out whatever repeats other readings: net flow, demand, totals, parts, daily sums."""
     flows = _FORWARD, _REVERSE, _NET, _BOTH_WAYS
     measures = Measure.ENERGY, Measure.POWER, Measure.TOTAL
@@ -206,7 +298,10 @@ def _finest(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream,
 
 
 def _as_import(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stream, pd.DataFrame]:
-    """Net flow is forward less reverse, and total flow their sum. Alone, net flow is the load."""
+    """Turns net flow (forward less reverse) and total flow (their sum) into import.
+
+    Without a reverse flow beside it, net flow is the load.
+    """
     for stream, rows in streams.items():
         if stream.flow == _REVERSE and (rows["value"] <= 0).all():
             streams[stream] = rows.assign(value=rows["value"].abs())
@@ -232,7 +327,7 @@ def _as_import(streams: dict[_Stream, pd.DataFrame], notes: Notes) -> dict[_Stre
 
 
 def _overlapping(rows: pd.DataFrame, others: pd.DataFrame, unbroken: bool) -> np.ndarray:
-    """Which rows share some time with the others; if those are `unbroken`, with their extent."""
+    """Marks the rows that overlap the others or, if those are `unbroken`, their whole extent."""
     others = others.sort_values("start")
     reach = np.maximum.accumulate((others["start"] + others["duration"].clip(lower=1)).to_numpy())
     reach = np.append(-1, np.full_like(reach, reach[-1]) if unbroken else reach)
@@ -241,7 +336,7 @@ def _overlapping(rows: pd.DataFrame, others: pd.DataFrame, unbroken: bool) -> np
 
 
 def _covered(rows: pd.DataFrame, others: pd.DataFrame, ties: bool) -> np.ndarray:
-    """Which rows hold the start of a shorter reading; with `ties`, also of an equal one."""
+    """Marks the rows that hold the start of a shorter reading or, with `ties`, an equal one."""
     covered = np.zeros(len(rows), bool)
     for duration, starts in others.groupby("duration")["start"]:
         before, through = np.searchsorted(
@@ -255,7 +350,7 @@ def _covered(rows: pd.DataFrame, others: pd.DataFrame, ties: bool) -> np.ndarray
 def _samples(stream: _Stream, rows: pd.DataFrame, meter: int) -> Samples:
     start, span = (rows[name].to_numpy(np.int64) * SECOND for name in ("start", "duration"))
     total = stream.measure is Measure.TOTAL
-    values = rows["value"].to_numpy(np.float64 if total else np.float32)
+    values = rows["value"].to_numpy(stream.measure.dtype)
     channel = EXPORT if stream.flow == _REVERSE else LOAD
     return Samples(
         meter=np.full(len(rows), meter, np.int32),

@@ -1,4 +1,4 @@
-"""AEMO's NEM12 format for interval data, from its Meter Data File Format specification.
+"""Reads AEMO's NEM12 format for interval data, after its Meter Data File Format specification.
 
 A 200 record opens a data stream, each 300 record holds a day of it, and 400 records give the
 quality of that day's intervals. Times are market time, UTC+10 all year.
@@ -13,8 +13,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from meterax.common.data.readings import LOAD
-from meterax.common.readers.files.delimited import split_lines
-from meterax.common.readers.notes import Notes, counted, quoted
+from meterax.common.readers import spelling
+from meterax.common.readers.files import split_lines
+from meterax.common.readers.options import Notes, counted, quoted
 from meterax.common.readers.samples import (
     DAY,
     EXPORT,
@@ -25,7 +26,7 @@ from meterax.common.readers.samples import (
     Recording,
     Samples,
 )
-from meterax.common.readers.tables import spelling, units
+from meterax.common.readers.spelling import Unit, find_unit, is_unit
 
 # The first letter of the NMI suffix. The market's "export" (E) flows to the customer. Each later
 # letter stands in for the earlier ones: an average of two meters, a check meter, a net stream.
@@ -40,7 +41,7 @@ _OPENING = re.compile(
 class _Stream:
     nmi: str
     suffix: str
-    unit: units.Unit
+    unit: Unit
     step: int
 
 
@@ -58,12 +59,12 @@ class _Day:
 
     @property
     def version(self) -> tuple[bool, str]:
-        """A day of estimates or nulls replaces no day that was read."""
+        """Orders the updates of a day. One of estimates or nulls replaces none that was read."""
         return not np.isnan(self.values).all(), self.updated
 
 
-def find_separator(head: bytes) -> str | None:
-    """The separator, if this is the start of a NEM12 file. Portals often omit the 100 record."""
+def nem12_separator(head: bytes) -> str | None:
+    """Returns the separator, if this starts a NEM12 file. Portals often omit the 100 record."""
     match = _OPENING.search(head[:4000])
     return (match[1] or match[2]).decode() if match else None
 
@@ -73,9 +74,9 @@ class _Nem12Recording(Recording):
     days: list[_Day] = dataclasses.field(default_factory=list)
 
 
-def read_nem12(blocks: Iterator[bytes], separator: str, notes: Notes) -> Recording:
+def read_nem12(text: str, separator: str, notes: Notes) -> Recording:
     notes.inferred["format"] = "NEM12"
-    rows = split_lines(b"".join(blocks).decode().split("\n"), separator)
+    rows = split_lines(text.split("\n"), separator)
     days = _main_streams(list(_read_days(rows, notes)), notes)
     if not days:
         raise notes.no_readings("this NEM12 file has no day of import (E) or export (B) readings.")
@@ -92,7 +93,7 @@ def read_nem12(blocks: Iterator[bytes], separator: str, notes: Notes) -> Recordi
 
 
 def keep_latest(recordings: Sequence[Recording]) -> None:
-    """Of a day that is sent again, in any of the NEM12 files, keeps the latest update."""
+    """Keeps the latest update of each day that is sent again, in any of the NEM12 files."""
     files = [one for one in recordings if isinstance(one, _Nem12Recording)]
     newest: dict[tuple[str, str, int], tuple[bool, str]] = {}
     for day in (day for one in files for day in one.days):
@@ -109,7 +110,7 @@ def keep_latest(recordings: Sequence[Recording]) -> None:
 
 
 def _main_streams(days: list[_Day], notes: Notes) -> list[_Day]:
-    """Without the streams that repeat a better one of the same NMI."""
+    """Leaves out the streams that repeat a better one of the same meter (NMI)."""
     letters = defaultdict(set)
     for stream in {day.stream for day in days}:
         letters[stream.nmi].add(stream.suffix[0])
@@ -134,16 +135,16 @@ def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
         if record == "100" and fields and fields[0].upper() == "NEM13":
             raise notes.no_readings("NEM13 holds no interval data. Ask for the NEM12 file.")
         if record == "200":
-            stream, day, wanted, ended = _stream(fields, line, notes), None, True, False
+            stream, day, wanted, ended = _parse_stream(fields, line, notes), None, True, False
         elif record == "300" and stream:
-            if day := _day(stream, fields, line):
-                _blank(day, fields[len(day.values) + 1], slice(None), notes)
+            if day := _parse_day(stream, fields, line):
+                _blank_unmeasured(day, fields[len(day.values) + 1], slice(None), notes)
                 yield day
             else:
                 skipped.append(line)
         elif record == "400" and day:
             if len(fields) > 2 and all(re.fullmatch("[0-9]{1,4}", cell) for cell in fields[:2]):
-                _blank(day, fields[2], slice(int(fields[0]) - 1, int(fields[1])), notes)
+                _blank_unmeasured(day, fields[2], slice(int(fields[0]) - 1, int(fields[1])), notes)
             else:
                 skipped.append(line)
         elif record == "900":
@@ -151,7 +152,7 @@ def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
         elif record not in ("100", "400", "500") and (record != "300" or not wanted) and any(row):
             skipped.append(line)
             # It may have been a 200 record, so the days that follow have no sure owner.
-            if len(fields) > 2 and units.is_unit("".join(fields[6:7])):
+            if len(fields) > 2 and is_unit("".join(fields[6:7])):
                 stream, day, wanted = None, None, False
     if skipped:
         notes.warn(f"skipped {counted(len(skipped), 'broken record')}, from line {skipped[0]}")
@@ -159,13 +160,13 @@ def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
         notes.warn("there is no 900 record at the end: the file may be cut")
 
 
-def _stream(fields: list[str], line: int, notes: Notes) -> _Stream | None:
+def _parse_stream(fields: list[str], line: int, notes: Notes) -> _Stream | None:
     if len(fields) < 8 or not re.fullmatch(r"[1-9]\d{0,3}", fields[7]) or 1440 % int(fields[7]):
         raise notes.error(
             f"the 200 record on line {line} has no interval length that divides a day. "
             "Download the file again."
         )
-    nmi, suffix, unit = fields[0], fields[3].upper(), units.find_unit(fields[6])
+    nmi, suffix, unit = fields[0], fields[3].upper(), find_unit(fields[6])
     if suffix[:1] in _CHANNELS and unit:
         return _Stream(nmi, suffix, unit, int(fields[7]) * MINUTE)
     report = notes.warn if unit or suffix[:1] in _CHANNELS else notes.drop
@@ -173,7 +174,7 @@ def _stream(fields: list[str], line: int, notes: Notes) -> _Stream | None:
     return None
 
 
-def _day(stream: _Stream, fields: list[str], line: int) -> _Day | None:
+def _parse_day(stream: _Stream, fields: list[str], line: int) -> _Day | None:
     count = DAY // stream.step
     if len(fields) < count + 2 or not re.fullmatch(r"[AEFNSV]\d*", fields[count + 1].upper()):
         return None
@@ -190,8 +191,8 @@ def _day(stream: _Stream, fields: list[str], line: int) -> _Day | None:
     return _Day(stream, midnight, values * stream.unit.scale, updated, line)
 
 
-def _blank(day: _Day, quality: str, intervals: slice, notes: Notes) -> None:
-    """Null intervals (N) are written as zeros, and forward estimates (E) are forecasts."""
+def _blank_unmeasured(day: _Day, quality: str, intervals: slice, notes: Notes) -> None:
+    """Makes gaps of null intervals (N), which are written as zeros, and of forecasts (E)."""
     if quality[:1].upper() in ("E", "N"):
         day.values[intervals] = np.nan
         if quality[0].upper() == "E":

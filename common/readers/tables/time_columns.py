@@ -1,17 +1,19 @@
-"""Which columns tell the time, and in what way."""
+"""Finds the columns that tell the time, and what their headers say of zones and ends."""
 
 import dataclasses
+import datetime
 import re
+import zoneinfo
 from collections.abc import Sequence
 
 import numpy as np
 
-from meterax.common.readers.notes import Notes, listing, quoted
-from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.samples import DAY, MINUTE
-from meterax.common.readers.tables import spelling, words
-from meterax.common.readers.tables.columns import Column, Kind, named
-from meterax.common.readers.tables.units import find_unit
+from meterax.common.readers import spelling, words
+from meterax.common.readers.files.table import Table
+from meterax.common.readers.options import Notes, ReadOptions, listing, quoted
+from meterax.common.readers.samples import DAY, MINUTE, SECOND, common_step
+from meterax.common.readers.spelling import find_unit
+from meterax.common.readers.tables.columns import Column, Kind, column_named
 
 _SLOT_NUMBER = re.compile(
     r"(?:h|hh|he|hr|hour|hora|uur|stunde|p|period|interval|slot|kwh|v)? ?(\d{1,3})"
@@ -22,7 +24,7 @@ INTERVALS_IN_A_DAY = (24, 48, 96, 144, 288)
 
 @dataclasses.dataclass(frozen=True)
 class TimeColumns:
-    """The columns that together give each row its interval.
+    """Holds the columns that together give each row its interval.
 
     Attributes:
         date: stamps or dates; or else year, month and day.
@@ -49,11 +51,12 @@ class TimeColumns:
 
 
 def find_time_columns(columns: list[Column], options: ReadOptions, notes: Notes) -> TimeColumns:
+    """Finds the date, and then the time of day, offset, end and duration that go with it."""
     slots, slots_end = _day_slots(columns) if options.layout is None else ({}, None)
     columns = [column for column in columns if column not in slots]
-    pool = [named(columns, name, "time_columns", notes) for name in options.time_columns] or [
-        column for column in columns if not words.REVISED.search(column.words)
-    ]
+    pool = [
+        column_named(columns, name, "time_columns", notes) for name in options.time_columns
+    ] or [column for column in columns if not column.says(words.REVISED)]
     given = bool(options.time_columns)
     date = _find_date(pool, given, options, notes) or _find_date(columns, False, options, notes)
     if not date or (given and not set(date) <= set(pool)):
@@ -69,13 +72,13 @@ def find_time_columns(columns: list[Column], options: ReadOptions, notes: Notes)
     others = [column for column in pool if column not in date]
     clock = [] if _has_time_of_day(date[0]) else _find_clock(others, given)
     notes.inferred["time_columns"] = ", ".join(column.name for column in [*date, *clock])
-    sides = {_side(column) for column in [*date, *clock[:1]]}
-    ends = True if _side((clock or date)[0]) > 0 else False if -1 in sides else None
-    closing = [c for c in others if _side(c) > 0 and c not in clock and _has_time_of_day(c)]
+    sides = {_start_or_end(column) for column in [*date, *clock[:1]]}
+    ends = True if _start_or_end((clock or date)[0]) > 0 else False if -1 in sides else None
+    closing = [c for c in others if _start_or_end(c) > 0 and c not in clock and _has_time_of_day(c)]
     end = closing[0] if closing and not ends else None
-    unnamed = [c for c in others if not _side(c) and c not in clock and _has_time_of_day(c)]
-    offsets = [c for c in others if words.OFFSET.search(c.words) and _all_offsets(c)]
-    durations = [c for c in others if words.DURATION.search(c.words) and c not in clock]
+    unnamed = [c for c in others if not _start_or_end(c) and c not in clock and _has_time_of_day(c)]
+    offsets = [c for c in others if c.says(words.OFFSET) and _holds_offsets(c)]
+    durations = [c for c in others if c.says(words.DURATION) and c not in clock]
     lengths = [c for c in others if c.sample and all(map(_LENGTH.fullmatch, c.sample))]
     durations = durations or [c for c in lengths if len(lengths) == 1 and c not in clock]
     return TimeColumns(
@@ -90,15 +93,58 @@ def find_time_columns(columns: list[Column], options: ReadOptions, notes: Notes)
 
 
 def is_time(column: Column) -> bool:
-    """Whether a column holds dates or times, used or not."""
+    """Tells whether a column holds dates or times, used or not."""
     return column.kind in (Kind.STAMP, Kind.CLOCK) or _counts_time(column, must_be_named=True)
+
+
+def named_zone(table: Table, found: TimeColumns) -> datetime.tzinfo | None:
+    """Finds a zone in the header of the stamps, as in `Time (UTC)`, or on a line above it."""
+    texts = [column.name for column in [*found.date, *found.clock]]
+    lines = (" ".join(row) for row in table.preamble)
+    texts += [line for line in lines if words.OFFSET.search(words.fold(line))]
+    for text in texts:
+        for name in re.findall(r"[A-Z][a-z]+(?:/[A-Z][A-Za-z_-]+)+", text):
+            if name in zoneinfo.available_timezones():
+                return zoneinfo.ZoneInfo(name)
+        if words.UTC.search(words.fold(text)) and not re.search(r"(?i)bst|local|\) +\w", text):
+            shift = re.search(r"(?i)(?:utc|gmt) ?([+-](?:0?\d|1[0-4])(?::?[0-5]\d)?)\b", text)
+            offset = spelling.parse_offset(shift[1]) if shift else 0
+            return datetime.timezone(datetime.timedelta(microseconds=offset or 0))
+    return None
+
+
+def ends_by_header(table: Table, found: TimeColumns) -> bool:
+    """Tells whether the header or the lines above it show that the stamps are ends."""
+    return _declares_ends(table) or any(column.says(words.READ_AT) for column in found.date)
+
+
+def infer_ends(table: Table, found: TimeColumns, time: np.ndarray) -> tuple[bool | None, str]:
+    """Tells whether unlabelled stamps mark ends, and why. None means that they only may."""
+    if _declares_ends(table):
+        return True, "as the lines above the header say"
+    first, last, step = int(time.min()), int(time.max()), common_step(time)
+    if not MINUTE <= step < DAY or first % DAY == 0:
+        return False, ""
+    if step >= 5 * MINUTE and -first % step in (SECOND, MINUTE) and first % step == last % step:
+        return True, "since stamps fall just short of the step"
+    if ends_by_header(table, found):
+        return True, "since the header names the moment of reading"
+    if first % DAY != step:
+        return False, ""
+    if last % DAY == 0:
+        return True, "since the first is one step past midnight and the last is midnight"
+    return None, ""
+
+
+def _declares_ends(table: Table) -> bool:
+    return any(words.ENDS_DECLARED.search(words.fold(" ".join(row))) for row in table.preamble)
 
 
 def _find_date(pool: list[Column], given: bool, options: ReadOptions, notes: Notes) -> list[Column]:
     stamps = [c for c in pool if c.kind is Kind.STAMP or _counts_time(c, not given)]
     if stamps:
         return [_best_stamp(stamps, options, notes)]
-    parts = [_first(pool, part) for part in (words.YEAR, words.MONTH, words.DAY)]
+    parts = [_first_named(pool, part) for part in (words.YEAR, words.MONTH, words.DAY)]
     if all(parts):
         return [part for part in parts if part]
     # Unnamed numbers count only if they vary, unlike a meter's number, and exceed a spreadsheet's.
@@ -114,11 +160,11 @@ def _find_date(pool: list[Column], given: bool, options: ReadOptions, notes: Not
 def _best_stamp(stamps: list[Column], options: ReadOptions, notes: Notes) -> Column:
     def fitness(column: Column) -> tuple[int, ...]:
         clock = spelling.parse_clock(spelling.split_stamp(column.sample[0])[1])
-        in_utc = column.kind is Kind.NUMBER or bool(words.UTC.search(column.words))
+        in_utc = column.kind is Kind.NUMBER or column.says(words.UTC)
         return (
             len(set(column.sample)) > 1,
             _has_time_of_day(column),
-            -_side(column),
+            -_start_or_end(column),
             clock is not None and clock.offset is not None,
             # UTC has no repeated hours, but gives the local calendar only with a zone.
             in_utc == (options.timezone is not None),
@@ -140,22 +186,21 @@ def _find_clock(others: list[Column], given: bool) -> list[Column]:
         column
         for column in others
         if (column.kind is Kind.CLOCK or _is_dotted_clock(column))
-        and not words.DURATION.search(column.words)
-        and not words.OFFSET.search(column.words)
+        and not column.says(words.DURATION)
+        and not column.says(words.OFFSET)
     ]
     if clocks:
-        return [min(clocks, key=_side)]
+        return [min(clocks, key=_start_or_end)]
     counts = [c for c in others if c.sample and _is_count(c) and (given or _names_only_time(c))]
-    hour = _first(counts, words.HOUR)
+    hour = _first_named(counts, words.HOUR)
     if hour:
-        return list(
-            filter(None, (hour, _first([c for c in counts if c is not hour], words.MINUTE)))
-        )
+        minute = _first_named([c for c in counts if c is not hour], words.MINUTE)
+        return [hour, minute] if minute else [hour]
     return counts[:1]
 
 
 def _day_slots(columns: list[Column]) -> tuple[dict[Column, int], bool | None]:
-    """Columns such as `0:30 ... 24:00` or `h1 ... h24`, and whether their labels are ends."""
+    """Finds columns such as `0:30 ... 24:00` or `h1 ... h24`, and whether they name ends."""
     labels = {c: re.search(r"\d\d?:\d\d(:\d\d)?( ?[ap]m)?", c.name, re.I) for c in columns}
     clocks = {c: spelling.parse_clock(label[0]) for c, label in labels.items() if label}
     times = {column: clock.time for column, clock in clocks.items() if clock}
@@ -174,9 +219,9 @@ def _day_slots(columns: list[Column]) -> tuple[dict[Column, int], bool | None]:
     return {}, None
 
 
-def _side(column: Column) -> int:
-    """-1 for a start, 1 for an end, and 0 for a name that tells neither."""
-    return -1 if words.START.search(column.words) else int(bool(words.END.search(column.words)))
+def _start_or_end(column: Column) -> int:
+    """Returns -1 for a start, 1 for an end, and 0 for a name that tells neither."""
+    return -1 if column.says(words.START) else int(column.says(words.END))
 
 
 def _has_time_of_day(column: Column) -> bool:
@@ -190,15 +235,15 @@ def _has_time_of_day(column: Column) -> bool:
 
 
 def _counts_time(column: Column, must_be_named: bool) -> bool:
-    """Whether a numeric column holds epoch stamps, compact dates or spreadsheet days."""
-    if column.kind is not Kind.NUMBER or (must_be_named and not words.TIME.search(column.words)):
+    """Tells whether a numeric column holds epoch stamps, compact dates or spreadsheet days."""
+    if column.kind is not Kind.NUMBER or (must_be_named and not column.says(words.TIME)):
         return False
     days = re.compile(r"[345]\d{4}([.,]\d+)?")
     fits = [
         spelling.is_numeric_stamp(cell) or spelling.has_date(cell) or bool(days.fullmatch(cell))
         for cell in column.sample
     ]
-    measures = words.CONSUMPTION.search(column.words) or find_unit(column.name)
+    measures = column.says(words.CONSUMPTION) or find_unit(column.name)
     return sum(fits) > len(fits) / 2 and not measures
 
 
@@ -213,17 +258,16 @@ def _is_dotted_clock(column: Column) -> bool:
 
 
 def _names_only_time(column: Column) -> bool:
-    rest = column.words
-    for pattern in (words.HOUR, words.MINUTE, words.PERIOD, words.START, words.END, words.UTC):
-        rest = pattern.sub("", rest)
+    of_time = words.HOUR, words.MINUTE, words.PERIOD, words.START, words.END, words.UTC
+    rest = words.without(column.words, *of_time)
     known = re.fullmatch(r"(\s|of|day|settlement|trading|number|no|time|uhrzeit|tijd)*", rest)
     return bool(known) and column.words != "day"
 
 
-def _all_offsets(column: Column) -> bool:
+def _holds_offsets(column: Column) -> bool:
     return any(spelling.parse_offset(cell) is not None for cell in column.sample[:1])
 
 
-def _first(columns: list[Column], pattern: re.Pattern[str]) -> Column | None:
+def _first_named(columns: list[Column], pattern: re.Pattern[str]) -> Column | None:
     numeric = (column for column in columns if column.kind is not Kind.EMPTY)
-    return next((column for column in numeric if pattern.search(column.words)), None)
+    return next((column for column in numeric if column.says(pattern)), None)

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from meterax.common import MeteraxError, Readings, ReadOptions, from_pandas
-from meterax.common.readers.files import text
+from meterax.common.readers.files import sources
 from meterax.common.readers.reading import read_with_notes
 
 HEADERS = [
@@ -89,7 +89,7 @@ def test_random_dialects(seed, write, monkeypatch):
     readings = random_readings(rng)
     content = random_dialect(readings, rng)
     # Small blocks make lines and characters straddle them, as in a large file.
-    monkeypatch.setattr(text, "_BLOCK", pick(rng, 2**22, 3001))
+    monkeypatch.setattr(sources, "_BLOCK", pick(rng, 2**22, 3001))
     path = write(pick(rng, content, gzip.compress(content)))
     result, _ = read_with_notes(path, options_for(readings))
     assert result.meters == readings.meters

@@ -1,4 +1,4 @@
-"""Weather files as weather services export them, read with the parts that read meter files."""
+"""Reads the files that come with the readings: the weather, and the groups of meters."""
 
 import contextlib
 import dataclasses
@@ -7,6 +7,7 @@ import itertools
 import re
 import warnings
 import zoneinfo
+from collections import Counter
 from collections.abc import Hashable
 
 import numpy as np
@@ -23,20 +24,22 @@ from meterax.common.data.weather import (
     named_unit,
     temperature_column,
 )
-from meterax.common.errors import MeteraxError, MeteraxWarning
-from meterax.common.readers.files import sources
-from meterax.common.readers.files.side_tables import side_tables
+from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
+from meterax.common.readers import files, words
+from meterax.common.readers.files.sources import Paths
 from meterax.common.readers.files.table import Table
-from meterax.common.readers.notes import Notes
-from meterax.common.readers.options import ReadOptions
-from meterax.common.readers.reading import warning_lines
+from meterax.common.readers.grid.rows import to_utc
+from meterax.common.readers.options import Notes, ReadOptions, warning_lines
 from meterax.common.readers.samples import DAY
-from meterax.common.readers.tables import keys, words
-from meterax.common.readers.tables.columns import Column, Kind, named, survey
-from meterax.common.readers.tables.numbers import Numbers
-from meterax.common.readers.tables.time_columns import find_time_columns, is_time
-from meterax.common.readers.tables.times import named_zone, read_times
-from meterax.common.readers.timeline import zones
+from meterax.common.readers.tables import keys, time_columns
+from meterax.common.readers.tables.columns import (
+    Column,
+    Kind,
+    Numbers,
+    column_named,
+    describe_columns,
+)
+from meterax.common.readers.tables.times import Times, read_times
 
 _PLACE = re.compile(r"meter( id)?|station( name)?|stations? id|location( id)?|name")
 _STATES_UTC = re.compile(
@@ -44,10 +47,13 @@ _STATES_UTC = re.compile(
 )
 _DEGREES = re.compile(r"° ?[CF]\b|(?i:celsius|fahrenheit)")
 
+_GROUP = re.compile(r"group|feeder|transformer|substation")
+_LAST_HEADER_LINE = 10
+
 
 @dataclasses.dataclass(frozen=True)
 class _Publisher:
-    """What a weather service documents, but its files do not say.
+    """Holds what a weather service documents, but its files do not say.
 
     Attributes:
         columns: a pattern for the names of the columns, with a comma after each.
@@ -75,9 +81,9 @@ _PUBLISHERS = (
 
 
 def read_weather(
-    paths: sources.Paths, options: ReadOptions | None = None, temperature_unit: str | None = None
+    paths: Paths, options: ReadOptions | None = None, temperature_unit: str | None = None
 ) -> pd.DataFrame:
-    """`time`, `temperature_c` and the files' other numbers, for `with_weather`.
+    """Reads `time`, `temperature_c` and the files' other numbers, for `with_weather`.
 
     There is a column `meter` too if the rows name their meter or station. Where files overlap, as
     measurements and a forecast may, the one given first counts.
@@ -91,8 +97,8 @@ def read_weather(
     """
     options, frames, all_notes = options or ReadOptions(), [], []
     # DWD's archives describe the station in tables of their own.
-    for table, notes in side_tables(paths, options, without="Metadaten_"):
-        frames.append(_frame(table, options, temperature_unit, notes))
+    for table, notes in files.open_tables(paths, options, without="Metadaten_"):
+        frames.append(_read_frame(table, options, temperature_unit, notes))
         all_notes.append(notes)
     for line in warning_lines(all_notes):
         warnings.warn(f"{line}.", MeteraxWarning, 2)
@@ -116,40 +122,33 @@ def read_weather(
     return weather
 
 
-def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -> pd.DataFrame:
+def _read_frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -> pd.DataFrame:
     if not table.columns or not len(table.lines):
         raise notes.error("there are no rows of weather. Export the file again.")
     publisher = next(x for x in _PUBLISHERS if re.search(x.columns, ",".join([*table.names, ""])))
     table = dataclasses.replace(table, names=[publisher.names.get(x, x) for x in table.names])
     # Units may stand above the header, or in the row below it.
     above = " ".join([*itertools.chain(*table.preamble), *(str(x[0]) for x in table.columns)])
-    columns = survey(table)
-    found = find_time_columns(columns, options, notes)
+    columns = describe_columns(table)
+    found = time_columns.find_time_columns(columns, options, notes)
     table, times = read_times(table, found, options, notes)
-    columns = [column for column in columns if column not in found.all and not is_time(column)]
-    place = _place(columns, options, notes)
+    columns = [
+        column for column in columns if column not in found.all and not time_columns.is_time(column)
+    ]
+    place = _find_place(columns, options, notes)
     meter, meters = keys.read_names(table, [place] if place else [])
     numeric = [c for c in columns if c.kind is Kind.NUMBER and c is not place]
     if not numeric:
         raise notes.error("there are times but no weather. Give a column such as temperature_c.")
 
-    zone = times.zone or _zone_above(table, notes) or named_zone(table, found)
-    zone = zone or (clock.parse_timezone(options.timezone) if options.timezone else None)
-    if not zone and (publisher.clock == "UTC" or _STATES_UTC.search(above)):
-        zone = datetime.UTC
-    time = times.time
-    if times.shifted:  # The weather of hour 1 is observed at 01:00, where a meter's interval ends.
-        time = time + np.diff(np.unique(time)).min(initial=DAY // 24)
+    in_utc = publisher.clock == "UTC" or bool(_STATES_UTC.search(above))
     standard = publisher.clock == "standard" and times.offset is None and not times.zone
-    if times.offset is not None:
-        time, zone = time - times.offset, zone or datetime.UTC
-    elif zone and standard:
-        time = from_standard_time(pd.to_datetime(time, unit="us"), zone).as_unit("us").asi8
-    elif zone and not times.zone:
-        time = zones.to_utc(time, zone)
-    stamps = pd.to_datetime(time, unit="us")
+    zone = times.zone or _open_meteo_offset(table, notes) or time_columns.named_zone(table, found)
+    zone = zone or (clock.parse_timezone(options.timezone) if options.timezone else None)
+    zone = zone or (datetime.UTC if in_utc or times.offset is not None else None)
+    stamps = _observation_times(times, zone, standard)
     if (times.time % DAY).any():
-        zone = _place_zone(table) or zone
+        zone = _open_meteo_zone(table) or zone
     frame = {"time": stamps.tz_localize("UTC").tz_convert(zone) if zone else stamps}
     attrs: dict[Hashable, object] = {STANDARD_TIME: True} if standard and not zone else {}
     frame |= {"meter": np.array(meters)[meter]} if place else {}
@@ -160,7 +159,9 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
     temperature = temperature_column(column.name for column in numeric)
     for column in numeric:
         if column.name == temperature:
-            values, documented = _documented(numbers.read(column), column, publisher, meters)
+            values, documented = _documented_temperature(
+                numbers.read(column), column, publisher, meters
+            )
             stated = {named_unit(word) for word in _DEGREES.findall(above)}
             unit = unit or named_unit(column.name) or documented
             unit = unit or (stated.pop() if len(stated) == 1 else None)
@@ -180,10 +181,26 @@ def _frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -
     return weather
 
 
-def _documented(
+def _observation_times(
+    times: Times, zone: datetime.tzinfo | None, standard: bool
+) -> pd.DatetimeIndex:
+    """Returns the times, in UTC if there is a zone. `standard` stamps ignore summer time."""
+    time = times.time
+    if times.shifted:  # The weather of hour 1 is observed at 01:00, where a meter's interval ends.
+        time = time + np.diff(np.unique(time)).min(initial=DAY // 24)
+    if times.offset is not None:
+        time = time - times.offset
+    elif zone and standard:
+        time = from_standard_time(pd.to_datetime(time, unit="us"), zone).as_unit("us").asi8
+    elif zone and not times.zone:
+        time = to_utc(time, zone)
+    return pd.to_datetime(time, unit="us")
+
+
+def _documented_temperature(
     values: np.ndarray, column: Column, publisher: _Publisher, stations: list[str]
 ) -> tuple[np.ndarray, str | None]:
-    """The temperature in degrees, and its unit if the publisher's documentation gives it."""
+    """Returns the temperature in degrees, and its unit if the publisher documents it."""
     whole = not any(re.search("[.,]", cell) for cell in column.sample)
     # NOAA's first version has whole °F and numbers its stations. The second has °C.
     if publisher.clock == "standard" and whole and not stations[0][:1].isalpha():
@@ -196,23 +213,24 @@ def _documented(
     return values, "C" if publisher.clock and guessed_unit(values) == "C" else None
 
 
-def _place(columns: list[Column], options: ReadOptions, notes: Notes) -> Column | None:
+def _find_place(columns: list[Column], options: ReadOptions, notes: Notes) -> Column | None:
+    """Finds the column that names each row's meter or station."""
     if options.meter_column:
-        return named(columns, options.meter_column, "meter_column", notes)
+        return column_named(columns, options.meter_column, "meter_column", notes)
     places = [column for column in columns if _PLACE.fullmatch(column.words)]
     return min(places, key=lambda column: "meter" not in column.words, default=None)
 
 
-def _place_zone(table: Table) -> datetime.tzinfo | None:
-    """Open-Meteo's one offset is not the local clock all year, but it names the zone too."""
+def _open_meteo_zone(table: Table) -> datetime.tzinfo | None:
+    """Finds the zone that Open-Meteo names, since its one offset does not hold all year."""
     if not any("utc_offset_seconds" in row for row in table.preamble):
         return None
     names = {cell.strip() for row in table.preamble for cell in row if "/" in cell}
     return next(map(zoneinfo.ZoneInfo, names & zoneinfo.available_timezones()), None)
 
 
-def _zone_above(table: Table, notes: Notes) -> datetime.tzinfo | None:
-    """Open-Meteo keeps one offset for the whole file, and gives it in a small table on top."""
+def _open_meteo_offset(table: Table, notes: Notes) -> datetime.tzinfo | None:
+    """Finds the one offset that Open-Meteo uses for a whole file, in a small table on top."""
     for names, cells in itertools.pairwise(table.preamble):
         for name, cell in zip(names, cells, strict=False):
             if words.fold(name) == "utc offset seconds":
@@ -220,3 +238,44 @@ def _zone_above(table: Table, notes: Notes) -> datetime.tzinfo | None:
                     raise notes.error(f"{name} is '{cell}'. Export the file again.")
                 return datetime.timezone(datetime.timedelta(seconds=float(cell)))
     return None
+
+
+def read_groups(paths: Paths) -> dict[str, list[str]]:
+    """Reads each group's meters from the columns `meter` and `group`. Groups may overlap."""
+    # With no stamps or readings to show where the rows begin, the header is known by its words.
+    failures = []
+    for line in range(1, _LAST_HEADER_LINE + 1):
+        try:
+            tables = files.open_tables(paths, ReadOptions(header_line=line))
+            pairs = [pair for table, notes in tables for pair in _read_pairs(table, notes)]
+            break
+        except MeteraxError as error:
+            failures.append(error)
+    else:
+        raise failures[0]
+    groups: dict[str, list[str]] = {}
+    for meter, group in filter(all, pairs):
+        groups.setdefault(group, []).append(meter)
+    if not groups:
+        raise MeteraxError(f"{paths} puts no meter in a group. Give rows of meter and group.")
+    spellings = Counter(map(str.casefold, groups))
+    if alike := [name for name in groups if spellings[name.casefold()] > 1]:
+        warnings.warn(f"{name_some(alike)} are taken for different groups.", MeteraxWarning, 2)
+    return groups
+
+
+def _read_pairs(table: Table, notes: Notes) -> list[tuple[str, str]]:
+    """Returns the meter and the group of each row."""
+    columns = describe_columns(table)
+    groups = [column for column in columns if _GROUP.search(column.words)]
+    group = min(groups, key=lambda column: column.words != "group", default=None)
+    others = [column for column in columns if column is not group]
+    meters = [column for column in others if "meter" in column.words] or others
+    meters = [column for column in meters if column.words == "meter"] or meters
+    if group is None or len(meters) != 1:
+        raise notes.error("there must be a header that names the columns meter and group.")
+    if not len(table.lines):
+        return []
+    found = (keys.read_names(table, [column]) for column in (meters[0], group))
+    meter_of, group_of = ([names[code] for code in codes] for codes, names in found)
+    return list(zip(meter_of, group_of, strict=True))

@@ -1,4 +1,4 @@
-"""The usual words of column names: English, German, French, Dutch, Spanish, and a few others.
+"""Lists the usual words of column names in English, German, French, Dutch, Spanish and others.
 
 Patterns match whole words of folded text: lower case, no accents, one space between words.
 """
@@ -10,7 +10,7 @@ import unicodedata
 
 @functools.lru_cache(maxsize=4096)
 def fold(text: str) -> str:
-    """`EnergíaVertida_kWh` becomes `energia vertida kwh`."""
+    """Reduces a name to plain words: `EnergíaVertida_kWh` becomes `energia vertida kwh`."""
     text = re.sub(r"(?i)\b([kmg]|kilo|mega|giga)[ -](wh?|watts?)\b", r"\1\2", text)
     text = re.sub(
         r"(?i:[kmg]whs?)|[kKMG]W(?i:att)?s?(?![a-z])", lambda m: f" {m[0].lower()} ", text
@@ -21,8 +21,20 @@ def fold(text: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", text))
 
 
+def says(folded: str, *patterns: re.Pattern[str]) -> bool:
+    """Tells whether folded text holds a word of any of the patterns."""
+    return any(pattern.search(folded) for pattern in patterns)
+
+
+def without(folded: str, *patterns: re.Pattern[str]) -> str:
+    """Removes the words of each pattern in turn, to show what else a text says."""
+    for pattern in patterns:
+        folded = pattern.sub("", folded)
+    return folded
+
+
 def _any_of(alternatives: str) -> re.Pattern[str]:
-    """Alternatives are set apart by white space; `_` stands for an optional space."""
+    """Compiles alternatives that are set apart by white space. `_` is an optional space."""
     return re.compile(rf"\b(?:{'|'.join(alternatives.split()).replace('_', ' ?')})\b")
 
 
@@ -131,6 +143,7 @@ COVERED_TIME = _any_of(r"""
     aujourd_hui oggi
 """)
 PARTICLES = _any_of(r"in per of the de la en du")
+DIRECTIONS = (EXPORT, GENERATION, IMPORT, CONSUMPTION)
 
 # What is not the load
 DERIVED = _any_of(r"""
@@ -169,11 +182,13 @@ BOOKKEEPING = _any_of(r"""
 NO_CONSUMPTION = _any_of(r"""
     no_consumption geen_verbruik kein_verbrauch (?:pas_de|aucune)_consommation sin_consumo
 """)
-_DIRECTIONS = r"direction flow \w*richtung richting sens sentido direzione retning riktning"
-DIRECTION = _any_of(_DIRECTIONS)
+
+# Columns that describe the values beside them
+_DIRECTION_KEYS = r"direction flow \w*richtung richting sens sentido direzione retning riktning"
+DIRECTION_KEY = _any_of(_DIRECTION_KEYS)
 TARIFF_KEY = _any_of(r"tari\w+ rate tou band fascia")
 REGISTER = _any_of(rf"""
-    register channel kanal canal type category {_DIRECTIONS} obis\w* variable appliance typ tipo
+    register channel kanal canal type category {_DIRECTION_KEYS} obis\w* variable appliance typ tipo
     telwerk zahlwerk commodity fuel sparte
 """)
 UNIT = _any_of(r"units? uom \w*einheit unite eenheid unidad")

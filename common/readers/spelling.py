@@ -1,12 +1,14 @@
-"""How one date, time of day or number may be spelled."""
+"""Parses a single date, time of day, number or unit, in the ways that files spell them."""
 
 import dataclasses
 import datetime
 import functools
+import math
 import re
+import unicodedata
 
+from meterax.common.readers import words
 from meterax.common.readers.samples import DAY, EARLIEST, EPOCH, HOUR, LATEST, MINUTE, SECOND
-from meterax.common.readers.tables import words
 
 MISSING = frozenset(
     ["", "?", "-", "--", "---", "–", "—", ".", "na", "n/a", "#n/a", "#nv", "nan", "nat", "null",
@@ -53,17 +55,59 @@ _NUMBER = re.compile(
     r"[-+−]?(?:\d[\d.,'’\s]*|[.,]\d+)(?:e[-+]?\d+)?\s*(?:[kmg]?wh?)?|[-+]?inf(?:inity)?", re.I
 )
 
+_MULTIPLIER_WORDS = {
+    "十": 1e1,
+    "百|백": 1e2,
+    "千|천|thousands?|tsd|tausend|milliers?|miles|migliaia|duizend|tusen|tys|тыс": 1e3,
+    "万|萬|만": 1e4,
+    "十万|lakhs?": 1e5,
+    "百万|百萬|백만|millions?|millionen|mio|mill|millones|milioni|miljoen|mln|млн": 1e6,
+    "千万|千萬|crores?": 1e7,
+    "億|亿|억": 1e8,
+    "mil|mm": math.nan,  # A thousand in some languages, and a million in others.
+    "十億|十亿|billions?|bn|mrd": 1e9,
+}
+_RARE_PREFIXES = {"da": 1e1, "h": 1e2, "k ": 1e3, "t": 1e12}
+_ANY_UNIT = r"(?:[kmg]|kilo|mega)?w(?:h|atts?)?(?![a-z])"
+_POWER_OF_TEN = r"10 ?(?:\^|\*\*) ?-?\d\d?|1e[-+]?\d\d?|'?000s?|1/10+"
+_FACTOR = rf"(?P<number>{_POWER_OF_TEN}|\d[\d.,' ]*)"
+_BEFORE_LAST_UNIT = rf"\s*(?={_ANY_UNIT}[\s)\]]*(?:#\d+)?$)"
+_MULTIPLIERS = [
+    re.compile(pattern, re.I)
+    for pattern in (
+        rf"(?:(?<![a-z])|(?![a-z]))(?P<word>(?:{'|'.join(_MULTIPLIER_WORDS)})+)"
+        rf"\.?(?: of| de| di)?\s*(?={_ANY_UNIT})",
+        rf"(?:(?<![a-z])(?P<times>[x×*]) ?|(?<=[(\[])|\bin ){_FACTOR}[x×*]?{_BEFORE_LAST_UNIT}",
+        rf"(?<![\d.,])(?P<number>{_POWER_OF_TEN}){_BEFORE_LAST_UNIT}",
+        r"(?<=[(\[])(?P<prefix>da|h|t|k )(?=k?wh?[)\]])",
+        # `kWh x 10` is written both for tenths and for tens. Nor does anyone know `(兆kW)`.
+        r"(?:(?<=w)|(?<=wh))[ _]*[x×*/] ?10+(?:\^-?\d+)?(?=[\s)\]]*$)",
+        r"(?<=[(\[])(?:[^\s(\[+-]{1,2}(?=[km]wh?[)\]])|(?![kmg]w)[^\W\d]{1,2}(?=wh?[)\]]))",
+    )
+]
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
+# In folded text. `W/m2` is sunshine and `kWh/h` is power.
+UNIT = re.compile(
+    r"\b(?P<prefix>k|m|g|kilo|mega|giga|)w(?:att)?s?"
+    r"(?P<hours> ?(?:h|hrs?|hours?|stunden?|heures?|uur)s?)?(?P<per_hour> h)?\b(?! m2\b)"
+)
+_PRICE = re.compile(r"(?:/|\bper |\bpro )\s*[kmg]?wh", re.I)
+_MILLI_OR_MEGA = re.compile(r"(?<![A-Za-z])mWh?(?![a-z])")
+# In free text, a lone W or MW may be part of an address, and `12 kWh` is an amount.
+_STATED_UNIT = re.compile(r"(?i)(?<![\d\s])\s*(?:[(\[]\s*\w?w|\b[ie]n \w?w|\b\w?wh\b|\bkw|watt)")
+
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """Microseconds since midnight, and the offset from UTC if one is given."""
+    """Holds the microseconds since midnight, and the offset from UTC if one is given."""
 
     time: int
     offset: int | None
 
 
 def split_stamp(text: str) -> tuple[str, str]:
-    """The date and the time of day, which may be empty."""
+    """Splits a stamp into the date and the time of day, which may be empty."""
     text = text.strip()
     if worded := _WORDED.fullmatch(text):
         word, clock = worded[2] or worded[5], worded[3] or worded[4] or ""
@@ -111,7 +155,7 @@ def parse_offset(text: str) -> int | None:
 
 
 def parse_date(text: str, order: str) -> int | None:
-    """Midnight of a date. `order` counts only where the spelling leaves it open."""
+    """Returns a date's midnight. `order` counts only where the spelling leaves it open."""
     text = text.strip()
     if match := _NUMERIC_DATE.fullmatch(text):
         order = "ymd" if len(match[1]) == 4 else order
@@ -123,14 +167,14 @@ def parse_date(text: str, order: str) -> int | None:
     numbers = re.findall("[0-9]+", folded)
     # The last name wins, since a weekday such as `martes` comes first.
     names = reversed(re.findall(r"[a-z]{3,}", folded))
-    month = next(filter(None, map(month_number, names)), None)
+    month = next(filter(None, map(_month_number, names)), None)
     if month is None or len(numbers) != 2 or len(folded.split()) > 6:
         return None
     day, year = reversed(numbers) if len(numbers[0]) == 4 else numbers
     return _midnight(year, month, int(day))
 
 
-def month_number(word: str) -> int | None:
+def _month_number(word: str) -> int | None:
     return next((i + 1 for i, names in enumerate(_MONTH_NAMES) if re.match(names, word)), None)
 
 
@@ -147,7 +191,7 @@ def has_date(cell: str) -> bool:
 
 
 def is_numeric_stamp(cell: str) -> bool:
-    """Whether this may be the time since 1970, from 1998 to 2039, in seconds or finer."""
+    """Tells whether this may be the time since 1970, from 1998 to 2039, in seconds or finer."""
     return bool(re.fullmatch(r"(?:9\d{8}|(?:1\d|2[01])\d{8})(?:\d{3}){0,3}(?:[.,]\d+)?", cell))
 
 
@@ -156,7 +200,7 @@ def is_number(cell: str) -> bool:
 
 
 def _tells_time(word: str) -> bool:
-    """Whether a word in a stamp is a zone or a half of the day, or makes its row a total."""
+    """Tells whether a word in a stamp is a zone or a half of the day, or marks a total."""
     word = word.lower()
     half = re.fullmatch("[ap]m|[上下]午|午[前後]|오[전후]", word)
     return bool(half or word in _ZONE_HOURS or words.SUM.search(word))
@@ -171,3 +215,78 @@ def _midnight(year: str, month: int, day: int) -> int | None:
     except (ValueError, OverflowError):
         return None
     return time if EARLIEST <= time < LATEST else None
+
+
+@functools.lru_cache(maxsize=4096)
+def split_multiplier(text: str) -> tuple[str, float]:
+    """Separates a multiplier from a unit, as in `万kW`, `(10³ kWh)` or `in thousand kWh`.
+
+    Returns the rest of the text, and the factor: 1 if there is none, and NaN if it is unknown.
+    """
+    plain = re.sub("(?<=10)(?=[⁻⁰¹²³⁴-⁹])", "^", text)
+    plain = unicodedata.normalize("NFKC", plain).replace("−", "-").replace("’", "'")
+    for pattern in _MULTIPLIERS if "w" in plain.lower() else ():
+        if match := pattern.search(plain):
+            return plain[: match.start()] + plain[match.end() :], _factor(match.groupdict())
+    return text, 1.0
+
+
+def _factor(found: dict[str, str]) -> float:
+    if word := found.get("word"):
+        known = (
+            size for names, size in _MULTIPLIER_WORDS.items() if re.fullmatch(names, word, re.I)
+        )
+        return next(known, math.nan)
+    if prefix := found.get("prefix"):
+        return _RARE_PREFIXES[prefix.lower()]
+    number = re.sub(r"[ ']|(?<=1|0)(?<!^0)[.,](?=000)", "", found.get("number", "nan"))
+    number = re.sub(r"^10(\^|\*\*)", "1e", re.sub("^000s?", "1000", number)).replace(",", ".")
+    try:
+        factor = 1 / float(number[2:]) if number.startswith("1/") else float(number)
+    except ValueError:
+        return math.nan
+    # Without a sign for "times", the 11 of `Charger (11 kW)` is a rating.
+    sure = 0 < factor < 1e13 and (found.get("times") or math.log10(factor).is_integer())
+    return factor if sure else math.nan
+
+
+@dataclasses.dataclass(frozen=True)
+class Unit:
+    """Describes a unit. `scale` gives kW, or kWh for energy, and is NaN if it is unknown."""
+
+    name: str
+    scale: float
+    energy: bool
+
+
+def find_unit(text: str) -> Unit | None:
+    """Finds the last unit in a text such as `Block W (kWh)`."""
+    text, factor = split_multiplier(text)
+    matches = list(UNIT.finditer(words.fold(text)))
+    if not matches or _PRICE.search(text) or _MILLI_OR_MEGA.search(text):
+        return None
+    prefix, energy = matches[-1]["prefix"][:1], matches[-1]["hours"] and not matches[-1]["per_hour"]
+    name = f"{prefix if prefix == 'k' else prefix.upper()}W{'h' if energy else ''}"
+    name = name if factor == 1 else f"{factor:g} × {name}"
+    return Unit(name, _PREFIXES[prefix] * factor, bool(energy))
+
+
+def stated_unit(text: str) -> Unit | None:
+    """Finds the unit that a title or a cell states for the readings."""
+    plain = split_multiplier(text)[0]
+    # In a title, `(10 kW)` is a rating.
+    searched = text if re.search(r"[(\[]\s*\d+ ?[kmg]?w", text, re.I) else plain
+    return find_unit(text) if is_unit(text) or _STATED_UNIT.search(searched) else None
+
+
+def is_unit(cell: str) -> bool:
+    return bool(UNIT.fullmatch(words.fold(split_multiplier(cell)[0])))
+
+
+def without_unit(name: str) -> str:
+    """Makes `kettle` of `kettle_w`, and `Flat 007` of `Flat 007 [kWh]`."""
+    name = split_multiplier(name)[0]
+    unit = r"(?:[kmg]|kilo)?w(?:atts?|hs?)?"
+    suffix = rf"\s*[(\[]\s*(?:in )?{unit}\s*[)\]]|(?:^|[ _.-]+)(?:in )?{unit}$|^{unit}[ _.-]+"
+    matches = list(re.finditer(suffix, name, re.I))
+    return (name[: matches[-1].start()] + name[matches[-1].end() :]).strip() if matches else name

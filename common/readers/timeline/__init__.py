@@ -1,1 +1,0 @@
-"""From stamped samples to one regular grid."""
