@@ -15,7 +15,7 @@ from absl import flags
 from meterax.common.data.readings import Readings
 from meterax.common.store.models import locate
 from meterax.experiments import cli, forecast_flags
-from meterax.experiments.mutual import MutualLearning
+from meterax.experiments.mutual import ApplianceExperiment
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.folder import RunFolder, in_run_folder
@@ -75,7 +75,7 @@ class _OfLoad(_Saved, ForecastExperiment):
     title = "Backtest"
 
 
-class _OfAppliances(_Saved, MutualLearning):
+class _OfAppliances(_Saved, ApplianceExperiment):
     def add(self, label: str, forecaster: ApplianceForecaster) -> None:
         made = self.test.forecast(forecaster)
         self.board.add(label, made, self.test.score(made))

@@ -29,7 +29,7 @@ from meterax.experiments import cli, forecast_flags
 from meterax.experiments.report.page import Chart, Metrics, Report, Table, budget, learning_curves
 from meterax.experiments.runs import machines, run_flags
 from meterax.experiments.runs.experiment import Experiment
-from meterax.experiments.runs.folder import RunFolder
+from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
@@ -62,19 +62,11 @@ _STARTS_NOTE = (
 )
 
 
-class FederatedForecasting(ForecastExperiment):
+class FederatedForecasting(FederatedExperiment, ForecastExperiment):
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = ForecasterSettings, staticmethod(forecaster_settings)
     title = "Federated forecasting"
     saved: Forecaster | None
-
-    def __init__(self, values: flags.FlagValues, folder: RunFolder) -> None:
-        # The run records the answer, because its flags.txt and --resume always give a --seed.
-        if values.secret_seed is None:
-            values["secret_seed"].value = not values["seed"].present
-        super().__init__(values, folder)
-        if any(variant.settings.private for variant in self.variants):
-            machines.keep_no_more()
 
     def choose_variants(self, **fixed: Any) -> list[Variant]:
         """`all` stands for the methods that can honour --epsilon, --aggregator and --compress."""
@@ -166,7 +158,7 @@ class FederatedForecasting(ForecastExperiment):
             variant.method,
             variant.settings,
             validation_from=validation_from,
-            seed=None if variant.settings.private and self.values.secret_seed else seed,
+            seed=self.training_seed(variant, seed),
             engine=Engine(self.values.block),
             monitor=monitor,
         )
@@ -230,11 +222,6 @@ class FederatedForecasting(ForecastExperiment):
         if "total_epsilon" in (metrics["privacy"] or ()):
             spent = budget(metrics["privacy"], "total_")
             cli.say(f"With its earlier trainings, the model has spent {spent}.")
-        if metrics["privacy"] and not self.values.secret_seed:
-            cli.say(
-                "This is a study: whoever knows --seed can undo its noise, so the model records no "
-                "ε. For a guarantee, give --secret_seed."
-            )
 
 
 class WithoutTest(FederatedForecasting):
@@ -308,13 +295,6 @@ flags.DEFINE_integer(
 flags.DEFINE_float("holdout", 0.0, "Share of the homes to test as new ones.", 0, 1, FLAGS)
 flags.DEFINE_integer(
     "block", None, "Homes under one vmap; suits the device by default.", 1, None, FLAGS
-)
-flags.DEFINE_bool(
-    "secret_seed",
-    None,
-    "Under --epsilon, draw the noise from a seed that nobody knows. It is on unless --seed is "
-    "given, which makes the run a study with no guarantee.",
-    FLAGS,
 )
 flags.DEFINE_bool(
     "test", True, "Keep a test span. --notest learns all the readings, and scores nothing.", FLAGS

@@ -33,6 +33,7 @@ from meterax.experiments.report.page import (
 )
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
+from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Trial
 from meterax.forecasting.appliances.forecaster import ApplianceBacktest
@@ -54,52 +55,14 @@ DEFAULT_METHOD, NAIVE = "mutual", "persistence"
 _MOST_EXAMPLES, _EXAMPLE_STEPS = 6, 180
 
 
-class MutualLearning(Experiment):
-    methods, default_method = METHODS, DEFAULT_METHOD
-    settings, presets = ApplianceSettings, staticmethod(appliance_settings)
-    idle = staticmethod(idle_settings)
-    save = staticmethod(save_forecaster)
-    test: ApplianceBacktest
+class ApplianceExperiment(Experiment):
+    """Scores appliance forecasts beside persistence, and reports on them."""
 
-    def prepare(self) -> Readings:
-        values = self.values
-        days = 5 if values.preset == "quick" else 60
-        readings = run_flags.load_or_simulate(
-            values, Simulation(4, days, step="1min", appliances=True)
-        )
-        known = select_appliances(readings).channels
-        if unknown := [name for name in values.appliances or () if name not in known]:
-            raise MeteraxError(
-                f"There is no appliance {unknown[0]}. Choose from {name_some(known)}."
-            )
-        readings = select_appliances(readings, list(dict.fromkeys(values.appliances or ())))
-        spans = split_each_home(readings, *run_flags.dates(values), values.validation_days)
-        if values.train_days:
-            first = spans.validation_from - values.train_days * steps_per_day(readings.step)
-            spans = spans._replace(train_from=np.maximum(first, spans.train_from))
-        self.not_trained = untrainable_homes(readings, spans, values.horizon)
-        self.start_backtest(ApplianceBacktest(readings, spans, values.horizon))
-        return readings
+    test: ApplianceBacktest
 
     def start_backtest(self, test: ApplianceBacktest) -> None:
         self.test = test
         self.board.add(NAIVE, test.reference, test.score(test.reference), is_baseline=True)
-
-    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedAppliances:
-        test = self.test
-        return fit_on_spans(
-            test.readings,
-            test.spans,
-            test.horizon,
-            variant.method,
-            variant.settings,
-            seed,
-            monitor=monitor,
-        )
-
-    def score(self, trial: Trial) -> None:
-        made = self.test.forecast(trial.fitted.forecaster)
-        self.board.add_trial(trial, made, self.test.score(made), **trial.fitted.traffic)
 
     def metrics(self) -> dict[str, Any]:
         def summary(scores: pd.DataFrame) -> dict[str, Any]:
@@ -142,6 +105,52 @@ class MutualLearning(Experiment):
         )
 
 
+class MutualLearning(FederatedExperiment, ApplianceExperiment):
+    methods, default_method = METHODS, DEFAULT_METHOD
+    settings, presets = ApplianceSettings, staticmethod(appliance_settings)
+    idle = staticmethod(idle_settings)
+    save = staticmethod(save_forecaster)
+
+    def prepare(self) -> Readings:
+        values = self.values
+        days = 5 if values.preset == "quick" else 60
+        readings = run_flags.load_or_simulate(
+            values, Simulation(4, days, step="1min", appliances=True)
+        )
+        known = select_appliances(readings).channels
+        if unknown := [name for name in values.appliances or () if name not in known]:
+            raise MeteraxError(
+                f"There is no appliance {unknown[0]}. Choose from {name_some(known)}."
+            )
+        readings = select_appliances(readings, list(dict.fromkeys(values.appliances or ())))
+        spans = split_each_home(
+            readings, *run_flags.dates(values), values.validation_days, self.private
+        )
+        if values.train_days:
+            first = spans.validation_from - values.train_days * steps_per_day(readings.step)
+            spans = spans._replace(train_from=np.maximum(first, spans.train_from))
+        if not self.private:
+            self.not_trained = untrainable_homes(readings, spans, values.horizon)
+        self.start_backtest(ApplianceBacktest(readings, spans, values.horizon))
+        return readings
+
+    def fit(self, variant: Variant, seed: int, monitor: Monitor) -> FittedAppliances:
+        test = self.test
+        return fit_on_spans(
+            test.readings,
+            test.spans,
+            test.horizon,
+            variant.method,
+            variant.settings,
+            self.training_seed(variant, seed),
+            monitor=monitor,
+        )
+
+    def score(self, trial: Trial) -> None:
+        made = self.test.forecast(trial.fitted.forecaster)
+        self.board.add_trial(trial, made, self.test.score(made), **trial.fitted.traffic)
+
+
 def _scores(metrics: Metrics, ranking: list[str]) -> Table:
     scores = {name: metrics["methods"][name]["scores"] for name in ranking}
     baselines = [name for name in (NAIVE, "fedavg") if scores.get(name, {}).get("scaled_mse")]
@@ -177,7 +186,7 @@ def _by_appliance(metrics: Metrics, ranking: list[str]) -> Table:
     return Table("RMSE of each appliance, in W", ["method", *found[NAIVE]], rows)
 
 
-def _examples(run: MutualLearning, label: str) -> Chart:
+def _examples(run: ApplianceExperiment, label: str) -> Chart:
     chart = Chart(f"Forecasts of {label}", "Around each appliance's highest test reading.")
     readings, made = run.test.readings, run.board[label].output
     channels = np.flatnonzero(np.isfinite(run.test.actual).any((0, 1, 2)))[:_MOST_EXAMPLES]

@@ -18,13 +18,14 @@ from meterax.common.errors import MeteraxError, MeteraxWarning, name_some
 from meterax.common.evaluation import interval_scores, point_scores
 from meterax.common.parallel import take
 from meterax.common.store.models import stored
-from meterax.common.types import Params
+from meterax.common.types import Array, Params, PyTree
 from meterax.forecasting.appliances.networks import Seq2Seq
 from meterax.forecasting.appliances.task import (
     ApplianceTask,
     HomeSplits,
     Ranges,
     select_appliances,
+    spread_evenly,
     usable_origins,
 )
 from meterax.forecasting.forecasts import Forecast
@@ -32,6 +33,7 @@ from meterax.forecasting.horizons import at_step
 
 # An appliance counts as running above this share of its range.
 _RUNNING = 0.02
+_CALIBRATION_WINDOWS = 2048
 _SCORES = ["scaled_mse", "rmse", "mae", "coverage_80"]
 
 
@@ -45,18 +47,21 @@ class ApplianceForecaster:
         params: its parameters, with a first axis of one model, or of one for each meter.
         step: of the readings.
         appliances: the channels that it reads and forecasts.
-        meters: the homes that it was trained in.
+        meters: the homes that it was trained in. A private model names none, and serves any home
+            with the ranges and bands of that home's own past.
         ranges: their scales.
         bands: as `error_bands` gives them.
+        spent: the ε and δ of its training, if that was private.
     """
 
     network: Seq2Seq
     params: Params
     step: pd.Timedelta
     appliances: tuple[str, ...]
-    meters: tuple[str, ...]
-    ranges: Ranges
-    bands: np.ndarray
+    meters: tuple[str, ...] = ()
+    ranges: Ranges | None = None
+    bands: Array = None
+    spent: tuple[float, float] | None = None
 
     @property
     def horizon(self) -> int:
@@ -66,11 +71,12 @@ class ApplianceForecaster:
         """`meter, channel, time, kw, q10, q90` for the horizon after each meter's last reading."""
         readings = select_appliances(at_step(readings, self.step), self.appliances)
         read, names = np.isfinite(readings.kw).any(2), np.array(readings.meters)
+        known = self.meters or readings.meters
         if not read.any():
             raise MeteraxError(f"No meter has a reading of {name_some(self.appliances)}.")
         if len(silent := names[~read.any(1)]):
             warnings.warn(f"Left out {name_some(silent)}: no appliances.", MeteraxWarning, 2)
-        if len(unseen := names[read.any(1) & (positions(self.meters, readings.meters) < 0)]):
+        if len(unseen := names[read.any(1) & (positions(known, readings.meters) < 0)]):
             message = f"Persistence stands in for {name_some(unseen)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 2)
         origins = readings.length - read[:, ::-1].argmax(1)[:, None]
@@ -88,11 +94,13 @@ class ApplianceForecaster:
         It is NaN for an appliance that has no reading just before the origin.
         """
         readings = select_appliances(readings, self.appliances)
+        if self.ranges is None:
+            return self._in_homes(readings, origins[:, 0]).backtest(readings, origins)
         rows = positions(self.meters, readings.meters)
         ranges = Ranges(*(np.where(rows[:, None] < 0, np.nan, x[rows]) for x in self.ranges))
         chosen = rows.clip(0, len(jax.tree.leaves(self.params)[0]) - 1)
         series = lengthened(ranges.scale(readings.kw), series_length(readings.length, len(rows)), 1)
-        scaled = _predict(self.network, self.params, chosen, series, origins)
+        scaled = _predict(self.network, self.params, chosen, series, origins)[0]
         low, span = (x[:, None, None] for x in ranges)
         naive = persistence(readings.kw, origins, self.network.horizon)
         kw = np.where(np.isnan(span + naive), naive, low + span * np.asarray(scaled))
@@ -102,6 +110,17 @@ class ApplianceForecaster:
         floor = np.where(np.fmin(low, naive) >= 0, 0, -np.inf).astype(np.float32)
         made = kw, kw + np.minimum(below, 0), kw + np.maximum(above, 0)
         return Forecast.of([np.maximum(values, floor) for values in made])
+
+    def _in_homes(self, readings: Readings, stops: np.ndarray) -> "ApplianceForecaster":
+        """Adds the ranges and bands of each home's readings before its stop."""
+        ranges = Ranges.of(readings.kw, 0 * stops, stops)
+        usable = usable_origins(readings.kw, 0 * stops, stops, self.horizon)
+        origins, counts = spread_evenly(*usable, _CALIBRATION_WINDOWS)
+        homes = 0 * stops, ranges.scale(readings.kw), origins
+        ahead, windows = jax.device_get(_predict(self.network, self.params, *homes))
+        real = (np.arange(origins.shape[1]) < counts[:, None])[..., None, None]
+        bands = error_bands(windows.future - ahead, windows.past, windows.scored & real)
+        return dataclasses.replace(self, meters=readings.meters, ranges=ranges, bands=bands)
 
 
 def persistence(kw: np.ndarray, origins: np.ndarray, horizon: int) -> np.ndarray:
@@ -149,10 +168,10 @@ def _with_latest_before(kw: np.ndarray, origins: np.ndarray, most: int) -> np.nd
 
 
 @functools.partial(jax.jit, static_argnames="model")
-def _predict(model: Seq2Seq, params: Params, *homes: jax.Array) -> jax.Array:
-    def one(home: tuple[jax.Array, ...]) -> jax.Array:
+def _predict(model: Seq2Seq, params: Params, *homes: jax.Array) -> PyTree:
+    def one(home: tuple[jax.Array, ...]) -> PyTree:
         own = take(params, home[0])
-        return ApplianceTask(model).predict(own, *home[1:])[0]
+        return ApplianceTask(model).predict(own, *home[1:])
 
     return hardware.over_rows(one, homes, 16)
 

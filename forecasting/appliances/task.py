@@ -171,11 +171,13 @@ def split_each_home(
     test_from: clock.Stamp | None = None,
     test_until: clock.Stamp | None = None,
     validation_days: int | None = None,
+    by_time: bool = False,
 ) -> HomeSplits:
     """Splits the readings in the ratio 6:2:2 (Zhu, 3.1.4), unless dates say otherwise.
 
     The test span is the same for all homes, since what one home learns reaches the others. Each
-    home validates on the last quarter of its own readings before that span.
+    home validates on the last quarter of its own readings before that span. With `by_time`, the
+    test span is a fifth of the time, so that no home's readings can move it.
     """
     start = 0 if train_from is None else readings.index(train_from)
     stop = readings.length if test_until is None else readings.index(test_until)
@@ -186,7 +188,7 @@ def split_each_home(
     def reaching(count: np.ndarray) -> np.ndarray:
         return (counts <= count[:, None]).sum(1).clip(start, max(start, stop))
 
-    total = counts.sum(0)
+    total = inside.cumsum() if by_time else counts.sum(0)
     first = max(start, (total <= 0.8 * total[-1]).sum())
     test = np.full(len(homes), min(first if test_from is None else readings.index(test_from), stop))
     validation = np.minimum(reaching(0.75 * counts[homes, np.maximum(test - 1, 0)]), test)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from meterax.common import Readings
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
+from meterax.forecasting import load_forecaster
 from meterax.synthetic import Simulation, simulate
 
 FLAGS = "--preset=quick", "--horizon=3", "--local_steps=24", "--client_rate=0.02", "--batch_size=32"
@@ -89,3 +90,27 @@ def test_a_file_without_appliances_is_refused(meterax, tmp_path):
     write_table(simulate(Simulation(2, 3)).to_pandas(), tmp_path / "homes.csv")
     result = meterax("mutual", f"--data={tmp_path / 'homes.csv'}", f"--out={tmp_path / 'run'}")
     assert (result.status, "such as kettle_w" in result.err) == (1, True)
+
+
+def test_a_private_model_holds_nothing_of_one_home_and_serves_any(meterax, tmp_path):
+    run = run_on(cycling_homes(), tmp_path, "--method=fedavg", "--epsilon=8", "--rounds=2")
+    model = load_forecaster(run)
+    assert (model.meters, model.ranges, model.bands) == ((), None, None)
+    assert model.spent == pytest.approx((8, 1e-5), rel=0.01)
+    homes = dataclasses.replace(cycling_homes(), meters=("c", "d"))
+    made = model.forecast(homes)
+    assert set(made.meter + made.channel) == {"ckettle", "cfridge", "dfridge"}
+    assert (made.q90 > made.q10).all()
+    larger = model.forecast(dataclasses.replace(homes, kw=3 * homes.kw))
+    assert_allclose(larger[["kw", "q90"]], 3 * made[["kw", "q90"]], atol=1e-4)
+    refused = meterax("mutual", "--epsilon=8", f"--out={tmp_path / 'other'}")
+    assert refused.status == 1 and "--method=fedavg" in refused.err
+
+
+def test_faulty_homes_and_another_algorithm_reach_the_training(run, tmp_path):
+    flags = "--method=fedavg", "--algorithm=fedprox", "--faulty=0.5"
+    spoiled, usual = (
+        json.loads((folder / "metrics.json").read_text())["methods"]["fedavg"]["scores"]
+        for folder in (run_on(cycling_homes(), tmp_path, *flags), run)
+    )
+    assert spoiled["scaled_mse"] > 2 * usual["scaled_mse"]
