@@ -12,7 +12,7 @@ from typing import Any
 
 from absl import flags
 
-from meterax.experiments.runs import arguments
+from meterax.experiments.runs import arguments, say
 
 Main = Callable[[flags.FlagValues], None]
 
@@ -111,11 +111,6 @@ def _checked_output() -> Iterator[None]:
         yield
 
 
-def say(message: str) -> None:
-    """Progress and notes go to standard error, so that standard output holds only results."""
-    print(message, file=sys.stderr)
-
-
 def new_flags() -> flags.FlagValues:
     """A command's own flags, with the one that all have."""
     meaning = "Python files or modules that register your networks, algorithms and aggregators."
@@ -197,9 +192,7 @@ def output_file(
     path = Path(given).expanduser()
     if path.suffix.lower() not in suffixes or path.is_dir():
         raise MeteraxError(f"--{flag}={given} must name a {' or '.join(suffixes)} file.")
-    lock = path.absolute().with_name(f".lock.{path.name}")
-    _HELD.enter_context(locked(lock, path))
-    _HELD.callback(_remove_if_empty, lock)  # One that a killed command left, too.
+    _HELD.enter_context(locked(path.absolute().with_name(f".{path.name}.lock"), path))
     guards.spare_inputs(values, [path])
     if path.exists() and not values.overwrite:
         raise MeteraxError(f"{path} exists. Give another --{flag}, or --overwrite to replace it.")
@@ -207,11 +200,6 @@ def output_file(
     if not measured:
         _HELD.push(lambda kind, *_: None if kind else guards.mark_if_among_inputs(values, path))
     return path
-
-
-def _remove_if_empty(folder: Path) -> None:
-    with contextlib.suppress(OSError):
-        folder.rmdir()
 
 
 def help_text(summary: str, values: flags.FlagValues) -> str:

@@ -9,19 +9,18 @@ An inference is shown under the name of the flag that overrules it.
 import dataclasses
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from absl import flags
 
-from meterax.common import Readings
 from meterax.common.data import clock, outages
+from meterax.common.data.readings import Readings
 from meterax.common.errors import name_some
 from meterax.common.readers.options import Notes, counted, listing, quoted
 from meterax.experiments import cli, data_flags
-from meterax.experiments.report import quality
 from meterax.experiments.runs.tables import write_table
 
 FLAGS = cli.new_flags()
@@ -29,7 +28,10 @@ data_flags.define(FLAGS)
 flags.DEFINE_bool("json", False, "Print one JSON object.", flag_values=FLAGS)
 cli.define_output_file(FLAGS, "Write a clean copy of the readings here")
 
-_CHECKS = {"gaps": quality.gaps, "flat_lines": quality.flat_lines, "spikes": quality.spikes}
+FLAT_FOR = pd.Timedelta(days=1)
+SPIKE_FACTOR = 10.0
+_FEWEST_FLAT_READINGS = 4
+_FEWEST_FOR_SPIKES = 20
 _EXAMPLES = 3
 _FILES_SHOWN = 5
 _NAMES_LISTED = 1000
@@ -152,6 +154,62 @@ def _finding_lines(name: str, found: dict[str, Any]) -> Iterator[str]:
 def _row(name: str, value: str) -> str:
     return f"{name:<19}" + "".join(letter if letter.isprintable() else "?" for letter in value)
 
+
+def gaps(readings: Readings) -> pd.DataFrame:
+    """Runs of missing readings between a meter's first and last: `meter, start, intervals`."""
+
+    def inside_and_missing(load: np.ndarray) -> np.ndarray:
+        known = ~np.isnan(load)
+        begun = np.maximum.accumulate(known, axis=1)
+        return ~known & begun & np.maximum.accumulate(known[:, ::-1], axis=1)[:, ::-1]
+
+    return _runs(readings, inside_and_missing)
+
+
+def flat_lines(readings: Readings, at_least: pd.Timedelta = FLAT_FOR) -> pd.DataFrame:
+    """Runs of one value, as from a stuck meter or an empty home: `meter, start, intervals`."""
+    shortest = max(_FEWEST_FLAT_READINGS, -(-at_least // readings.step))
+    runs = _runs(readings, lambda load: load[:, 1:] == load[:, :-1], shortest - 1)
+    return runs.assign(intervals=runs["intervals"] + 1)
+
+
+def spikes(readings: Readings, factor: float = SPIKE_FACTOR) -> pd.DataFrame:
+    """Runs over `factor` times a meter's 99th percentile in size: `meter, start, intervals`.
+
+    The percentile is of readings other than zero, since an idle meter would make any use a spike.
+    """
+
+    def too_large(load: np.ndarray) -> np.ndarray:
+        size = np.abs(load)
+        counts = (size > 0).sum(axis=1)
+        ordered = np.sort(np.where(size > 0, size, np.inf), axis=1)
+        high = ordered[np.arange(len(load)), (0.99 * np.maximum(counts - 1, 0)).astype(int)]
+        return (size / factor > high[:, None]) & (counts >= _FEWEST_FOR_SPIKES)[:, None]
+
+    return _runs(readings, too_large)
+
+
+def _runs(
+    readings: Readings, mark: Callable[[np.ndarray], np.ndarray], shortest: int = 1
+) -> pd.DataFrame:
+    found = []
+    rows = max(1, _VALUES_AT_ONCE // readings.length)
+    for first in range(0, len(readings.meters), rows):
+        marked = np.pad(mark(readings.load[first : first + rows]), ((0, 0), (1, 1)))
+        meter, edge = np.nonzero(marked[:, 1:] != marked[:, :-1])
+        runs = np.stack([meter[::2] + first, edge[::2], edge[1::2] - edge[::2]])
+        found.append(runs[:, runs[2] >= shortest])
+    meter, start, length = np.concatenate(found, axis=1)
+    return pd.DataFrame(
+        {
+            "meter": pd.Index(readings.meters)[meter],
+            "start": readings.times[start],
+            "intervals": length,
+        }
+    )
+
+
+_CHECKS = {"gaps": gaps, "flat_lines": flat_lines, "spikes": spikes}
 
 if __name__ == "__main__":
     sys.exit(cli.run(main, FLAGS))

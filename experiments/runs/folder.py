@@ -1,4 +1,4 @@
-"""The run folder.
+"""Keeps the run folder, and checks that a `--resume` asks for the run that was started.
 
 Work in progress lives in its `unfinished/` folder, and results move up only when all are written.
 A run that stops at any moment therefore leaves what it needs to resume, and earlier results whole.
@@ -12,7 +12,7 @@ import json
 import math
 import os
 import platform
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +21,14 @@ from absl import flags
 
 from meterax.common import MeteraxError, Readings, hardware, processes
 from meterax.common.data import clock
-from meterax.common.store import written
+from meterax.common.store import migrations, written
 from meterax.common.store.atomic import atomic, locked, recover, remove, replace
 from meterax.experiments import cli
-from meterax.experiments.runs import arguments, guards, machines, resuming
+from meterax.experiments.runs import arguments, guards, machines
 
+FORMAT_VERSION = 1
+
+_START_AGAIN = "start again with --overwrite in place of --resume"
 # A file that is in the way of one of these is found before training; of any other, after it.
 _USUAL_RESULTS = (
     *written.RESULTS,
@@ -61,7 +64,7 @@ class RunFolder:
         self._earlier, self._complete = processes.gather((self._earlier, self._complete))[0]
         data_given = values["data"].present
         if self._earlier is not None:
-            resuming.adopt(values, self._earlier, command, _NOT_PART_OF_THE_RESULT)
+            _adopt_flags(values, self._earlier, command, _NOT_PART_OF_THE_RESULT)
         self._inputs = processes.gather(arguments.digest_of_inputs(values))
         # If this cannot tell, `start` compares the readings.
         self.finished = False
@@ -81,9 +84,9 @@ class RunFolder:
         recover(self._work)
         recover(self.path / "model")
         if values.resume:
-            self._earlier = resuming.read(self._work / "run.json")
+            self._earlier = _read_facts(self._work / "run.json")
             if not (self._earlier or values.overwrite):
-                self._earlier = resuming.read(self.path / "metrics.json")
+                self._earlier = _read_facts(self.path / "metrics.json")
                 self._complete = self._earlier is not None
             given = {name for name in values if values[name].present}
             if not self._earlier and given <= set(_NOT_PART_OF_THE_RESULT):
@@ -137,7 +140,7 @@ class RunFolder:
         values = self._values
         names = sorted(set(values) - set(_NOT_PART_OF_THE_RESULT))
         self.facts: dict[str, Any] = {
-            "format_version": resuming.FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "command": self._command,
             "flags": {
                 x: arguments.spelled(values, x) for x in names if values[x].value is not None
@@ -215,7 +218,7 @@ def opened(values: flags.FlagValues, command: str) -> Iterator[RunFolder]:
         if processes.is_leader():
             if path.exists() and not path.is_dir():
                 raise MeteraxError(f"--out={values.out} is a file. Give a folder.")
-            held.enter_context(locked(path, values.out))
+            held.enter_context(locked(path / ".lock", values.out))
         yield RunFolder(values, command)
 
 
@@ -249,3 +252,61 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _read_facts(path: Path) -> dict[str, Any] | None:
+    """The facts in a run.json or a metrics.json; None if there is no such file."""
+    if not path.is_file():
+        return None
+    try:
+        facts = json.loads(path.read_text(encoding="utf-8"))
+        newer = facts["format_version"] > FORMAT_VERSION
+        whole = newer or (
+            "max_cells" in facts["flags"]
+            and ("seed" in facts["flags"] or facts["command"] == "backtest")
+            and all(
+                isinstance(x, str) for x in (facts["data"]["checksum"], *facts["flags"].values())
+            )
+        )
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        whole = False
+    if not whole:
+        raise MeteraxError(f"{path} is damaged. Restore it, or {_START_AGAIN}.")
+    if newer:
+        raise MeteraxError(f"{path} was written by a newer meterax. Upgrade to resume it.")
+    return facts
+
+
+def _adopt_flags(
+    values: flags.FlagValues, facts: dict[str, Any], command: str, free: Collection[str]
+) -> None:
+    """Sets the flags that are not given, and refuses any, but the `free` ones, that differ."""
+    facts = migrations.run_facts(facts, command, set(values))
+    earlier = facts["flags"]
+    if facts["command"] != command:
+        other = f"`meterax {facts['command']}`" if facts["command"] else "another command"
+        raise MeteraxError(
+            f"{values.out} holds a run of {other}. Resume it with that, or give another --out."
+        )
+    given = [name for name in sorted(values) if values[name].present and name not in free]
+    for name in earlier.keys() & set(values) - set(given):
+        try:
+            values[name].parse(earlier[name])
+        except flags.Error:
+            raise MeteraxError(
+                f"The record of --{name} in {values.out} is damaged. Restore it, or {_START_AGAIN}."
+            ) from None
+    arguments.settle_paths(values)
+    for name in given:
+        value, text = values[name].value, arguments.spelled(values, name)
+        unquoted = ",".join(value) if isinstance(value, list) else str(value)
+        # The readings are compared, so the files may have moved or need one more flag. Consent to
+        # end a guarantee changes no result.
+        of_reader = values.find_module_defining_flag(name) == cli.READING and name not in earlier
+        exempt = of_reader or name in ("data", "end_guarantee")
+        if not exempt and earlier.get(name) not in (text, unquoted):
+            was = f"with --{name}={earlier[name]}" if name in earlier else f"without --{name}"
+            raise MeteraxError(
+                f"{values.out} was started {was}, not --{name}={text}. Leave the flag out to "
+                f"resume, or {_START_AGAIN}."
+            )

@@ -19,7 +19,7 @@ from absl import flags
 from jax.experimental.compilation_cache import compilation_cache
 
 from meterax.common import MeteraxError, hardware, processes
-from meterax.experiments import cli
+from meterax.experiments.runs import say
 
 FLAG_NAMES = ("coordinator", "processes", "process_id", "bind_address")
 
@@ -84,7 +84,7 @@ def _connect(coordinator: str | None, count: int, number: int | None, bind: str 
             f"Cannot reach {host}: {error.strerror}. Give --coordinator the address of process 0."
         ) from None
     listens = _listening_address(host, port, bind) if number == 0 else None
-    cli.say(f"Process {number} of {count}: waiting for the others at {coordinator}.")
+    say(f"Process {number} of {count}: waiting for the others at {coordinator}.")
     # Source locations differ between processes, and JAX 0.12 hangs unless their programs are equal.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     jax.distributed.initialize(
@@ -114,7 +114,7 @@ def _listening_address(host: str, port: str, bind: str | None) -> str:
         ) from None
     bound = str(address[0])
     if not own and host not in (bound, "localhost") and ipaddress.ip_address(bound).is_loopback:
-        cli.say(
+        say(
             f"warning: {host} is {bound} here, which no other machine can reach. On several, "
             "give --coordinator this machine's address in their network, or give --bind_address."
         )
@@ -136,11 +136,11 @@ def _greet() -> None:
 def _leave(error: BaseException) -> None:
     """Exits at once. A normal exit would wait for processes that are waiting for this one."""
     if isinstance(error, MeteraxError):
-        cli.say(f"error: {error}")
+        say(f"error: {error}")
     elif isinstance(error, KeyboardInterrupt):
-        cli.say("Interrupted. --resume continues the run.")
+        say("Interrupted. --resume continues the run.")
     elif "gloo" in str(error).lower() or "nccl" in str(error).lower():
-        cli.say(f"error: {_LOST}")
+        say(f"error: {_LOST}")
     else:
         sys.excepthook(type(error), error, error.__traceback__)
     sys.stderr.flush()

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import runpy
 from pathlib import Path
 
@@ -30,6 +31,23 @@ def test_imports_run_one_way():
             used = {name.split(".")[1] for name in modules if name.startswith("meterax.")}
             assert all(LEVELS[other] < level for other in used - {folder}), path
             assert folder == "experiments" or "absl" not in modules, path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = (path for folder in LEVELS for path in (ROOT / folder).rglob("*.py"))
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in files}
+    graph = {}
+    for name, path in modules.items():
+        nodes = (x for x in ast.walk(ast.parse(path.read_text())) if isinstance(x, ast.ImportFrom))
+        used = {
+            x
+            for node in nodes
+            for y in node.names
+            for x in (node.module, f"{node.module}.{y.name}")
+        }
+        graph[name] = {x.removeprefix("meterax.") for x in used} & modules.keys()
+    assert sum(map(len, graph.values())) > len(graph)
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_the_reference_is_current():

@@ -128,7 +128,7 @@ def test_a_second_run_waits_for_the_first_but_not_for_a_killed_one(train):
 
     assert not train("--data=a.csv", "--out=run", midway=second)[0]
     killed = "import os, pathlib; from meterax.common.store.atomic import locked\n"
-    killed += "with locked(pathlib.Path('run'), 'run'): os.kill(os.getpid(), 9)"
+    killed += "with locked(pathlib.Path('run/.lock'), 'run'): os.kill(os.getpid(), 9)"
     assert subprocess.run([sys.executable, "-c", killed]).returncode == -9
     assert not train("--data=a.csv", "--out=run", "--overwrite")[0]
 
