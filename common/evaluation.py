@@ -16,7 +16,7 @@ CRITICAL_VALUE = 1.96
 
 
 def point_scores(actual: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndarray]:
-    """RMSE and MAE in the readings' unit, MAPE in percent, and MAAPE in radians.
+    """Returns RMSE and MAE in the readings' unit, MAPE in percent, and MAAPE in radians.
 
     MAPE is undefined where a reading is zero and leaves those out; `zero_share` says how many.
     MAAPE (Kim and Kim 2016), the mean of arctan |error / actual|, keeps them.
@@ -33,14 +33,14 @@ def point_scores(actual: np.ndarray, predicted: np.ndarray) -> dict[str, np.ndar
 
 
 def interval_scores(actual: np.ndarray, q10: np.ndarray, q90: np.ndarray) -> dict[str, np.ndarray]:
-    """The mean pinball loss of the two quantiles, and the share of readings between them."""
+    """Gives the mean pinball loss of the two quantiles, and the share of readings between them."""
     losses = (pinball(actual - q10, 0.1) + pinball(actual - q90, 0.9)) / 2
     inside = np.where(np.isnan(losses), np.nan, (q10 <= actual) & (actual <= q90))
     return {"pinball": row_means(losses), "coverage_80": row_means(inside)}
 
 
 def decile_scores(actual: np.ndarray, deciles: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-    """CRPS, as twice the mean pinball loss of the nine deciles; and the MAE of the median."""
+    """Returns CRPS, as twice the mean pinball loss of the deciles, and the MAE of the median."""
     losses = np.zeros_like(actual)
     for tenth, decile in enumerate(deciles, 1):
         losses += pinball(actual - decile, tenth / 10)
@@ -48,7 +48,7 @@ def decile_scores(actual: np.ndarray, deciles: Sequence[np.ndarray]) -> dict[str
 
 
 def share_below(actual: np.ndarray, quantile: np.ndarray, level: float) -> np.ndarray:
-    """A calibrated quantile has its level. Ties, as at zero, count as far as they help to that."""
+    """Returns the share of readings below a quantile. Ties count as far as they near its level."""
     excess = actual - quantile
     under, up_to = (
         row_means(np.where(np.isnan(excess), np.nan, x)) for x in (excess < 0, excess <= 0)
@@ -57,12 +57,12 @@ def share_below(actual: np.ndarray, quantile: np.ndarray, level: float) -> np.nd
 
 
 def pinball(excess: Array, level: Array) -> Array:
-    """The loss of a quantile at `level` that the reading exceeds by `excess`; NumPy or JAX."""
+    """Gives loss of a quantile at `level` that the reading exceeds by `excess`; NumPy or JAX."""
     return excess * (level - (excess < 0))
 
 
 def row_means(values: np.ndarray) -> np.ndarray:
-    """The mean of each row without its NaNs; NaN for a row that has nothing else."""
+    """Returns the mean of each row without its NaNs; NaN for a row that has nothing else."""
     count = (~np.isnan(values)).sum(1)
     return np.nansum(values, 1, float) / np.where(count > 0, count, np.nan)
 
@@ -70,7 +70,7 @@ def row_means(values: np.ndarray) -> np.ndarray:
 def diebold_mariano(
     actual: np.ndarray, first: np.ndarray, second: np.ndarray, horizon: int = 1
 ) -> np.ndarray:
-    """The statistic of each row of [households, points in time order], for squared errors.
+    """Returns the statistic of each row of [households, points in time order], for squared errors.
 
     This is Fekri, eq. 7.4, with autocovariances up to lag n^(1/3) + 1, or over the whole `horizon`
     if that is longer, because errors from one origin go together. Below −1.96 the first forecast is
@@ -114,13 +114,13 @@ def summarize(scores: np.ndarray, resamples: int = 4000, seed: int = 0) -> Summa
 
 
 def worst_tenth(errors: np.ndarray) -> float:
-    """The mean of the largest tenth, and of one at least, without the NaNs."""
+    """Returns the mean of the largest tenth, and of one at least, without the NaNs."""
     known = np.sort(errors[np.isfinite(errors)])
     return float(known[-max(1, round(len(known) / 10)) :].mean()) if len(known) else float("nan")
 
 
 def mean_interval(values: Sequence[float]) -> dict[str, float]:
-    """The mean of two or more independent runs, with Student's 95% interval."""
+    """Returns the mean of two or more independent runs, with Student's 95% interval."""
     from scipy import stats
 
     mean, half = np.mean(values), stats.t.ppf(0.975, len(values) - 1) * stats.sem(values)
@@ -128,7 +128,7 @@ def mean_interval(values: Sequence[float]) -> dict[str, float]:
 
 
 def compare_pairs(errors: pd.DataFrame) -> pd.DataFrame:
-    """Each `method` against each later `other` one, from errors [households, methods].
+    """Compares each `method` with each later `other` one, from errors [households, methods].
 
     `ratio` is the median of a household's error over the other's, from `low` to `high` at 95%.
     `effect` is the rank-biserial correlation: −1 if `method` is better in every household, and 1
@@ -153,7 +153,7 @@ def compare_pairs(errors: pd.DataFrame) -> pd.DataFrame:
 
 
 def holm(p: np.ndarray) -> np.ndarray:
-    """Holm's step-down correction, which bounds the chance of any false finding."""
+    """Applies Holm's step-down correction, which bounds the chance of any false finding."""
     order, corrected = np.argsort(p), np.empty_like(p)
     corrected[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)).clip(max=1)
     return corrected

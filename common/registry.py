@@ -35,7 +35,7 @@ class Registry(Mapping[str, Item]):
         Registry._all.append(self)
 
     def add(self, name: str, item: Item, source: object = None, listed: bool = True) -> None:
-        """`source` is the class or function behind the item. Unlisted names are only stored."""
+        """Adds an item, which `source` defines. Unlisted names serve only stored models."""
         if not (isinstance(name, str) and name.isidentifier() and name != "all"):
             raise MeteraxError(f"Name the {self.kind} with letters, digits and _, not {name!r}.")
         if getattr(source or item, "__module__", "").startswith("meterax."):
@@ -46,18 +46,18 @@ class Registry(Mapping[str, Item]):
         self._unlisted = self._unlisted - {name} if listed else self._unlisted | {name}
 
     def find(self, name: str) -> Item:
-        """The listed item of that name, or an error that gives the choices."""
+        """Returns the listed item of that name, or an error that gives the choices."""
         check_choice(self.kind, name, self)
         return self[name]
 
     def stored_name(self, item: Item) -> str:
-        """Its name; a class that has none is entered under its own."""
+        """Returns the item's name. A class that has none is entered under its own."""
         if item not in self._entries().values():
             self.add(getattr(item, "__name__", ""), item, listed=False)
         return next(name for name, known in self._items.items() if known is item)
 
     def stored(self, name: str) -> Item | None:
-        """The inverse of `stored_name`. A class may have been given a name since it was saved."""
+        """Finds what `stored_name` named. A class may have been given a name since it was saved."""
         if name in _STORED_ELSEWHERE:
             importlib.import_module(_STORED_ELSEWHERE[name])
         own = (item for key, item in self._entries().items() if key not in self._built_in)
@@ -84,7 +84,7 @@ class Registry(Mapping[str, Item]):
 
 @contextlib.contextmanager
 def temporary_registrations() -> Iterator[None]:
-    """What users register inside is forgotten afterwards."""
+    """Forgets afterwards what users register inside the block."""
     before = {id(registry): dict(registry._items) for registry in Registry._all}
     try:
         yield

@@ -18,7 +18,7 @@ def setting(
     most: float = sys.float_info.max,
     choices: Collection[str] = (),
 ) -> Any:
-    """One of `choices`, or a number from 0, or above 0 if `positive`, up to `most`."""
+    """Declares a field that is one of `choices`, or a number from 0 up to `most`."""
     metadata = {"help": meaning, "positive": positive, "most": most, "choices": choices}
     return dataclasses.field(default=default, metadata=metadata)
 
@@ -40,7 +40,9 @@ def check_settings(settings: Any) -> None:
 
 
 def is_traced(value: object) -> bool:
-    """Whether a number is an argument of a step that is being compiled, and so already checked."""
+    """Says whether a number is an argument of a step that is being compiled, and so already
+    checked.
+    """
     return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)
 
 

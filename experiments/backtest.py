@@ -41,7 +41,7 @@ class _Saved(Experiment):
         super().__init__(values, folder)
 
     def choose_variants(self) -> list[Variant]:
-        """It keeps the name that its run gave it, unless a baseline has that."""
+        """Labels the model with the name that its run gave it, unless a baseline has that."""
         if not self.values.model:
             return [Variant(PRETRAINED, "", None)]
         try:

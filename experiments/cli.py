@@ -99,7 +99,7 @@ class _Output(io.FileIO):
 
 @contextlib.contextmanager
 def _checked_output() -> Iterator[None]:
-    """Python's own stream overlooks a short write if unbuffered, and flushes too late to tell."""
+    """Reports a failed write to standard output, which Python's own stream can overlook."""
     usual = sys.__stdout__
     if usual is None or usual is not sys.stdout or (os.name == "nt" and usual.isatty()):
         yield
@@ -112,7 +112,7 @@ def _checked_output() -> Iterator[None]:
 
 
 def new_flags() -> flags.FlagValues:
-    """A command's own flags, with the one that all have."""
+    """Starts a command's own flags with `--plugin`, which all commands have."""
     meaning = "Python files or modules that register your networks, algorithms and aggregators."
     flags.DEFINE_list("plugin", None, meaning, values := flags.FlagValues())
     return values
@@ -127,7 +127,7 @@ def _plugins(names: Sequence[str] | None) -> contextlib.AbstractContextManager[N
 
 
 def _cache(values: flags.FlagValues) -> contextlib.AbstractContextManager[None]:
-    """Not where processes must compile in step."""
+    """Keeps compiled programs, unless several processes must compile in step."""
     if getattr(values, "coordinator", None) or "jax" not in sys.modules:
         return contextlib.nullcontext()
     from meterax.experiments.runs import machines
@@ -160,7 +160,7 @@ def model_folder(values: flags.FlagValues, made_by: str) -> str:
 
 
 def write_output(frames: Iterable[Any], out: Path | None, what: str) -> None:
-    """To the file, or else to standard output as CSV, which is UTF-8 in every locale."""
+    """Writes to the file, or else to standard output as CSV, in UTF-8 in every locale."""
     from meterax.experiments.runs.tables import csv_text, write_table
 
     if out is None:
@@ -179,7 +179,7 @@ def output_file(
     flag: str = "out",
     suffixes: Sequence[str] = (".csv", ".parquet"),
 ) -> Path | None:
-    """`--out`, checked before any work is done, and locked until the command ends.
+    """Checks `--out` before any work is done, and locks it until the command ends.
 
     Unless it is to hold `measured` readings, a folder in `--data` will be read without it.
     """

@@ -69,7 +69,7 @@ class FederatedForecasting(FederatedExperiment, ForecastExperiment):
     saved: Forecaster | None
 
     def choose_variants(self, **fixed: Any) -> list[Variant]:
-        """`all` stands for the methods that can honour --epsilon, --aggregator and --compress."""
+        """Reads `--method`, in which `all` means the methods that can honour the other flags."""
         values = self.values
         given = {name: values[name].value for name in ("epsilon", "aggregator", "compress")}
         asked = ForecasterSettings(**{name: x for name, x in given.items() if x})
@@ -106,7 +106,10 @@ class FederatedForecasting(FederatedExperiment, ForecastExperiment):
         return readings if quantity.channels == (LOAD,) else quantity
 
     def read(self) -> tuple[Readings, int]:
-        """The readings and the horizon. A saved start gives its step and horizon by default."""
+        """Returns the readings and the horizon.
+
+        A saved start gives its step and horizon by default.
+        """
         values, self.saved = self.values, saved_start(self.variants[0].settings.init)
         size = (12, 28) if values.preset == "quick" else (Simulation.households, Simulation.days)
         readings = own_share(run_flags.load_or_simulate(values, Simulation(*size, step="1h")))
@@ -117,7 +120,7 @@ class FederatedForecasting(FederatedExperiment, ForecastExperiment):
         return readings, values.horizon or goes_on or usual
 
     def with_weather(self, readings: Readings, horizon: int, private: bool) -> Readings:
-        """Also settles each method's start, now that the step is known."""
+        """Adds the weather, and settles each method's start now that the step is known."""
         per_day, names = clock.steps_per_day(readings.step), list[str]()
         study = not self.values.secret_seed
         for number, variant in enumerate(self.variants):

@@ -59,7 +59,7 @@ def define(values: flags.FlagValues) -> None:
 
 
 def define_for_model(values: flags.FlagValues) -> None:
-    """For a command that applies a saved model, or else the pretrained one."""
+    """Defines the flags of a command that applies a saved model or the pretrained one."""
     define(values)
     meaning = "A saved model, or the run folder with it; by default the pretrained one."
     flags.DEFINE_string("model", None, meaning, values)
@@ -77,7 +77,7 @@ def levels(values: flags.FlagValues) -> tuple[float, ...]:
 
 
 def groups(values: flags.FlagValues, meters: Sequence[str]) -> Groups | None:
-    """`--total` and `--groups`, with a word on the meters that only one side knows."""
+    """Reads `--total` and `--groups`, and names the meters that only one side knows."""
     found = read_groups(values.groups) if values.groups else {}
     named = list(dict.fromkeys(meter for members in found.values() for meter in members))
     if taken := [x for x in (*found, *[TOTAL] * values.total) if x in meters]:
@@ -95,7 +95,7 @@ def groups(values: flags.FlagValues, meters: Sequence[str]) -> Groups | None:
 def add_weather(
     values: flags.FlagValues, readings: Readings, names: Collection[str], ahead: bool = False
 ) -> Readings:
-    """With those columns of `--weather` that are among the `names`, and the temperature in °C."""
+    """Adds the columns of `--weather` that are among the `names`, with the temperature in °C."""
     unit = values.temperature_unit
     if values.weather:
         weather = data_flags.load_weather(values)
@@ -123,14 +123,14 @@ def add_weather(
 
 
 def wanted(covariates: str | None) -> list[str]:
-    """The names that `--covariates` stands for."""
+    """Returns the names that `--covariates` stands for."""
     names = [name.strip() for name in (covariates or "").split(",") if name.strip()]
     usual = [TEMPERATURE, HOLIDAY] * ("none" not in names)
     return [name for name in usual + names if name != "none"]
 
 
 def model_and_readings(values: flags.FlagValues, ahead: bool) -> tuple[AnyForecaster, Readings]:
-    """`--model` or the pretrained one, with `--quantiles`; and `--data` with `--weather`."""
+    """Loads `--model` or the pretrained one, and `--data` with `--weather`."""
     asked = levels(values)
     if values.model is None:
         readings = add_weather(values, data_flags.load(values), wanted(values.covariates), ahead)

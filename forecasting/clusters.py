@@ -50,14 +50,14 @@ class Clusters(NamedTuple):
     percentile: jax.Array
 
     def assign(self, profiles: Profiles) -> jax.Array:
-        """The cluster nearest to one home's mean profile, without outliers (eqs. 3.12, 3.13)."""
+        """Gives cluster nearest to one home's mean profile, without outliers (eqs. 3.12, 3.13)."""
         values, used = remove_outliers(profiles, self.first_centroids, self.percentile)
         mean = values.sum(0, keepdims=True) / jnp.maximum(used.sum(), 1)
         return squared_distances(mean, self.centroids)[0].argmin()
 
 
 def weekday_profiles(load: np.ndarray, stop: int, per_day: int, first_slot: int) -> Profiles:
-    """The complete days from Monday to Friday before `stop`, each home scaled from 0 to 1.
+    """Returns the complete days from Monday to Friday before `stop`, each home scaled from 0 to 1.
 
     A home that has no such day uses its other complete days. A tenth of a day may be missing, and
     is filled with the day's mean.
@@ -77,7 +77,7 @@ def weekday_profiles(load: np.ndarray, stop: int, per_day: int, first_slot: int)
 
 
 def squared_distances(values: jax.Array, centroids: jax.Array) -> jax.Array:
-    """[days, clusters] (eq. 3.6)."""
+    """Returns the squared distances [days, clusters] of eq. 3.6."""
     return jnp.sum((values[:, None] - centroids[None]) ** 2, axis=-1)
 
 
@@ -145,14 +145,16 @@ class Clustering(NamedTuple):
 
     @property
     def traffic(self) -> Record:
-        """A client is sent the centroids, and answers with a J and a V for each."""
+        """Counts the messages. A client is sent the centroids, and answers with a J and a V for
+        each.
+        """
         each_way, centroids = int(self.messages) / 2, self.clusters.first_centroids
         down, up = count_bytes(centroids), count_bytes((centroids, centroids[:, 0]))
         return {"messages": 2 * each_way, "bytes_down": each_way * down, "bytes_up": each_way * up}
 
 
 def client_statistics(centroids: jax.Array, profiles: Profiles) -> tuple[jax.Array, jax.Array]:
-    """Algorithm 3.2: each cluster's J, the summed offsets of its profiles, and V, their count."""
+    """Returns each cluster's summed offsets J and its count V of profiles (algorithm 3.2)."""
     nearest = squared_distances(profiles.values, centroids).argmin(1)
     offsets = (profiles.values - centroids[nearest]) * profiles.used[:, None]
     total = functools.partial(jax.ops.segment_sum, segment_ids=nearest, num_segments=len(centroids))
@@ -167,7 +169,7 @@ def find_centroids(
     federation: Federation,
     screen: jax.Array | None = None,
 ) -> KMeansState:
-    """One pass from `centroids` (eqs. 3.6 to 3.10), without the outliers of `screen` if given."""
+    """Makes one pass from `centroids` (eqs. 3.6 to 3.10), without the outliers of `screen`."""
 
     def work(sent: tuple[jax.Array, jax.Array | None], client: Client) -> ClientUpdate:
         profiles = client.data
@@ -207,7 +209,7 @@ def find_centroids(
 def cluster(
     key: jax.Array, clients: Clients, settings: KMeans, federation: Federation
 ) -> Clustering:
-    """Algorithm 3.1 for clients that hold `Profiles`, then each client's own assignment."""
+    """Runs algorithm 3.1 on clients that hold `Profiles`, and lets each choose its cluster."""
     population, engine = len(clients.sizes), federation.engine
     if settings.clusters > population:
         raise MeteraxError(

@@ -19,7 +19,8 @@ from meterax.forecasting.networks.base import HOLIDAY, ForecastNetwork
 
 
 def choose_covariates(readings: Readings, asked: str, country: str | None) -> tuple[str, ...]:
-    """The temperature and holidays, where they are known, and the columns that are `asked` for.
+    """Returns the temperature and holidays, where they are known, and the columns that are `asked`
+    for.
 
     `asked` is names with commas between them, or `all`, or `none` to go without the temperature.
     """
@@ -35,7 +36,7 @@ def choose_covariates(readings: Readings, asked: str, country: str | None) -> tu
 def covariate_rows(
     network: ForecastNetwork, readings: Readings, wall: WallClock, country: str | None = None
 ) -> np.ndarray | None:
-    """[meters, time, n] on the wall clock: those that the network names, NaN if absent."""
+    """Lays the network's covariates out as [meters, time, n] on the wall clock, NaN if absent."""
     if not (names := network.covariates + network.past_covariates):
         return None
     columns = dict(readings.covariates)
@@ -61,7 +62,7 @@ def covariate_rows(
 
 
 def known_ahead(network: ForecastNetwork, readings: Readings) -> list[str]:
-    """The measurements of its horizon that the network is given."""
+    """Names the covariates that the network is given for its horizon too."""
     return [name for name in network.covariates if _column(readings, name) and name != HOLIDAY]
 
 

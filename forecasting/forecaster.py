@@ -105,7 +105,8 @@ class Forecaster:
         ridge: strength of the penalty on a home's personal correction; None for no correction.
         clusters: with a model for each cluster, how a home finds its own.
         members: and the cluster of each meter that was trained on.
-        meters: with a model for each meter, their names. Any other gets the seven-day mean.
+        meters: with a model for each meter, their names. Any other meter gets the model after
+            theirs if there is one, or else the seven-day mean.
         scales: with a model for each meter, the scales that they were trained with.
         timezone: that of the training data, if it had one.
         transfer: how each home fine-tunes the model before it forecasts, if it does.
@@ -145,7 +146,7 @@ class Forecaster:
         return self.network.horizon
 
     def with_quantiles(self, levels: Iterable[float]) -> "Forecaster":
-        """The same model, whose forecasts have a column for each level, such as `q5` for 0.05."""
+        """Gives same model, whose forecasts have a column for each level, such as `q5` for 0.05."""
         return dataclasses.replace(self, levels=parse_levels(levels))
 
     def predict(
@@ -206,7 +207,7 @@ class Forecaster:
         return readings.meters, (load, origin, covariates, home.model, home.identifier)
 
     def forecast(self, readings: Readings) -> pd.DataFrame:
-        """`meter, time, kw, q10, q90` for the horizon after each meter's last reading.
+        """Forecasts `meter, time, kw, q10, q90` for the horizon after each meter's last reading.
 
         Finer readings are resampled to the model's step, and a last interval that they do not
         complete is forecast. A meter that cannot be forecast is named in a `MeteraxWarning`.
@@ -217,7 +218,7 @@ class Forecaster:
         return forecast_frame(np.array(readings.meters), times, targets, made)
 
     def forecast_from(self, readings: Readings, origin: clock.Stamp | None = None) -> pd.DataFrame:
-        """As `forecast`, but of the same intervals for every meter, from the readings before them.
+        """Forecasts the same intervals for every meter, from the readings before them.
 
         `origin` is a stamp; by default it is the end of the newest reading. `"midnight"` is the
         first one from there. `"tomorrow"` takes the readings to end yesterday, unless they reach
@@ -247,7 +248,8 @@ class Forecaster:
         self, readings: Readings, times: pd.DatetimeIndex, targets: np.ndarray
     ) -> tuple[Forecast, np.ndarray]:
         """Returns the forecasts, and the steps from each meter's last reading to its origin."""
-        if len(unseen := np.array(readings.meters)[self._unseen(readings)]):
+        unseen = np.array(readings.meters)[self._unseen(readings)]
+        if len(unseen) and isinstance(self._for_new_meters().network, WeeklyMean):
             message = f"The seven-day mean stands in for {name_some(unseen)}: no model of its own."
             warnings.warn(message, MeteraxWarning, 3)
         warn_of_unknown_future(self.network, readings, targets)
@@ -259,7 +261,7 @@ class Forecaster:
         ), silences
 
     def backtest(self, readings: Readings, cases: Cases) -> Forecast:
-        """The forecasts that it would have made, each from the readings before its origin.
+        """Returns the forecasts that it would have made, each from the readings before its origin.
 
         A home measures its scale, adapts and calibrates once: at its first origin.
         """
@@ -285,6 +287,13 @@ class Forecaster:
 
     def _unseen(self, readings: Readings) -> np.ndarray:
         return positions(self.meters or readings.meters, readings.meters) < 0
+
+    def _for_new_meters(self) -> "Forecaster":
+        """Returns the forecaster of the meters that have no model of their own."""
+        last = take(self.params, np.s_[len(self.meters or ()) :])
+        if any(len(leaf) for leaf in jax.tree.leaves(last)):
+            return dataclasses.replace(self, params=last, meters=None, scales=None)
+        return Forecaster(WeeklyMean(self.network.per_day, self.horizon), {}, levels=self.levels)
 
     def forecast_targets(
         self,
@@ -316,11 +325,8 @@ class Forecaster:
             found = _forecast_homes(program, shared, some, len(rows))
             made[:, rows] = np.asarray(found)[: len(rows)].swapaxes(0, 1)
         if (unseen := self._unseen(readings)).any():
-            rule = Forecaster(
-                WeeklyMean(self.network.per_day, self.horizon), {}, levels=self.levels
-            )
             others = readings.select(np.array(readings.meters)[unseen].tolist())
-            made[:, unseen] = rule.forecast_targets(
+            made[:, unseen] = self._for_new_meters().forecast_targets(
                 others, times, *take((targets, first, leads), unseen)
             )
         return made

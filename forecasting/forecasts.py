@@ -52,7 +52,7 @@ class Forecast(NamedTuple):
 
 
 def parse_levels(levels: Iterable[float | str]) -> tuple[float, ...]:
-    """In order, each once."""
+    """Checks the levels, and returns them in order without repeats."""
     found = set()
     for level in levels:
         try:
@@ -68,12 +68,12 @@ def parse_levels(levels: Iterable[float | str]) -> tuple[float, ...]:
 
 
 def column_name(level: float) -> str:
-    """`q5` for 0.05, and `q97.5` for 0.975."""
+    """Returns `q5` for 0.05, and `q97.5` for 0.975."""
     return f"q{round(100 * level, 4):g}"
 
 
 def mean_of(quantiles: jax.Array) -> jax.Array:
-    """Of quantiles [..., LEVELS], each standing for the levels that are nearest to it."""
+    """Estimates the mean from quantiles [..., LEVELS], each standing for its nearest levels."""
     middles = (np.array(LEVELS[1:]) + LEVELS[:-1]) / 2
     shares = np.diff(middles, prepend=0, append=1).astype(np.float32)
     return jnp.matmul(quantiles, shares, precision="highest")
@@ -82,7 +82,7 @@ def mean_of(quantiles: jax.Array) -> jax.Array:
 def interpolate(
     quantiles: jax.Array, known: tuple[float, ...], wanted: tuple[float, ...]
 ) -> jax.Array:
-    """[..., wanted] of quantiles [..., known], linear in the log-odds: tails are exponential."""
+    """Turns quantiles [..., known] into [..., wanted], linearly in the log-odds of the levels."""
     at, to = (np.log(np.array(levels) / (1 - np.array(levels))) for levels in (known, wanted))
     left = (np.searchsorted(at, to, "right") - 1).clip(0, len(at) - 2)
     share = ((to - at[left]) / np.diff(at)[left]).astype(np.float32)

@@ -40,12 +40,12 @@ class Cases(NamedTuple):
     lead: int = 0
 
     def actual(self, readings: Readings) -> np.ndarray:
-        """[meters, origins, horizon], NaN where there is no reading or no forecast."""
+        """Gives the readings [meters, origins, horizon], with NaN where no forecast is possible."""
         return np.where(self.possible[..., None], readings.load[:, self.targets], np.nan)
 
 
 def require_horizon(steps: int, horizon: int) -> None:
-    """Of a test span with so many steps."""
+    """Refuses a test span that has fewer steps than the horizon."""
     if steps < horizon:
         raise MeteraxError(
             f"The test span has {steps} steps, fewer than the horizon of {horizon}. "
@@ -54,7 +54,7 @@ def require_horizon(steps: int, horizon: int) -> None:
 
 
 def rolling_origins(start: int, stop: int, horizon: int) -> np.ndarray:
-    """Origins `horizon` intervals apart from index `start`, whose horizons end by `stop`."""
+    """Returns origins a horizon apart from index `start`, whose horizons end by `stop`."""
     require_horizon(stop - start, horizon)
     return np.arange(start, stop - horizon + 1, horizon)
 
@@ -71,7 +71,7 @@ def rolling_cases(readings: Readings, start: int, stop: int, horizon: int, lead:
 
 
 def has_history(readings: Readings, origins: np.ndarray) -> np.ndarray:
-    """Whether the week before each of origins [meters, n] holds about a day of readings."""
+    """Says whether the week before each of origins [meters, n] holds about a day of readings."""
     per_day = clock.steps_per_day(readings.step)
     found = np.empty(origins.shape, bool)
     for rows in stretches(len(origins), _VALUES_AT_ONCE // (readings.length + 1)):
@@ -91,7 +91,7 @@ def stretches(count: int, longest: int) -> list[slice]:
 def next_horizon(
     readings: Readings, step: pd.Timedelta, horizon: int, timezone: str | None
 ) -> tuple[Readings, pd.DatetimeIndex, np.ndarray]:
-    """The meters that can be forecast, at `step`; stamps; and targets [meters, horizon] in those.
+    """Returns the meters that can be forecast, their stamps, and targets [meters, horizon].
 
     `timezone` is the one that the model learned in.
     """
@@ -115,7 +115,7 @@ def common_horizon(
     timezone: str | None,
     origin: clock.Stamp | None,
 ) -> tuple[Readings, np.ndarray]:
-    """The meters that can be forecast from one origin, padded to its horizon; and those targets.
+    """Returns the meters that can be forecast from one origin, and the targets from there.
 
     `Forecaster.forecast_from` describes the `origin`.
     """
@@ -210,13 +210,13 @@ def _with_history(readings: Readings, timezone: str | None) -> Readings:
 def forecast_frame(
     meters: np.ndarray, times: pd.DatetimeIndex, targets: np.ndarray, made: Forecast
 ) -> pd.DataFrame:
-    """`meter, time, kw, q10, q90`, and any other quantiles."""
+    """Lays a forecast out as `meter, time, kw, q10, q90` and any other quantiles."""
     keys = {"meter": meters.repeat(targets.shape[1]), "time": times[targets.ravel()]}
     return pd.DataFrame(keys | {name: kw.ravel() for name, kw in made.columns().items()})
 
 
 def at_step(readings: Readings, step: pd.Timedelta) -> Readings:
-    """The readings at a model's step, which they must not exceed."""
+    """Resamples the readings to a model's step, and refuses coarser ones."""
     if readings.step > step:
         have = clock.format_step(readings.step)
         raise MeteraxError(
@@ -239,7 +239,7 @@ def require_step(readings: Readings, step: pd.Timedelta) -> None:
 
 
 def common_span(one: tuple[str, str] | None, other: tuple[str, str]) -> tuple[str, str] | None:
-    """Of two spans as `Readings.wall_span` gives them."""
+    """Returns the overlap of two spans, as `Readings.wall_span` gives them, or None."""
     if one and one[0] < other[1] and other[0] < one[1]:
         return max(one[0], other[0]), min(one[1], other[1])
     return None

@@ -83,7 +83,7 @@ class InHome:
         levels: tuple[float, ...] = BAND,
         conformal: bool = True,
     ) -> jax.Array:
-        """[1 + levels, windows, horizon]: mean and quantiles, adapted to readings before `stop`."""
+        """Returns [1 + levels, windows, horizon], after adapting to the readings before `stop`."""
         adapts, width = conformal or ridge is not None, min(leads.shape[1], _TARGETS_AT_ONCE)
         width = len(self.network.spread_leads()) if adapts else width
         padded = jnp.pad(leads, ((0, 0), (0, -leads.shape[1] % width)), "edge")
@@ -113,7 +113,7 @@ class InHome:
     def squared_errors(
         self, first: int, stop: int, targets: int, ridges: jax.Array | None = None
     ) -> tuple[jax.Array, jax.Array]:
-        """Mean squared errors on about `targets` readings from `first` to `stop`; and if any were.
+        """Returns mean squared errors from `first` to `stop`, and whether anything was scored.
 
         The error is that of the shared model, then with the correction of each of `ridges`,
         fitted before `first`. It is in the unit that the model is trained in.
@@ -134,7 +134,7 @@ class InHome:
         return self._windows_before(stop, days * self.network.per_day, targets)
 
     def _windows_before(self, stop: jax.Array | int, steps: int, targets: int) -> Request:
-        """About `targets` readings of the `steps` before `stop`, from all times of day."""
+        """Picks about `targets` readings of the `steps` before `stop`, from all times of day."""
         leads = self.network.spread_leads()
         stride = max(1, steps * len(leads) // targets)
         while math.gcd(stride, self.network.per_day) > 1:
@@ -145,7 +145,7 @@ class InHome:
         return Request(origins, jnp.tile(leads, (len(origins), 1)), stop)
 
     def _predict(self, *requests: Request, limits: bool = False) -> list[Outcome]:
-        """All requests go through one loop of whole batches, so the model is compiled once."""
+        """Runs all requests in one loop of whole batches, so that the model is compiled once."""
 
         def one(origin: jax.Array, leads: jax.Array, stop: jax.Array) -> Outcome:
             example = self.network.gather(
@@ -172,7 +172,7 @@ class InHome:
         return [jax.tree.map(itemgetter(slice(*span)), found) for span in pairwise(ends)]
 
     def _issued_early(self, example: Example, origin: jax.Array, lead: jax.Array) -> Example:
-        """Without its last `lead` steps. For most networks, the seven-day mean stands in there."""
+        """Hides the last `lead` steps. For most networks, the seven-day mean stands in there."""
         (window, covariates), per_day = example, self.network.per_day
         since = jnp.arange(-self.network.lookback, 0) + lead
         unread = since >= 0
@@ -191,7 +191,10 @@ class InHome:
         return Example(window._replace(past=past, past_mask=mask), covariates)
 
     def _personal_weights(self, past: Outcome, ridges: jax.Array) -> jax.Array:
-        """[ridges, features]. A ridge is the number of readings that "no correction" is worth."""
+        """Fits weights [ridges, features].
+
+        A ridge is what "no correction" is worth, in readings.
+        """
         from jax.scipy.sparse.linalg import cg
 
         weights = past.scored * past.made.unit[:, None] / self.scale.noise
@@ -210,7 +213,7 @@ class InHome:
 
 
 def _quantiles(made: Prediction, levels: tuple[float, ...]) -> jax.Array:
-    """[windows, targets, levels]. A network that gives only a band is taken to be logistic."""
+    """Returns quantiles [windows, targets, levels]. A mere band is taken to be logistic."""
     if made.quantiles is not None:
         return interpolate(made.quantiles, LEVELS, levels)
     band = jnp.stack([made.q10, made.q90], -1)
@@ -222,7 +225,7 @@ def _with_band(quantiles: jax.Array, band: jax.Array, levels: tuple[float, ...])
 
 
 def _conformal_shifts(past: Outcome, counted: jax.Array, levels: tuple[float, ...]) -> jax.Array:
-    """[levels]: how far, in the forecasts' units, each quantile should have moved outwards."""
+    """Returns how far each quantile should have moved, in the forecasts' units."""
     outwards = np.where(np.array(levels) < 0.5, -1, 1)
     misses = (past.actual[..., None] - _quantiles(past.made, levels)) * outwards[None, None]
     misses /= past.made.unit[:, None, None]
@@ -231,7 +234,7 @@ def _conformal_shifts(past: Outcome, counted: jax.Array, levels: tuple[float, ..
 
 
 def _in_order(quantiles: jax.Array, mean: jax.Array, levels: tuple[float, ...]) -> jax.Array:
-    """No quantile crosses another, and q10 and q90 do not depend on which others there are."""
+    """Sorts the quantiles so that q10 and q90 do not depend on which others there are."""
     low, high = (levels.index(level) for level in BAND)
     # On spiky loads the mean can lie above the 90% quantile; the band then reaches to it.
     q10 = jnp.minimum(quantiles[..., low], mean)[..., None]
@@ -247,7 +250,7 @@ def _in_order(quantiles: jax.Array, mean: jax.Array, levels: tuple[float, ...]) 
 
 
 def conformal_quantile(scores: jax.Array, mask: jax.Array, level: Array) -> jax.Array:
-    """The ⌈(n + 1) × level⌉-th smallest of the n unmasked scores; 0 if they are too few."""
+    """Returns the ⌈(n + 1) × level⌉-th smallest of the n unmasked scores; 0 if they are too few."""
     count = mask.sum()
     rank = jnp.ceil((count + 1) * level - 1e-4).astype(int)
     found = _smallest(jnp.where(mask, scores, jnp.inf).ravel(), jnp.minimum(rank, count))
@@ -255,7 +258,10 @@ def conformal_quantile(scores: jax.Array, mask: jax.Array, level: Array) -> jax.
 
 
 def _smallest(values: jax.Array, rank: jax.Array) -> jax.Array:
-    """The `rank`-th, from 1. A CPU finds its bits by counting many times sooner than it sorts."""
+    """Returns the `rank`-th smallest value.
+
+    A CPU finds its bits by counting sooner than it sorts.
+    """
     if not hardware.on_cpu():
         return jnp.sort(values)[rank - 1]
 
@@ -296,7 +302,7 @@ class Transfer(NamedTuple):
     summed: Array = False
 
     def adapt(self, model: ForecastNetwork, params: Params, pairs: Pairs) -> Params:
-        """The home's own parameters; the shared ones if fine-tuning diverges."""
+        """Returns the home's own parameters, or the shared ones if fine-tuning diverges."""
         loss = functools.partial(pairs_loss, model, pairs=pairs)
         tuned = descend(loss, params, learned_rates(self.rate, params), self.steps, self.clip)
         finite = jnp.isfinite(pairs_loss(model, tuned, pairs))
@@ -304,7 +310,7 @@ class Transfer(NamedTuple):
 
 
 def learned_rates(rate: Array, params: Params) -> Params:
-    """`rate` times a factor for each weight, if the model has learned `rates` (Li et al. 2017)."""
+    """Multiplies `rate` by each weight's learned factor, if there are any (Li et al. 2017)."""
     if "rates" not in params:
         return rate
     rates = jax.tree.map(lambda log: rate * jnp.exp(_LOG_RATE_UNIT * log), params["rates"])
@@ -318,7 +324,7 @@ def pairs_loss(model: ForecastNetwork, params: Params, pairs: Pairs) -> jax.Arra
 
 
 def weigh(examples: Example, scale: Scale, summed: Array) -> Pairs:
-    """A target counts if any of its past was read: a short history has none to spare."""
+    """Weighs the targets. One counts if any of its past was read, since histories are short."""
     scored = examples.window.future_mask & examples.window.past_mask.any(-1, keepdims=True)
     return Pairs(examples, scale, scored / jnp.where(summed, 1, jnp.maximum(scored.sum(), 1)))
 
@@ -346,7 +352,7 @@ def history_pairs(
     covariates: jax.Array | None = None,
     origins: jax.Array | None = None,
 ) -> Pairs:
-    """From the `days` before `stop` alone: every pair, or those at `origins` within the days."""
+    """Takes every pair from the `days` before `stop`, or only those at `origins`."""
     length = days * model.per_day
     cut = gather_window(series, stop, length, jnp.zeros(0, int))
     history = jnp.where(cut.past_mask, cut.past, jnp.nan)

@@ -50,7 +50,7 @@ def pretrained_forecaster(
     covariates: str = "",
     country: str | None = None,
 ) -> Forecaster:
-    """The packaged model, set up for readings like these. It learns nothing from them.
+    """Sets up the packaged model for readings like these. It learns nothing from them.
 
     Args:
         readings: at a step of up to an hour. Any finer than 5 minutes are forecast at 5 minutes.
@@ -130,7 +130,7 @@ def backtest_for(
 
 
 def learned_caveat(forecaster: object, readings: Readings, test_from: int) -> str:
-    """What to say of a test span that the model has been trained on; empty if it has not."""
+    """Returns a warning if the model has been trained on the test span, or else ""."""
     test = readings.between(test_from, None).wall_span
     if not (both := common_span(getattr(forecaster, "learned", None), test)):
         return ""

@@ -100,7 +100,7 @@ class Backtest:
 
     @property
     def reference(self) -> Forecast:
-        """The seven-day mean's forecasts."""
+        """Returns the seven-day mean's forecasts."""
         return self._reference[0]
 
     def baseline(self, name: str) -> Forecaster:
@@ -109,13 +109,15 @@ class Backtest:
         )
 
     def forecast(self, forecaster: Backtestable) -> Forecast:
-        """With the deciles that `score` needs, from a model that can give them."""
+        """Forecasts the test span, with the deciles that `score` needs if the model has them."""
         if isinstance(forecaster, Forecaster):
             forecaster = forecaster.with_quantiles(self.levels + DECILES)
         return forecaster.backtest(self.readings, self.cases)
 
     def judge(self, forecaster: Backtestable) -> Judged:
-        """A `Forecaster` takes a part of the homes at a time, and many forecasts wait on disk."""
+        """Forecasts and scores. A `Forecaster` takes some homes at a time, and results wait on
+        disk.
+        """
         if not isinstance(forecaster, Forecaster):
             return self.judge_made(self.forecast(forecaster))
         is_reference = forecaster.network == self.baseline(REFERENCE).network
@@ -126,7 +128,7 @@ class Backtest:
         return Judged(self.kept(made), self.score(made), self.calibration(made))
 
     def _in_parts(self, forecaster: Forecaster) -> tuple[Forecast, pd.DataFrame, pd.DataFrame]:
-        """The forecasts to keep; and for each of this process's meters, its scores and shares."""
+        """Returns the forecasts to keep, and the scores and shares of this process's meters."""
         model = forecaster.with_quantiles(self.levels + DECILES)
         scores, shares, spools = [], [], None
         for rows in self._parts:
@@ -149,7 +151,7 @@ class Backtest:
         return reconcile(model, self.readings, self.cases, made, groups)
 
     def score_totals(self, totals: Totals) -> pd.DataFrame:
-        """A row for each group, from the intervals in which nine tenths of its meters were read.
+        """Scores each group on the intervals in which nine tenths of its meters were read.
 
         The error is that of those meters' sum, so nothing that is filled in is scored.
         """
@@ -174,7 +176,7 @@ class Backtest:
         )
 
     def total_frame(self, totals: Totals) -> pd.DataFrame:
-        """As `frames`, with the `meters` in each sum. `actual_kw` needs every one of them."""
+        """Lays the sums out like `frames`. A sum has an `actual_kw` only if all its meters do."""
         possible, shape = self.cases.possible[..., None], totals.sums.kw.shape
         counts = (totals.members @ (1.0 * possible[..., 0])).astype(int)
         actual = totals.members @ np.where(possible, self.actual, 0).reshape(len(possible), -1)
@@ -187,7 +189,7 @@ class Backtest:
         )
 
     def kept(self, made: Forecast) -> Forecast:
-        """Without the deciles that nobody asked for."""
+        """Drops the deciles that nobody asked for."""
         # A copy, since a view would hold on to them.
         return jax.tree.map(np.array, self._asked_for(made))
 
@@ -196,11 +198,11 @@ class Backtest:
         return Forecast(made.kw, asked)
 
     def calibration(self, made: Forecast) -> dict[str, float]:
-        """For each quantile, the share of readings below it: the mean over households."""
+        """Returns the share of readings below each quantile, as a mean over households."""
         return _calibration(_shares_below(self.actual, made))
 
     def score(self, made: Forecast) -> pd.DataFrame:
-        """A row for each meter.
+        """Returns a row of scores for each meter.
 
         Beside the scores of `metrics`, `rmse_ratio` is the RMSE divided by the seven-day mean's,
         and `nrmse` by the home's range, as in the papers that scale readings from 0 to 1.
@@ -219,14 +221,14 @@ class Backtest:
     def summary(
         self, scores: pd.DataFrame, among: np.ndarray | None = None
     ) -> dict[str, dict[str, float]]:
-        """Over the meters `among` [meters]; by default those that are not new."""
+        """Summarises the scores of the meters `among`, or else of those that are not new."""
         chosen = scores[~self.new if among is None else among]
         found = {str(name): summarize(x.to_numpy())._asdict() for name, x in chosen.items()}
         found["rmse_ratio"]["worst_tenth"] = worst_tenth(chosen.rmse_ratio.to_numpy())
         return found
 
     def significance(self, made: Forecast, other: Forecast) -> dict[str, int]:
-        """In how many households the Diebold-Mariano test finds `made` better, and worse."""
+        """Counts the households in which the Diebold-Mariano test finds `made` better or worse."""
 
         def test(rows: slice) -> np.ndarray:
             parts = (read_rows(x, rows) for x in (self.actual, made.kw, other.kw))
@@ -238,12 +240,12 @@ class Backtest:
         return {"better": better, "undecided": len(found) - better - worse, "worse": worse}
 
     def rows(self, scores: pd.DataFrame) -> pd.DataFrame:
-        """The scores of the meters that have any, with their names."""
+        """Returns the scores of the meters that have any, with their names."""
         keys = pd.DataFrame({"meter": self.meters, "new": self.new})
         return keys.join(scores.astype(np.float32))[self.scored]
 
     def frames(self, made: Forecast) -> Iterator[pd.DataFrame]:
-        """`meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, a part at a time.
+        """Yields `meter, origin, time, kw, q10, q90`, the `levels` and `actual_kw`, in parts.
 
         They are of this process's own meters, since they hold readings.
         """

@@ -139,7 +139,7 @@ _QUICK_CHANGES: dict[str, dict[str, Any]] = {"fedprox": {"local_steps": 2}}
 def forecaster_settings(
     method: str = DEFAULT_METHOD, preset: str = "default", **changes: Any
 ) -> ForecasterSettings:
-    """A method's settings under a preset, with any `changes`.
+    """Returns a method's settings under a preset, with any `changes`.
 
     `paper` gives a method of both theses He's settings, or Fekri's if the architecture is `lstm`.
     """
@@ -167,7 +167,7 @@ def forecaster_settings(
 
 
 def idle_settings(method: str, settings: ForecasterSettings) -> dict[str, object]:
-    """Groups of settings, and whether they have no effect. A plugin may read any of them."""
+    """Says of groups of settings whether they have no effect. A plugin may read any of them."""
     adaptive = ("fedsgd", "fedadam", "fedyogi", "fedadagrad", "centralized", *LIKE_DEFAULT)
     readers = {
         "server_rate": adaptive,
@@ -196,7 +196,7 @@ def from_random(method: str, settings: ForecasterSettings) -> ForecasterSettings
 
 
 def _start(method: str, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """The default method starts from the pretrained network, unless another is asked for."""
+    """Chooses the start. The default method takes the pretrained network unless told otherwise."""
     is_default, private = method in LIKE_DEFAULT, changes.get("epsilon", math.inf) < math.inf
     analog = is_default and changes.get("architecture", "analog") == "analog"
     init = changes.get("init", PRETRAINED if analog else RANDOM)

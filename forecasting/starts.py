@@ -58,7 +58,7 @@ class Start(NamedTuple):
         return self.saved.conformal if self.saved else self.params is None
 
     def has_learned(self, readings: Readings) -> bool:
-        """Whether any of their days, on which it would then do better than it deserves."""
+        """Says whether it has learned any of these days, which would then flatter it."""
         return bool(self.saved and common_span(self.saved.learned, readings.wall_span))
 
     def learned_with(self, readings: Readings) -> tuple[str, str]:
@@ -66,7 +66,7 @@ class Start(NamedTuple):
         return min(stamps), max(stamps)
 
     def spent_with(self, guarantee: Guarantee | None) -> tuple[float, float] | None:
-        """Trainings on the same homes add up their ε and their δ. A study has neither."""
+        """Adds up the ε and the δ of trainings on the same homes. A study has neither."""
         if not (guarantee and guarantee.secret_seed):
             return None
         if before := self.saved.spent if self.saved else (0.0, 0.0):
@@ -79,7 +79,7 @@ class Start(NamedTuple):
 def find_start(
     per_day: int, horizon: int, method: str, settings: ForecasterSettings, study: bool = False
 ) -> Start:
-    """If the weights of `settings.init` do not fit, a warning says why, and the start is random.
+    """Finds the first weights. If those of `init` do not fit, it warns and starts at random.
 
     A private model is refused for open training, and for a `study`, whose noise has a known seed,
     unless the settings say `end_guarantee`.
@@ -156,7 +156,7 @@ def halfway(start: Params, trained: Params) -> Params:
 
 
 def upper_ratio(before: jax.Array, after: jax.Array) -> jax.Array:
-    """Of each home's errors, NaN where it has none. Most homes must gain, not just a few."""
+    """Bounds the ratio of the homes' errors from above. Most homes must gain, not just a few."""
     changes = jnp.where((before > 0) & (after > 0), jnp.log(after / before).clip(-1, 1), jnp.nan)
     count = jnp.isfinite(changes).sum()
     margin = _STANDARD_ERRORS * jnp.nanstd(changes, ddof=1) / jnp.sqrt(count)
@@ -193,7 +193,7 @@ def with_covariates(
 
 
 def _name(network: ForecastNetwork) -> str:
-    """Empty for a network that --architecture cannot name."""
+    """Returns the network's name, or "" for one that --architecture cannot name."""
     return next((name for name in NETWORKS if NETWORKS[name] is type(network)), "")
 
 

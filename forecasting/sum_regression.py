@@ -62,7 +62,7 @@ def regress(
 def _inputs(
     covariates: Mapping[str, np.ndarray], off: np.ndarray, angle: np.ndarray, per_day: int
 ) -> np.ndarray:
-    """[inputs, time]. Days off, and the temperature, act differently over the day."""
+    """Returns [inputs, time]. Days off, and the temperature, act differently over the day."""
     waves = [wave(turns * angle) for turns in (1, 2, 3) for wave in (np.sin, np.cos)]
     found = [off, *(off * wave for wave in waves)]
     found += [x for name, x in covariates.items() if name != TEMPERATURE]
@@ -73,7 +73,7 @@ def _inputs(
 
 
 def _usual(series: np.ndarray, read: np.ndarray, lag: int, per_day: int) -> np.ndarray:
-    """Of series [n, time]: the mean at that time of the days from `lag` back, the latest most."""
+    """Averages series [n, time] over the same time on earlier days, from `lag` steps back."""
     total, weight, values = np.zeros(series.shape), np.zeros(len(read)), np.where(read, series, 0)
     for day in range(_USUAL_DAYS):
         back, share = lag + day * per_day, _DAILY_DECAY**day
@@ -89,13 +89,13 @@ def _smooth(series: np.ndarray, hours: float, per_day: int) -> np.ndarray:
 def _earlier_errors(
     errors: np.ndarray, recent: list[np.ndarray], at: np.ndarray, gaps: np.ndarray, lags: tuple
 ) -> np.ndarray:
-    """[..., 4]: the smoothed errors `gaps` before `at`, and the plain ones at the `lags`."""
+    """Returns the smoothed errors `gaps` before `at`, and the plain ones at the `lags`."""
     found = [x[(at - gaps).clip(0)] for x in recent] + [errors[(at - lag).clip(0)] for lag in lags]
     return np.nan_to_num(np.stack(np.broadcast_arrays(*found), -1))
 
 
 def _ridge(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The coefficients for x [..., rows, n], from the rows where `y` is known."""
+    """Returns the coefficients for x [..., rows, n], from the rows where `y` is known."""
     weighted = (np.nan_to_num(x) * (weights * np.isfinite(y))[:, None]).swapaxes(-1, -2)
     gram = weighted @ np.nan_to_num(x)
     gram += np.eye(x.shape[-1]) * (_RIDGE * gram + 1e-9)

@@ -60,7 +60,7 @@ class ForecastTask(Task):
     validation: tuple[int, int] = (0, 0)
 
     def homes(self, load: np.ndarray, stop: int, covariates: np.ndarray | None = None) -> Clients:
-        """Homes that train on their load [homes, time] before `stop`."""
+        """Makes clients that train on their load [homes, time] before `stop`."""
         parts = np.array_split(load, 1 + load.size // _READINGS_AT_ONCE)
         found = [jax.device_get(_survey(part, stop, self.network.per_day)) for part in parts]
         scale, days, day_count, sizes = jax.tree.map(lambda *rows: np.concatenate(rows), *found)
@@ -71,7 +71,7 @@ class ForecastTask(Task):
         return self.network.initial_params(key)
 
     def sample(self, key: jax.Array, home: Home, size: jax.Array) -> tuple[Example, Scale]:
-        """Windows at random times of the home's days with readings; nothing from `stop` on."""
+        """Draws windows at random times of the home's days with readings, before its `stop`."""
         model, count = self.network, len(self.network.spread_leads())
         # About as many targets in a batch for a short horizon as a CPU can afford windows.
         batch_size = self.batch_size or int(np.clip(384 // count, 16, 64))
@@ -99,7 +99,7 @@ class ForecastTask(Task):
     def evaluate(
         self, params: Params, home: Home, size: jax.Array, ridges: jax.Array | None = None
     ) -> jax.Array:
-        """The squared error on the validation days (He, eq. 3.19); then with each of `ridges`."""
+        """Returns the squared error on the validation days (He, eq. 3.19), then with each ridge."""
         in_home = InHome(
             self.network, params, home.series, home.scale, self.first_slot, home.covariates
         )
@@ -130,7 +130,7 @@ class BiasTask(Task):
 
 
 def untrainable(training: Readings, least_days: int = 2) -> dict[str, str]:
-    """The reason for each meter that has nothing to teach; an error if that is all of them."""
+    """Gives the reason for each meter that cannot be trained on, and fails if all have one."""
     load, per_day = training.load, WallClock.of(training).per_day
     short = np.isfinite(load).sum(1) < least_days * per_day
     flat = np.fmax.reduce(load, 1) == np.fmin.reduce(load, 1)

@@ -69,7 +69,7 @@ def forecast_totals(
     groups: Groups | None = None,
     origin: clock.Stamp | None = None,
 ) -> WithTotals:
-    """As `Forecaster.forecast_from`, with sums whose means are those of their meters added up.
+    """Forecasts like `Forecaster.forecast_from`, and adds sums that agree with the meters.
 
     `groups` gives the meters of each, and they may overlap. By default there is the `total` of all.
     """
@@ -102,7 +102,7 @@ def reconcile(
     made: Forecast,
     groups: Groups,
 ) -> Totals:
-    """From the homes' own forecasts `made`. A group is those of its meters that are forecast."""
+    """Forecasts the sums, and moves the homes' forecasts `made` until they add up to them."""
     members = membership(readings.meters, groups)
     one_for_all = forecaster.meters is None and forecaster.clusters is None and not forecaster.known
     network, params = (
@@ -154,7 +154,7 @@ def membership(meters: Sequence[str], groups: Groups) -> Any:
 
 
 def _corrections(members: Any, doubt: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """[meters, horizon]: a lone group closes its share of `gaps`, less certain homes the most."""
+    """Shares the `gaps` among the homes. The least certain homes move the most."""
     shared = (members.multiply(doubt[None]) @ members.T).toarray()
     system = shared + np.diag(np.diag(shared) * (1 / _WEIGHT_OF_THE_SUM - 1) + 1e-12)
     return doubt[:, None] * (members.T @ np.linalg.solve(system, np.nan_to_num(gaps)))
@@ -169,7 +169,7 @@ class _Run(NamedTuple):
 
 
 def completed_sum(load: np.ndarray, stop: int, per_day: int) -> np.ndarray:
-    """[time], the sum of load [homes, time] as if every home had always been read.
+    """Adds up load [homes, time] as if every home had always been read.
 
     A home that is missing counts with its mean day of the weeks before `stop`, and departs from
     that as the others do from theirs. Where under half of the usual load is read, it is NaN.
@@ -194,7 +194,7 @@ def completed_sum(load: np.ndarray, stop: int, per_day: int) -> np.ndarray:
 def forecast_sums(
     model: Forecaster, readings: Readings, cases: Cases, groups: list[np.ndarray]
 ) -> np.ndarray:
-    """[1 + levels, groups, origins, horizon]. Origins of one day and membership share a history."""
+    """Returns [1 + levels, groups, origins, horizon]. Origins of one day share a history."""
     per_day, origins = model.network.per_day, cases.targets[:, 0]
     start = max(
         0, origins[0] - cases.lead - model.network.lookback - 2 * _CALIBRATION_DAYS * per_day
@@ -233,7 +233,7 @@ def forecast_sums(
 
 
 def _histories(model: Forecaster, readings: Readings, cases: Cases, runs: list[_Run]) -> Readings:
-    """A meter for each run: the sum of the members that it forecasts, and the group's weather."""
+    """Makes a meter of each run, with the sum of its members and the group's weather."""
     per_day, members = clock.steps_per_day(readings.step), {x.group: x.members for x in runs}
     load = []
     for group, of_group in itertools.groupby(runs, lambda run: run.group):

@@ -287,12 +287,12 @@ def _train(
 
 
 def _skips_validation(method: str, start: Start, days: Readings) -> bool:
-    """Days that the start has learned cannot score it. Only a single model can learn them later."""
+    """Says whether to train without validation, as on days that the start has learned."""
     return start.has_learned(days) if ALGORITHMS[method].models == "all" else start.settings.refine
 
 
 def refining_rounds(method: str, settings: ForecasterSettings) -> int:
-    """The last rounds, which learn the validation days too. At sites they are whole exchanges."""
+    """Counts the last rounds, which learn the validation days too. Sites need whole exchanges."""
     unit = settings.site_rounds if method == SITES else 1
     least = settings.refine and settings.rounds > unit
     return int(max(settings.rounds * _REFINING_SHARE / unit, least)) * unit
@@ -301,7 +301,7 @@ def refining_rounds(method: str, settings: ForecasterSettings) -> int:
 def _best_ridge(
     task: ForecastTask, validation: Validation, engine: Engine, models: Params, clients: Clients
 ) -> float | None:
-    """The penalty with which a personal correction helps most; None if it never helps.
+    """Finds the penalty with which a personal correction helps most, or None if none helps.
 
     It must lower the validation error of the median home, and of the homes on average.
     """

@@ -50,25 +50,25 @@ class WallClock:
 
     @property
     def first_slot(self) -> int:
-        """The slot of index 0. Slots count steps from Monday 1 January 2001, 00:00."""
+        """Returns the slot of index 0. Slots count steps from Monday 1 January 2001, 00:00."""
         return (self.start - FIRST_MONDAY).days * self.per_day
 
     def index(self, times: pd.DatetimeIndex) -> np.ndarray:
-        """The nearest slot: a clock change moves steps of several hours off the grid."""
+        """Gives nearest slots, since a clock change moves steps of several hours off the grid."""
         elapsed = times.tz_localize(None) - self.start
         return np.asarray((elapsed + self.step / 2) // self.step, np.int32)
 
     def load(self, readings: Readings) -> np.ndarray:
-        """The load [meters, time] on this grid, in whole days."""
+        """Returns the load [meters, time] on this grid, in whole days."""
         return self.place(readings.load, readings.times)
 
     def rows(self, readings: Readings, covariates: Iterable[str]) -> np.ndarray:
-        """[meters, time, 1 + covariates]: the load and the named covariates on this grid."""
+        """Gives [meters, time, 1 + covariates]: the load and the named covariates on this grid."""
         columns = readings.load, *(readings.covariates[name] for name in covariates)
         return np.stack([self.place(column, readings.times) for column in columns], -1)
 
     def place(self, values: np.ndarray, times: pd.DatetimeIndex) -> np.ndarray:
-        """Values [meters, times] on this grid, in whole days."""
+        """Puts values [meters, times] on this grid, in whole days."""
         slots, firsts = np.unique(self.index(times), return_index=True)
         length = (slots[-1] // self.per_day + 1) * self.per_day
         if length == len(slots) == len(times):
@@ -79,7 +79,7 @@ class WallClock:
 
 
 def calendar_features(slots: jax.Array, per_day: int) -> jax.Array:
-    """[..., 5] in the order of `FEATURES`, from 0 to 1. Weeks are ISO's; years 1901 to 2099."""
+    """Returns the `FEATURES` [..., 5], from 0 to 1. Weeks are ISO's, and years 1901 to 2099."""
     day, time = jnp.divmod(slots, per_day)
     weekday, (day_of_year, leap) = day % 7, _day_of_year(day)
     week = _day_of_year(day - weekday + 3)[0] // 7  # A week belongs to the year of its Thursday.
@@ -91,7 +91,7 @@ def calendar_features(slots: jax.Array, per_day: int) -> jax.Array:
 
 
 def clock_features(slots: jax.Array, per_day: int) -> jax.Array:
-    """[..., 7]: three harmonics of the time of day, and whether it is the weekend."""
+    """Returns [..., 7]: three harmonics of the time of day, and whether it is the weekend."""
     day, time = jnp.divmod(slots, per_day)
     angle = time * (2 * jnp.pi / per_day)
     waves = [wave(harmonic * angle) for harmonic in (1, 2, 3) for wave in (jnp.sin, jnp.cos)]
@@ -99,14 +99,14 @@ def clock_features(slots: jax.Array, per_day: int) -> jax.Array:
 
 
 def _day_of_year(day: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """From 0, and whether the year is a leap year."""
+    """Returns the day of the year from 0, and whether the year is a leap year."""
     within = day % _DAYS_IN_FOUR_YEARS
     year = jnp.minimum(within // 365, 3)
     return within - 365 * year, year == 3
 
 
 def holidays_on(times: pd.DatetimeIndex, country: str | None) -> np.ndarray:
-    """The name of each stamp's holiday, or "". A day off in lieu bears the holiday's own name."""
+    """Names each stamp's holiday, or gives "". A day off in lieu bears the holiday's own name."""
     if not country:
         return np.full(len(times), "")
     known = _country_calendar(country)

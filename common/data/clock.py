@@ -17,7 +17,7 @@ Stamp: TypeAlias = str | pd.Timestamp
 
 
 def parse_step(step: Step) -> pd.Timedelta:
-    """A positive interval from text such as `15min` or `1h`."""
+    """Reads a positive interval from text such as `15min` or `1h`."""
     parsed = pd.NaT
     if not isinstance(step, str):
         parsed = pd.Timedelta(step)
@@ -29,7 +29,7 @@ def parse_step(step: Step) -> pd.Timedelta:
 
 
 def format_step(step: pd.Timedelta) -> str:
-    """The shortest text that `parse_step` reads back."""
+    """Returns the shortest text that `parse_step` reads back."""
     for unit, size in (("d", DAY), ("h", HOUR), ("min", HOUR / 60), ("s", HOUR / 3600)):
         if step % size == pd.Timedelta(0):
             return f"{step // size}{unit}"
@@ -46,7 +46,7 @@ def parse_timezone(name: str) -> zoneinfo.ZoneInfo:
 
 
 def localize(wall: pd.DatetimeIndex, like: pd.Timestamp) -> pd.DatetimeIndex:
-    """Wall-clock stamps in the zone of `like`. A repeated time means its first occurrence."""
+    """Puts wall-clock stamps in the zone of `like`. A repeated time means its first occurrence."""
     first = np.ones(len(wall), bool)
     return wall.tz_localize(like.tz, ambiguous=first, nonexistent="shift_forward")
 
@@ -58,7 +58,7 @@ def day_start(stamp: pd.Timestamp, days_later: int = 0) -> pd.Timestamp:
 
 
 def parse_stamp(stamp: Stamp, like: pd.Timestamp) -> pd.Timestamp:
-    """An ISO 8601 stamp, read on the clock of `like` unless it carries an offset."""
+    """Reads an ISO 8601 stamp, on the clock of `like` unless it carries an offset."""
     try:
         parsed = pd.to_datetime(stamp, format="ISO8601")
     except ValueError:
@@ -76,7 +76,7 @@ def parse_stamp(stamp: Stamp, like: pd.Timestamp) -> pd.Timestamp:
 
 
 def grid(start: pd.Timestamp, step: pd.Timedelta, count: int) -> pd.DatetimeIndex:
-    """`count` stamps a step apart. A step of whole days follows the local calendar."""
+    """Returns `count` stamps a step apart. A step of whole days follows the local calendar."""
     if step % DAY == pd.Timedelta(0):
         return localize(pd.date_range(start.tz_localize(None), periods=count, freq=step), start)
     return pd.date_range(start, periods=count, freq=step)

@@ -70,7 +70,7 @@ class Readings:
 
     @property
     def load(self) -> np.ndarray:
-        """The first channel, [meters, time]."""
+        """Returns the first channel, [meters, time]."""
         return self.kw[:, :, 0]
 
     @property
@@ -79,33 +79,33 @@ class Readings:
 
     @cached_property
     def edges(self) -> pd.DatetimeIndex:
-        """The start of every interval, then the end of the last."""
+        """Returns the start of every interval, then the end of the last."""
         return clock.grid(self.start, self.step, self.length + 1)
 
     @property
     def times(self) -> pd.DatetimeIndex:
-        """The start of every interval."""
+        """Returns the start of every interval."""
         return self.edges[:-1]
 
     @property
     def hours(self) -> np.ndarray:
-        """The length of every interval: `kw * hours` is energy in kWh."""
+        """Returns the length of every interval: `kw * hours` is energy in kWh."""
         return np.asarray((self.edges[1:] - self.times) / clock.HOUR)
 
     @property
     def wall_span(self) -> tuple[str, str]:
-        """The start and the end on the wall clock, as text that sorts in time."""
+        """Returns the start and the end on the wall clock, as text that sorts in time."""
         start, end = (edge.tz_localize(None).isoformat() for edge in self.edges[[0, -1]])
         return start, end
 
     def index(self, stamp: clock.Stamp) -> int:
-        """The number of intervals that start before `stamp`."""
+        """Returns the number of intervals that start before `stamp`."""
         return int(self.times.searchsorted(clock.parse_stamp(stamp, self.start)))
 
     def between(
         self, start: int | clock.Stamp | None, stop: int | clock.Stamp | None
     ) -> "Readings":
-        """The intervals from `start` up to, but without, `stop`: indices, dates or None."""
+        """Returns the intervals from `start` up to, but without, `stop`: indices, dates or None."""
         start, stop = (
             edge if isinstance(edge, int | np.integer | None) else self.index(edge)
             for edge in (start, stop)
@@ -118,7 +118,7 @@ class Readings:
         )
 
     def padded(self, before: int, after: int) -> "Readings":
-        """With so many missing intervals before the first and after the last."""
+        """Adds so many missing intervals before the first and after the last."""
 
         def pad(values: np.ndarray) -> np.ndarray:
             widths = [(0, 0), (before, after), (0, 0)][: values.ndim]
@@ -132,7 +132,7 @@ class Readings:
         )
 
     def select(self, meters: Sequence[str]) -> "Readings":
-        """The named meters, in the order given."""
+        """Returns the named meters, in the order given."""
         if tuple(meters) == self.meters:
             return self
         rows = positions(self.meters, meters)
@@ -153,7 +153,7 @@ class Readings:
         return self.select([meter for meter in self.meters if meter not in unwanted])
 
     def only_load(self, remedy: str = "") -> "Readings":
-        """Without the other channels and the covariates. A warning says so if they hold export."""
+        """Drops the other channels and the covariates. A warning says so if they hold export."""
         if EXPORT in self.channels[1:]:
             exporting = np.array(self.meters)[
                 (self.kw[:, :, self.channels.index(EXPORT)] > 0).any(1)
@@ -164,7 +164,10 @@ class Readings:
         return Readings(self.kw[:, :, :1], self.meters, self.start, self.step, self.channels[:1])
 
     def to_pandas(self) -> pd.DataFrame:
-        """A long frame: `meter`, `time`, `<channel>_kw` and covariates. Empty rows are left out."""
+        """Returns a long frame: `meter`, `time`, `<channel>_kw` and covariates.
+
+        Empty rows are left out.
+        """
         columns = {f"{name}_kw": self.kw[:, :, i] for i, name in enumerate(self.channels)}
         columns.update(self.covariates)
         present = np.logical_or.reduce([np.isfinite(values) for values in columns.values()])
@@ -173,7 +176,7 @@ class Readings:
         return pd.DataFrame(keys | {name: values[present] for name, values in columns.items()})
 
     def checksum(self) -> str:
-        """SHA-256 of the values, names and grid, whatever file they came from."""
+        """Returns the SHA-256 of the values, names and grid, whatever file they came from."""
         layout = (self.meters, self.channels, self.start.isoformat(), self.step.total_seconds())
         digest = hashlib.sha256(repr((layout, str(self.start.tz), list(self.covariates))).encode())
         for values in (self.kw, *self.covariates.values()):
@@ -184,7 +187,7 @@ class Readings:
 
 
 def resample(readings: Readings, step: clock.Step) -> Readings:
-    """Mean power over intervals of `step`, counted from the first local midnight.
+    """Returns the mean power over intervals of `step`, counted from the first local midnight.
 
     Energy is kept: a reading that straddles two intervals is shared by its overlap with each.
     An interval that lacks any of its readings is missing. A covariate, which often comes at a
@@ -222,14 +225,14 @@ def resample(readings: Readings, step: clock.Step) -> Readings:
 
 
 def edges_within(readings: Readings, step: pd.Timedelta) -> pd.DatetimeIndex:
-    """The stamps a step apart from the first local midnight that the readings cover."""
+    """Returns the stamps a step apart from the first local midnight that the readings cover."""
     midnight, end = clock.day_start(readings.start), readings.edges[-1]
     edges = clock.grid(midnight, step, (end - midnight) // step + 2)
     return edges[(edges >= readings.start) & (edges <= end)]
 
 
 def area_means(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> np.ndarray:
-    """Of values [rows, time] between the `fine` edges, the means between the `coarse` ones."""
+    """Averages values [rows, time] between the `fine` edges over the `coarse` intervals."""
     cuts = np.union1d(fine[(fine > coarse[0]) & (fine < coarse[-1])], coarse)
     source = np.searchsorted(fine, cuts[:-1], side="right") - 1
     firsts = np.searchsorted(cuts, coarse[:-1])
@@ -247,7 +250,7 @@ def _mean_of_known(values: np.ndarray, fine: np.ndarray, coarse: np.ndarray) -> 
 
 
 def with_quantity(readings: Readings, quantity: str) -> Readings:
-    """With that quantity as the only channel, under its name. Doing it twice changes nothing.
+    """Makes that quantity the only channel, under its name. Doing it twice changes nothing.
 
     A meter exports nothing until its first export reading. From there on, an interval needs both.
     """

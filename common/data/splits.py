@@ -29,7 +29,7 @@ class Split(NamedTuple):
         return {name: readings.edges[index].isoformat() for name, index in self._asdict().items()}
 
     def from_zero(self) -> "Split":
-        """The same spans, in readings that were cut to start at `train_from`."""
+        """Returns the same spans, in readings that were cut to start at `train_from`."""
         return Split(*(index - self.train_from for index in self))
 
 
@@ -42,7 +42,7 @@ def split_in_time(
     by_time: bool = False,
     validate: bool = True,
 ) -> Split:
-    """Training, validation and test spans.
+    """Splits the readings into training, validation and test spans.
 
     Without `test_from`, the test span starts at a midnight and holds the last fifth of the readings
     up to `test_until`, or 91 days if that is less. Validation is as in `validation_start`.
@@ -80,7 +80,7 @@ def split_in_time(
 
 
 def validation_start(readings: Readings, days: int | None = None) -> int:
-    """The index from which the readings are for validation.
+    """Returns the index from which the readings are for validation.
 
     These are their last `days` days; by default the last fifth of the readings, from 1 to 28 days.
     At least two days must be left to train on.
@@ -105,7 +105,7 @@ def validation_start(readings: Readings, days: int | None = None) -> int:
 
 
 def validation_index(readings: Readings, stamp: clock.Stamp | None) -> int:
-    """That of `stamp`, or else `validation_start`."""
+    """Returns the index of `stamp`, or else `validation_start`."""
     first = validation_start(readings) if stamp is None else readings.index(stamp)
     if not 0 < first < readings.length:
         raise MeteraxError(f"validation_from={stamp} must lie within the readings.")
@@ -113,7 +113,7 @@ def validation_index(readings: Readings, stamp: clock.Stamp | None) -> int:
 
 
 def hold_out(meters: Sequence[str], share: float, seed: int = 0) -> tuple[str, ...]:
-    """A random `share` of the meters, at least one if it is positive, whatever their order."""
+    """Draws a `share` of the meters, and at least one if it is positive, whatever their order."""
     count = max(round(share * len(meters)), share > 0)
     if not 0 <= share < 1 or count >= len(meters):
         raise MeteraxError(
@@ -124,7 +124,7 @@ def hold_out(meters: Sequence[str], share: float, seed: int = 0) -> tuple[str, .
 
 
 def shuffled(meters: Sequence[str], seed: int) -> tuple[str, ...]:
-    """A random order that depends on the names and the seed alone."""
+    """Returns a random order that depends on the names and the seed alone."""
     return tuple(
         sorted(meters, key=lambda name: hashlib.sha256(f"{seed} {name}".encode()).digest())
     )
@@ -133,7 +133,7 @@ def shuffled(meters: Sequence[str], seed: int) -> tuple[str, ...]:
 def _last_days(
     readings: Readings, counts: np.ndarray, start: int, stop: int, share: float, most_days: int
 ) -> int:
-    """The midnight nearest to where the last `share` of the readings begins.
+    """Returns the midnight nearest to where the last `share` of the readings begins.
 
     Counting readings and not time keeps one meter that outlasts the rest from setting the split.
     """
@@ -151,12 +151,12 @@ def end_without_strays(readings: Readings) -> int:
 
 
 def reading_counts(readings: Readings) -> np.ndarray:
-    """[time], how many meters of all processes have a reading."""
+    """Counts, for each interval, the meters of all processes that have a reading."""
     return processes.total(np.isfinite(readings.load).sum(0))
 
 
 def require_some_left(reasons: Mapping[str, str], meters: int, remedy: str) -> None:
-    """An error if there is a reason to leave out every one of the meters."""
+    """Fails if there is a reason to leave out every one of the meters."""
     if len(reasons) == meters:
         listed = name_some((f"{meter} ({reason})" for meter, reason in reasons.items()), 3)
         raise MeteraxError(f"No meter can be trained on: {listed}. {remedy}")

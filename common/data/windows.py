@@ -44,7 +44,7 @@ def gather_window(
     stop: jax.Array | int | None = None,
     first_slot: jax.Array | int = 0,
 ) -> Window:
-    """The window at `origin` of a series [time] with NaN in its gaps.
+    """Returns the window at `origin` of a series [time] with NaN in its gaps.
 
     Anything outside the series, or at or after `stop`, is masked like a gap. `first_slot` is the
     slot of index 0.
@@ -73,24 +73,24 @@ def gather_window(
 def masked_mean(
     values: jax.Array, mask: jax.Array, axis: int | None = None, empty: jax.Array | float = 0.0
 ) -> jax.Array:
-    """The mean of `values` with weights `mask`, or `empty` where there is nothing to average."""
+    """Gives mean of `values` with weights `mask`, or `empty` where there is nothing to average."""
     count = mask.sum(axis)
     mean = (values * mask).sum(axis) / jnp.where(count > 0, count, 1)
     return jnp.where(count > 0, mean, empty)
 
 
 def bucket(size: int, least: int = 1, stride: int = 256) -> int:
-    """A power of two, from `least`; and beyond `stride`, a multiple of that."""
+    """Rounds up to a power of two, from `least`, or beyond `stride` to a multiple of that."""
     size = max(size, least)
     return 1 << (size - 1).bit_length() if size <= stride else size + -size % stride
 
 
 def series_length(steps: int, meters: int) -> int:
-    """For a growing history. Few meters get much room, since their padding takes no time."""
+    """Rounds a growing history up. Few meters get much room, since their padding takes no time."""
     return bucket(steps, min(_MOST_ROOM, _CHEAP_VALUES // bucket(meters)), _MOST_ROOM)
 
 
 def lengthened(array: np.ndarray, length: int, axis: int = 0) -> np.ndarray:
-    """With missing values after its own, up to that length."""
+    """Appends missing values, up to that length."""
     widths = [(0, (length - size) * (at == axis)) for at, size in enumerate(array.shape)]
     return np.pad(array, widths, constant_values=np.nan)

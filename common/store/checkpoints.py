@@ -57,7 +57,7 @@ def save(folder: Path, tree: PyTree, notes: PyTree) -> None:
 
 
 def restore(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
-    """The newest tree, which must be shaped as `like`, and its notes; None if there is none."""
+    """Gives newest tree, which must be shaped as `like`, and its notes; None if there is none."""
     found = _load(folder, like) if processes.is_leader() else None
     if not processes.gather(found is not None)[0]:
         return None
@@ -66,7 +66,7 @@ def restore(folder: Path, like: PyTree) -> tuple[PyTree, PyTree] | None:
 
 
 def latest(folder: Path) -> tuple[PyTree, list[np.ndarray]] | None:
-    """The newest notes, and the leaves of their tree."""
+    """Returns the newest notes, and the leaves of their tree."""
     if not (saved := _saved(folder)):
         return None
     notes, arrays = folders.load(saved[-1], _KIND)
@@ -119,7 +119,7 @@ def _objection(folder: Path, ours: Mapping[str, str]) -> str | None:
 
 
 def _facts(name: str, value: Any, depth: int = 0) -> Iterator[tuple[str, str]]:
-    """Text that is the same in every process: digests of arrays, and the numbers in functions."""
+    """Yields text that is the same in every process, such as the digests of arrays."""
     if isinstance(value, Readings):
         yield name, value.checksum()
     elif dataclasses.is_dataclass(value) and not isinstance(value, type):

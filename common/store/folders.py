@@ -46,7 +46,7 @@ def save(folder: Path, kind: str, description: Any, arrays: Mapping[str, Any]) -
 
 
 def load(folder: Path, kind: str) -> tuple[Any, dict[str, np.ndarray]]:
-    """The description and the arrays, after checking that they are as they were written."""
+    """Returns the description and the arrays, after checking that they are as they were written."""
     folder = Path(folder)
     if not (folder.is_dir() and any(folder.iterdir())):
         raise MeteraxError(
@@ -85,7 +85,7 @@ def is_stored(folder: Path) -> bool:
 
 
 def stored_kind(folder: Path) -> str | None:
-    """What the folder says that it holds, unchecked."""
+    """Returns what the folder says that it holds, without checking it."""
     try:
         return json.loads((folder / _DESCRIPTION).read_text(encoding="utf-8-sig"))["kind"]
     except (OSError, ValueError, KeyError, TypeError):
@@ -104,7 +104,7 @@ def _check_replaceable(folder: Path) -> None:
 
 @contextlib.contextmanager
 def _within_reach(folder: Path) -> Iterator[Path]:
-    """tensorstore takes paths as UTF-8, so it gets a link where the locale has other ways."""
+    """Yields a path in UTF-8 for tensorstore, which is a link in other locales."""
     if os.fsencode(folder) == str(folder).encode(errors="replace"):
         yield folder
         return

@@ -106,7 +106,7 @@ def load_model(folder: str | Path, *kinds: type[Model]) -> Model:
 
 
 def encode_network(network: nn.Module, networks: Mapping[str, type]) -> dict[str, Any]:
-    """Its name and fields, as a model's description has them."""
+    """Returns the network's name and fields, as a model's description has them."""
     return _encode(network, networks)
 
 
@@ -115,7 +115,7 @@ def decode_network(description: dict[str, Any], networks: Mapping[str, type]) ->
 
 
 def locate(folder: str | Path) -> Path:
-    """The folder itself, or the model in it if it is a run folder."""
+    """Returns the folder itself, or the model in it if it is a run folder."""
     folder = Path(folder).expanduser()
     recover(folder)
     recover(folder / "model")
@@ -211,6 +211,6 @@ def read_weights(package: str, name: str) -> Params:
 
 
 def write_weights(params: Params, path: Path) -> None:
-    """In half precision, which changes no score and halves the file."""
+    """Writes weights in half precision, which changes no score and halves the file."""
     flat = traverse_util.flatten_dict(params, sep="/")
     np.savez_compressed(path, **jax.tree.map(lambda leaf: np.asarray(leaf, np.float16), flat))

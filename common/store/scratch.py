@@ -18,7 +18,7 @@ class Spool:
         self._like = rows[:0].copy()
 
     def finish(self) -> np.ndarray:
-        """All the rows, read-only. They take memory only once they are touched."""
+        """Returns all the rows, read-only. They take memory only once they are touched."""
         with self._file as file:
             file.flush()
             mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -28,7 +28,7 @@ class Spool:
 
 
 def read_rows(array: np.ndarray, rows: slice) -> np.ndarray:
-    """Those rows of any array. One of a `Spool` then gives its memory back."""
+    """Reads those rows of any array. One of a `Spool` then gives its memory back."""
     if not (isinstance(array.base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED")):
         return array[rows]
     found = array[rows].copy()

@@ -51,19 +51,19 @@ def recorded(folder: Path) -> set[Entry]:
 
 
 def entries_of(folder: Path, name: str) -> set[Entry]:
-    """The file of that name as it is now, or each file under it."""
+    """Lists the file of that name, or each file under it, with its digest."""
     return {(file.relative_to(folder).as_posix(), digest(file)) for file in _files(folder / name)}
 
 
 def foreign(folder: Path, name: str) -> list[Path]:
-    """The files at or under `name` that meterax did not write, or that have changed since."""
+    """Gives the files at or under `name` that meterax did not write, or that have changed since."""
     entries = recorded(folder)
     files = (file for file in _files(folder / name) if file.name not in _LITTER)
     return [file for file in files if not _is_listed(file, folder, entries)]
 
 
 def is_ours(file: Path) -> bool:
-    """Whether a record beside the file, or in the folder above, lists it as it is."""
+    """Says whether a record beside the file, or in the folder above, lists it as it is."""
     return any(_is_listed(file, up, recorded(up)) for up in file.absolute().parents[:2])
 
 

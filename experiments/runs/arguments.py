@@ -16,7 +16,7 @@ INPUT_FLAGS = ("data", "weather", "groups", "plugin", "model", "init")
 
 
 def parse(values: flags.FlagValues, arguments: Sequence[str]) -> None:
-    """As absl does, but flagfiles are UTF-8 in every locale."""
+    """Parses flags as absl does, but reads flagfiles as UTF-8 in every locale."""
     values.unparse_flags()
     if stray := values(["meterax", *map(_text, _expanded(arguments, ()))])[1:]:
         raise flags.Error(f"'{stray[0]}' is not a flag. Write flags as --name=value")
@@ -32,7 +32,7 @@ def settle_paths(values: flags.FlagValues) -> None:
 
 
 def spelled(values: flags.FlagValues, name: str) -> str:
-    """A flag's value as text that it parses again. Paths are absolute."""
+    """Returns a flag's value as text that it parses again. Paths are absolute."""
     value = values[name].value
     items = value if isinstance(value, list) else [str(value)]
     if name in INPUT_FLAGS:
@@ -44,14 +44,14 @@ def spelled(values: flags.FlagValues, name: str) -> str:
 
 
 def flagfile(given: Mapping[str, str]) -> str:
-    """A value that would not survive as a plain line is written as a JSON string."""
+    """Writes flags as lines. A value that would not survive that becomes a JSON string."""
     lines = (f"--{name}={text}" for name, text in given.items())
     plain = lambda line: [line] == line.strip().splitlines()  # noqa: E731
     return "".join(f"{line if plain(line) else json.dumps(line)}\n" for line in lines)
 
 
 def input_files(values: flags.FlagValues) -> Iterator[tuple[str, Path]]:
-    """Each file that the command may read, after the name of its flag."""
+    """Yields each file that the command may read, after the name of its flag."""
     from meterax.common.readers.files import sources
 
     for name in INPUT_FLAGS:
@@ -67,7 +67,7 @@ def input_files(values: flags.FlagValues) -> Iterator[tuple[str, Path]]:
 
 
 def digest_of_inputs(values: flags.FlagValues) -> str | None:
-    """Of the names and bytes of the files, apart from models; None if one is a pipe."""
+    """Hashes the input files' names and bytes, apart from models. A pipe gives None."""
     from meterax.common.store import written
 
     files = [file for name, file in input_files(values) if name not in ("model", "init")]
@@ -99,7 +99,7 @@ def _expanded(arguments: Sequence[str], within: tuple[str, ...]) -> Iterator[str
 
 
 def _text(argument: str) -> str:
-    """In an ASCII locale, Python hands over the bytes of other letters undecoded."""
+    """Decodes the bytes that Python hands over undecoded in an ASCII locale."""
     return argument.encode("utf-8", "surrogateescape").decode("utf-8", "surrogateescape")
 
 
@@ -118,7 +118,7 @@ def _is_there(path: str) -> bool:
 
 
 def _rejoined(pieces: list[str]) -> list[str]:
-    """The longest run of pieces that names something is one path."""
+    """Joins the longest run of pieces that names something into one path."""
     paths, first = [], 0
     while first < len(pieces):
         stops = range(min(first + 8, len(pieces)), first + 1, -1)
@@ -129,7 +129,7 @@ def _rejoined(pieces: list[str]) -> list[str]:
 
 
 def _absolute(path: str) -> str:
-    """What names no file, such as a module or `--init=random`, stays as it is."""
+    """Makes a path absolute. What names no file, such as `--init=random`, stays as it is."""
     path = os.path.expanduser(path)
     if os.path.exists(path):
         return os.path.abspath(path)

@@ -71,7 +71,7 @@ class Experiment:
         raise NotImplementedError
 
     def fit(self, variant: Variant, seed: int, monitor: Monitor) -> tuple:
-        """A named tuple that starts with the model, and has its `history`."""
+        """Trains one method. The result is a named tuple that starts with the model."""
         raise NotImplementedError
 
     def score(self, trial: Trial) -> None:
@@ -79,14 +79,14 @@ class Experiment:
         raise NotImplementedError
 
     def metrics(self) -> dict[str, Any]:
-        """The command's part of metrics.json. Every process of a run calls it."""
+        """Returns the command's part of metrics.json. Every process of a run calls it."""
         raise NotImplementedError
 
     def report(self, metrics: Metrics) -> Report:
         raise NotImplementedError
 
     def train(self) -> None:
-        """Every method with every seed, each with its own checkpoints. The first model is saved."""
+        """Trains every method with every seed, each with checkpoints, and saves the first."""
         seeds = range(self.values.seed, self.values.seed + self.values.seeds)
         for (number, variant), seed in itertools.product(enumerate(self.variants), seeds):
             checkpoint = self.folder.checkpoint(f"method{number}-seed{seed}")
@@ -120,7 +120,7 @@ class Experiment:
         return usual | self.more_tables(metrics)
 
     def more_tables(self, metrics: Metrics) -> dict[str, pd.DataFrame | Iterable[pd.DataFrame]]:
-        """Further files of the run folder, by name."""
+        """Returns further files of the run folder, by name."""
         curves = {"curves.csv": found} if len(found := self.board.curves()) else {}
         return {"scores.csv": self.board.scores_by_seed(self.test), **curves}
 
@@ -160,7 +160,7 @@ class Experiment:
 
     @classmethod
     def command(cls, name: str) -> tuple[flags.FlagValues, cli.Main]:
-        """The flags that every training has, to which a script adds its own; and its `main`."""
+        """Gives flags that every training has, to which a script adds its own, and its `main`."""
         values = run_flags.define(name, cls.methods, cls.default_method)
         run_flags.define_settings(values, cls.settings)
         main = in_run_folder(
@@ -171,7 +171,7 @@ class Experiment:
 
     @classmethod
     def chosen_by(cls, values: flags.FlagValues) -> type["Experiment"]:
-        """For a command whose flags choose between experiments."""
+        """Picks the experiment, for a command whose flags choose between several."""
         return cls
 
 

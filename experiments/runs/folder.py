@@ -116,7 +116,7 @@ class RunFolder:
             guards.spare_foreign(self.path, [written.WORK], remedy)
 
     def _earlier_results(self) -> set[str]:
-        """Without what other commands have put here, such as a forecast."""
+        """Names the earlier run's results, without what other commands have put here."""
         entries = written.recorded(self.path)
         names = {Path(name).parts[0] for name, _ in entries}
         try:
@@ -136,7 +136,7 @@ class RunFolder:
         self.begin(data)
 
     def begin(self, data: Mapping[str, Any]) -> None:
-        """`start`, of what is known about the data: at least a `checksum`."""
+        """Does what `start` does, from facts about the data that include a `checksum`."""
         values = self._values
         names = sorted(set(values) - set(_NOT_PART_OF_THE_RESULT))
         self.facts: dict[str, Any] = {
@@ -169,7 +169,7 @@ class RunFolder:
         return self._work / "checkpoints" / name
 
     def result(self, name: str) -> Path:
-        """Where to write a result of any name, which `finish` then moves into the run folder."""
+        """Says where to write a result, which `finish` then moves into the run folder."""
         entries = written.recorded(self._work)
         if processes.is_leader() and (name, written.ANYTHING) not in entries:
             guards.spare_foreign(self._work, [name], "Move that away, and give --resume.")
@@ -212,7 +212,7 @@ class RunFolder:
 
 @contextlib.contextmanager
 def opened(values: flags.FlagValues, command: str) -> Iterator[RunFolder]:
-    """The run folder, which no other run can use until the block ends."""
+    """Opens the run folder, which no other run can use until the block ends."""
     path = Path(values.out).expanduser().absolute()
     with contextlib.ExitStack() as held:
         if processes.is_leader():
@@ -246,7 +246,7 @@ def _is_scratch(name: str) -> bool:
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN."""
+    """Replaces NaN, which JSON lacks, by None."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -255,7 +255,7 @@ def _plain(value: Any) -> Any:
 
 
 def _read_facts(path: Path) -> dict[str, Any] | None:
-    """The facts in a run.json or a metrics.json; None if there is no such file."""
+    """Returns the facts in a run.json or a metrics.json; None if there is no such file."""
     if not path.is_file():
         return None
     try:

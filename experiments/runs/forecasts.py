@@ -67,7 +67,9 @@ class ForecastExperiment(Experiment):
             self.board.add(name, *self._judged(name, test.baseline(name))[:2], is_baseline=True)
 
     def _judged(self, label: str, forecaster: Backtestable) -> Judged:
-        """With sums, the homes' forecasts agree with them, and a method's first seed's are kept."""
+        """Scores a forecaster. With sums, it reconciles the homes first, and keeps the first
+        seed's.
+        """
         if self.groups is None:
             return self.test.judge(forecaster)
         made = self.test.forecast(forecaster)
@@ -78,7 +80,7 @@ class ForecastExperiment(Experiment):
         return self.test.judge_made(found.homes)
 
     def with_covariates_in_use(self, readings: Readings) -> Readings:
-        """The load, and the covariates that a network of the run names."""
+        """Returns the load, and the covariates that a network of the run names."""
         per_day, names = clock.steps_per_day(readings.step), set[str]()
         for variant in self.variants:
             network = forecast_network(variant.settings.architecture, per_day, self.values.horizon)
@@ -88,7 +90,7 @@ class ForecastExperiment(Experiment):
 
     @property
     def past(self) -> Readings:
-        """All that a method may learn from: before the test span, and without the new meters."""
+        """Gives what a method may learn from: the days before the test span, without new meters."""
         readings, new = self.test.readings, np.array(self.test.meters)[self.test.new].tolist()
         return readings.between(0, self.test.split.test_from).without(new)
 
@@ -160,15 +162,15 @@ class ForecastExperiment(Experiment):
         return found | ({"totals.parquet": sums} if self.totals else {})
 
     def tables(self, metrics: Metrics) -> list[Table]:
-        """The command's own, for the terminal and the page."""
+        """Returns the command's own tables, for the terminal and the page."""
         return []
 
     def sections(self, metrics: Metrics) -> list[Table | Chart]:
-        """What it adds to the page alone."""
+        """Returns what the command adds to the page alone."""
         return []
 
     def verdict(self) -> str | None:
-        """One of its own, if any. The first of its `tables` backs that, and takes the lead."""
+        """Returns the command's own verdict, if any. The first of its `tables` backs that."""
         return None
 
     def report(self, metrics: Metrics) -> Report:

@@ -31,7 +31,7 @@ class Variant(NamedTuple):
 
 
 def define_folder(command: str) -> flags.FlagValues:
-    """The data, the test span and the run folder."""
+    """Defines the flags of the data, the test span and the run folder."""
     values = cli.new_flags()
     data_flags.define(values)
     flags.DEFINE_string("out", f"runs/{command}", "The run folder.", values)
@@ -49,7 +49,7 @@ def define_folder(command: str) -> flags.FlagValues:
 
 
 def define(command: str, methods: Collection[str], default: str) -> flags.FlagValues:
-    """Those of `define_folder`, and the methods and seeds to train."""
+    """Defines the flags of `define_folder`, and those of the methods and seeds to train."""
     values = define_folder(command)
     flags.DEFINE_list(
         "method",
@@ -74,7 +74,7 @@ def define(command: str, methods: Collection[str], default: str) -> flags.FlagVa
 
 
 def define_settings(values: flags.FlagValues, settings: Any) -> None:
-    """A flag for each field of a dataclass of settings. Unless it is given, the preset decides."""
+    """Defines a flag for each field of the settings. Unless it is given, the preset decides."""
     for field in dataclasses.fields(settings):
         meaning, choices = field.metadata["help"], field.metadata["choices"]
         meaning += f" One of {', '.join(choices)}." if choices else ""
@@ -91,7 +91,7 @@ def variants(
     every: Collection[str] = (),
     idle: Callable[[str, Any], Mapping[str, object]] = lambda method, settings: {},
 ) -> list[Variant]:
-    """The entries of `--method`, each with `make(method, preset, **changes)`.
+    """Returns the entries of `--method`, each with `make(method, preset, **changes)`.
 
     The changes are the flags of the dataclass `settings`, and then the entry's own.
     Those that a plugin's algorithm declares become the setting `options`.
@@ -136,7 +136,7 @@ def variants(
 
 
 def load_or_simulate(values: flags.FlagValues, simulation: Simulation) -> Readings:
-    """`--data`, or else the simulation at `--step`."""
+    """Reads `--data`, or else runs the simulation at `--step`."""
     if values["data"].present or values.data:
         return data_flags.load(values)
     cli.say(f"No --data: using {simulation.households} simulated households.")
@@ -148,7 +148,7 @@ def dates(values: flags.FlagValues) -> tuple[str | None, str | None, str | None]
 
 
 def cut(values: flags.FlagValues, readings: Readings, **how: Any) -> tuple[Readings, Split]:
-    """The readings from `--train_from` to `--test_until`, and their `split_in_time`."""
+    """Returns the readings from `--train_from` to `--test_until`, and their `split_in_time`."""
     days = {"validation_days": values.validation_days} if "validation_days" in values else {}
     split = split_in_time(readings, *dates(values), **days | how)
     return readings.between(split.train_from, split.test_until), split.from_zero()

@@ -28,10 +28,10 @@ class TestSpan(Protocol):
     not_scored: dict[str, str]
 
     def frames(self, output: Any, /) -> Iterator[pd.DataFrame]:
-        """A method's rows of predictions.parquet."""
+        """Returns a method's rows of predictions.parquet."""
 
     def rows(self, scores: pd.DataFrame, /) -> pd.DataFrame:
-        """Its rows of households.csv."""
+        """Returns its rows of households.csv."""
 
 
 @dataclasses.dataclass
@@ -48,11 +48,11 @@ class Entry:
 
     @property
     def households(self) -> pd.DataFrame:
-        """Each household's scores, averaged over the seeds."""
+        """Returns each household's scores, averaged over the seeds."""
         return sum(self.scores[1:], self.scores[0]) / len(self.scores)
 
     def metrics(self, summary: Callable[[pd.DataFrame], dict[str, Any]]) -> dict[str, Any]:
-        """Its part of metrics.json: the `summary` of its scores, and that of each seed's."""
+        """Gives its part of metrics.json: the `summary` of its scores, and that of each seed's."""
         if not self.facts and len(self.scores) == 1:
             return summary(self.households)
         seeds = zip(self.facts or [{} for _ in self.scores], self.scores, strict=True)
@@ -90,7 +90,7 @@ class Scoreboard(dict[str, Entry]):
 
     @property
     def labels(self) -> list[str]:
-        """With the baselines last."""
+        """Lists the methods, with the baselines last."""
         return sorted(self, key=lambda label: self[label].is_baseline)
 
     @property
@@ -99,7 +99,7 @@ class Scoreboard(dict[str, Entry]):
 
     @property
     def histories(self) -> dict[str, list[list[Record]]]:
-        """Of the methods that have a curve to show. A private one reports no loss."""
+        """Returns the histories that have a curve to show. A private method reports no loss."""
         trained = (label for label in self.fitted if not self[label].facts[0].get("privacy"))
         return {label: self[label].histories for label in trained if self[label].histories[0]}
 
@@ -113,7 +113,10 @@ class Scoreboard(dict[str, Entry]):
         return (with_method(label, test.rows(self[label].households)) for label in self.labels)
 
     def scores_by_seed(self, test: TestSpan) -> Iterator[pd.DataFrame]:
-        """`method, seed`, and then the columns of `households`. What is not trained has no seed."""
+        """Yields `method, seed` and the columns of `households`.
+
+        What is not trained has no seed.
+        """
         for label in self.labels:
             entry = self[label]
             for seed, scores in zip(entry.seeds, entry.scores, strict=True):
@@ -122,7 +125,7 @@ class Scoreboard(dict[str, Entry]):
                 yield with_method(label, rows)
 
     def curves(self) -> pd.DataFrame:
-        """A row for each validation of each training. Bytes are those sent until then.
+        """Returns a row for each validation of each training. Bytes are those sent until then.
 
         Each of the `metrics` that an algorithm reports has a column too.
         """

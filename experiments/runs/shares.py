@@ -20,7 +20,7 @@ PREDICTIONS = "predictions.parquet"
 
 
 def own_share(readings: Readings) -> Readings:
-    """This process's meters, on a grid that covers those of all processes.
+    """Returns this process's meters, on a grid that covers those of all processes.
 
     Processes that have read the same readings divide the meters. Otherwise each keeps its own.
     """
@@ -41,7 +41,8 @@ def own_share(readings: Readings) -> Readings:
 
 
 def own_folder(out: Path, replace: bool) -> Path:
-    """The folder for the predictions of a process that does not lead, once its way is clear.
+    """Returns the folder for the predictions of a process that does not lead, once its way is
+    clear.
 
     It has the process's number in its name, because machines may share a file system.
     """

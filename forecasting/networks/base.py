@@ -101,7 +101,7 @@ class ForecastNetwork(nn.Module):
 
     @property
     def lookback(self) -> int:
-        """The steps of past that a window must hold."""
+        """Returns the steps of past that a window must hold."""
         raise NotImplementedError
 
     def __call__(
@@ -111,7 +111,7 @@ class ForecastNetwork(nn.Module):
 
     @nn.nowrap
     def with_units(self, units: int) -> "ForecastNetwork":
-        """The same network, with a first layer of this width and the others in proportion."""
+        """Gives the same network, with a first layer of this width and the others in proportion."""
         if hasattr(self, "units"):
             return self.clone(units=units)
         message = f"Not used: --units. {type(self).__name__} has no such field."
@@ -128,7 +128,7 @@ class ForecastNetwork(nn.Module):
         stop: Array = None,
         first_slot: Array = 0,
     ) -> Example:
-        """As `gather_window`, with the home's covariates [time, n] if it has any."""
+        """Gathers a window like `gather_window`, with the home's covariates [time, n] if any."""
         window = gather_window(series, origin, self.lookback, leads, stop, first_slot)
         return Example(window, self.gather_covariates(covariates, origin))
 
@@ -155,12 +155,12 @@ class ForecastNetwork(nn.Module):
 
     @nn.nowrap
     def for_home(self, params: Params, identifier: jax.Array) -> tuple["ForecastNetwork", Params]:
-        """The network and parameters for one of the homes that it tells apart; 0 is unseen."""
+        """Returns the network and parameters for the home with this identifier; 0 is a new home."""
         return self, params
 
     @nn.nowrap
     def for_history(self, steps: int) -> "ForecastNetwork":
-        """One with the same parameters and results at origins up to `steps`. It may cost less."""
+        """Returns a network that may cost less, with the same results at origins up to `steps`."""
         return self
 
     @nn.nowrap
@@ -170,39 +170,39 @@ class ForecastNetwork(nn.Module):
 
     @nn.nowrap
     def error_unit(self, scale: Scale) -> jax.Array:
-        """What errors are divided by, so that large homes do not outweigh small ones."""
+        """Returns what errors are divided by, so that large homes do not outweigh small ones."""
         return scale.span
 
     @nn.nowrap
     def target_losses(self, made: Prediction, actual: jax.Array, scale: Scale) -> jax.Array:
-        """The training loss of each target."""
+        """Returns the training loss of each target."""
         return ((made.mean - actual) / self.error_unit(scale)) ** 2
 
     @nn.nowrap
     def loss(self, params: Params, examples: Example, scale: Scale) -> jax.Array:
-        """The mean loss over the scored targets of a batch of one home's examples."""
+        """Returns the mean loss over the scored targets of a batch of one home's examples."""
         made = jax.vmap(lambda one: self.predict(params, one, scale))(examples)
         windows = examples.window
         return masked_mean(self.target_losses(made, windows.future, scale), self.scored(windows))
 
     @nn.nowrap
     def augment(self, key: jax.Array, windows: Window) -> Window:
-        """A batch of windows as the model wants to be trained on them."""
+        """Changes a batch of windows for training."""
         return windows
 
     @nn.nowrap
     def augment_covariates(self, key: jax.Array, covariates: Covariates) -> Covariates:
-        """Likewise for those windows' covariates."""
+        """Changes those windows' covariates for training."""
         return covariates
 
     @nn.nowrap
     def spread_leads(self) -> np.ndarray:
-        """The whole horizon, or steps spread evenly over a long one."""
+        """Returns the whole horizon, or steps spread evenly over a long one."""
         return np.linspace(0, self.horizon - 1, min(self.horizon, _MOST_LEADS)).astype(np.int32)
 
     @nn.nowrap
     def scored(self, windows: Window) -> jax.Array:
-        """The targets that were read, of windows with enough past to forecast from."""
+        """Marks the targets that were read, in windows with enough past to forecast from."""
         needed = min(self.per_day, (self.lookback + 1) // 2)
         recent = windows.past_mask[..., -7 * self.per_day :].sum(-1, keepdims=True)
         return windows.future_mask & (recent >= needed)
@@ -236,7 +236,7 @@ def register_network(name: str) -> Callable[[Subclass], Subclass]:
 def forecast_network(
     architecture: Architecture, per_day: int, horizon: int, units: int = 0
 ) -> ForecastNetwork:
-    """The network of a name or a class, or a given one if it fits the readings and the horizon."""
+    """Makes the network of a name or a class, or checks that a given one fits."""
     if isinstance(architecture, ForecastNetwork):
         network = architecture
     else:
@@ -281,7 +281,7 @@ def shorten_some(key: jax.Array, windows: Window, per_day: int, days: int = 0) -
 
 
 def scaled_past(window: Window, scale: Scale) -> jax.Array:
-    """The past between 0 and 1 (He, eq. 3.20), with its own mean in its gaps."""
+    """Returns the past between 0 and 1 (He, eq. 3.20), with its own mean in its gaps."""
     mean = masked_mean(window.past, window.past_mask, empty=scale.low)
     filled = jnp.where(window.past_mask, window.past, mean)
     return (filled - scale.low) / scale.span
