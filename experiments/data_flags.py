@@ -1,4 +1,4 @@
-"""The flags that say which meter files to read, and how."""
+"""Defines the flags that say which meter files to read, and how."""
 
 import dataclasses
 import re
@@ -73,7 +73,7 @@ def define_covariates(values: flags.FlagValues, default: str) -> None:
 
 
 def choose_covariates(values: flags.FlagValues, readings: Readings) -> Readings:
-    """The load, with the covariates of `--covariates`."""
+    """Keeps the load, and the covariates that `--covariates` names."""
     names = named_covariates(readings, values.covariates)
     chosen = {name: readings.covariates[name] for name in names}
     return dataclasses.replace(readings.only_load(), covariates=chosen)

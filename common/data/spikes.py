@@ -1,4 +1,4 @@
-"""Readings that cannot be true. Each is judged by its own meter's earlier readings alone.
+"""Finds readings that cannot be true. Each is judged only by its own meter's earlier readings.
 
 A sentinel is a number that loggers write for "no reading", such as 65535 or 999999, with the
 decimal point anywhere. A spike is far beyond both the meter's past and any home's connection.
@@ -16,7 +16,7 @@ _SENTINEL_OVER_PEAK = 1.5
 _FUSE_KW = 50.0
 _SPIKE_OVER_PEAK = 30.0
 # Fewer readings than this say little of a meter, so a spike must then be far larger.
-_TELLING_PAST, _OVER_THIN_PAST = 24, 1000.0
+_FEWEST_EARLIER, _SPIKE_OVER_EARLY_PEAK = 24, 1000.0
 _MORE_THAN_THE_WORLD_KW = 1e10
 # A level is real once it has come so often; one of the larger kind must also vary.
 _REPEATS, _REPEATS_IF_HUGE, _HUGE = 2, 24, 300.0
@@ -24,7 +24,7 @@ _VALUES_AT_ONCE = 2**20
 
 
 def impossible(kw: np.ndarray, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The meters and times of the sentinels and spikes in kw [meters, time].
+    """Returns the meters and times of the sentinels and spikes in kw [meters, time].
 
     `hours` is the length of each interval, since a sentinel may have been written as energy.
     """
@@ -41,7 +41,7 @@ def impossible(kw: np.ndarray, hours: np.ndarray) -> tuple[np.ndarray, np.ndarra
         value, past = size[row, time], before[row, time]
         odd = is_sentinel(value, hours[time]) | (value > _limit(past))
         if len(doubted := np.unique(row[odd])):
-            places = _judge(size[doubted], hours)
+            places = _find_in_order(size[doubted], hours)
             places[:, 0] = first + large[doubted[places[:, 0]]]
             found.append(places)
     meter, time = np.concatenate(found).T
@@ -59,7 +59,7 @@ def _limit(peak: np.ndarray | float) -> np.ndarray:
 
 
 def is_sentinel(kw: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """Whether positive readings have the digits of a sentinel, as power or as energy."""
+    """Tells whether positive readings have the digits of a sentinel, as power or as energy."""
     found = np.zeros(len(kw), bool)
     for written in (kw.astype(float), kw * hours):
         digits = np.log10(np.clip(written, 1, 1e300)) % 1
@@ -68,8 +68,8 @@ def is_sentinel(kw: np.ndarray, hours: np.ndarray) -> np.ndarray:
     return found
 
 
-def _judge(size: np.ndarray, hours: np.ndarray) -> np.ndarray:
-    """[n, 2], the places of impossible readings. They do not count towards a meter's peak."""
+def _find_in_order(size: np.ndarray, hours: np.ndarray) -> np.ndarray:
+    """Returns the places [n, 2] of impossible readings, which never raise a meter's peak."""
     sentinel = np.zeros(size.shape, bool)
     row, time = np.nonzero(size * hours.max(initial=1) >= _SMALLEST_SENTINEL)
     sentinel[row, time] = is_sentinel(size[row, time], hours[time])
@@ -94,7 +94,9 @@ def _judge(size: np.ndarray, hours: np.ndarray) -> np.ndarray:
 
 
 def _is_spike(value: float, peak: float, count: int, earlier: list[float]) -> bool:
-    limit = _SPIKE_OVER_PEAK * peak if count >= _TELLING_PAST else _OVER_THIN_PAST * max(peak, 1)
+    """Tells whether a value is far above the peak of `count` readings, and has not recurred."""
+    known = count >= _FEWEST_EARLIER
+    limit = _SPIKE_OVER_PEAK * peak if known else _SPIKE_OVER_EARLY_PEAK * max(peak, 1)
     if not count or value <= limit:
         return False
     alike = [other for other in earlier if value / 3 < other < 3 * value]

@@ -1,4 +1,4 @@
-"""Weather beside the readings: which column is the temperature, and observations on their grid."""
+"""Finds the temperature among columns, and puts weather observations on the readings' grid."""
 
 import dataclasses
 import datetime
@@ -44,7 +44,7 @@ _LONGEST_GAP = pd.Timedelta(hours=6)
 
 
 def temperature_column(names: Iterable[str]) -> str | None:
-    """The first of the names that means the temperature of the outdoor air."""
+    """Returns the first of the names that means the temperature of the outdoor air."""
     found = [
         n for n in names if _NAMES.search(_words(n)) and not _OTHER_TEMPERATURES.search(_words(n))
     ]
@@ -52,13 +52,13 @@ def temperature_column(names: Iterable[str]) -> str | None:
 
 
 def find_covariate(columns: Collection[str], name: str) -> str | None:
-    """The column that a name stands for. The temperature goes by any of its usual names."""
+    """Finds the column that a name stands for. The temperature goes by any usual name."""
     found = find_column(columns, name)
     return found or (temperature_column(columns) if temperature_column([name]) else None)
 
 
 def named_covariates(readings: Readings, names: Iterable[str]) -> list[str]:
-    """The columns that the names stand for, with or without their units, or `all` or `none`."""
+    """Finds the columns that names stand for. `all` and `none` are names too."""
     found = {name: find_covariate(readings.covariates, name) for name in names}
     if unknown := [name for name in found if not found[name] and name not in ("all", "none")]:
         have = ", ".join(readings.covariates) or "none"
@@ -71,7 +71,7 @@ def named_unit(name: str) -> str | None:
 
 
 def guessed_unit(values: np.ndarray) -> str | None:
-    """The unit in which the values are likeliest to be weather; None if there are none."""
+    """Returns the unit in which the values are likeliest to be weather, if there are any."""
     if not len(plausible := values[np.abs(values) < 400]):
         return None
     middle, high = np.quantile(plausible, [0.5, 0.98])
@@ -79,7 +79,7 @@ def guessed_unit(values: np.ndarray) -> str | None:
 
 
 def in_celsius(values: np.ndarray, name: str, unit: str | None = None) -> np.ndarray:
-    """The unit is the given one, or that in the column's name, or else the one that fits."""
+    """Converts from the given unit, or the one in the column's name, or the one that fits."""
     if unit is not None and unit not in TEMPERATURE_UNITS:
         raise MeteraxError(f"--temperature_unit is '{unit}'. Give C, F or K.")
     unit = unit or named_unit(name)
@@ -100,7 +100,7 @@ def in_celsius(values: np.ndarray, name: str, unit: str | None = None) -> np.nda
 
 
 def with_temperature(readings: Readings, unit: str | None = None) -> Readings:
-    """With their temperature column, if they have one, in °C as `temperature_c`."""
+    """Converts the readings' temperature column, if any, to °C as `temperature_c`."""
     if (name := temperature_column(readings.covariates)) is None:
         return readings
     others = {other: values for other, values in readings.covariates.items() if other != name}
@@ -114,7 +114,7 @@ def with_temperature(readings: Readings, unit: str | None = None) -> Readings:
 def with_weather(
     readings: Readings, weather: pd.DataFrame, ahead: clock.Step | None = None
 ) -> Readings:
-    """The readings with each column of `weather` as a covariate.
+    """Adds each column of `weather` to the readings as a covariate.
 
     Args:
         readings: at any step.
@@ -172,13 +172,13 @@ def with_weather(
 
 
 def from_standard_time(times: pd.DatetimeIndex, zone: datetime.tzinfo) -> pd.DatetimeIndex:
-    """Stamps that ignore summer time, in their zone."""
+    """Converts stamps that ignore summer time to their zone."""
     winters = {year: min(_offsets(zone, year)) for year in times.year.unique()}
     return (times - pd.to_timedelta(times.year.map(winters))).tz_localize("UTC").tz_convert(zone)
 
 
 def _offsets(zone: datetime.tzinfo, year: int) -> list[pd.Timedelta]:
-    """From UTC, in January and in July."""
+    """Returns the offsets from UTC in January and in July."""
     days = (datetime.datetime(year, month, 15) for month in (1, 7))
     return [pd.Timedelta(zone.utcoffset(day) or 0) for day in days]
 
@@ -186,7 +186,7 @@ def _offsets(zone: datetime.tzinfo, year: int) -> list[pd.Timedelta]:
 def _winter_unit(
     values: np.ndarray, times: pd.DatetimeIndex, name: str, readings: Readings
 ) -> str | None:
-    """`F` if values that would pass for °C are too warm for the readings' place and season."""
+    """Returns `F` if values that pass for °C are too warm for the readings' place and season."""
     if not times.month.isin([11, 12, 1, 2, 3]).all() or not np.isfinite(values).any():
         return None
     zone = readings.start.tz
@@ -210,7 +210,7 @@ def _winter_unit(
 def _with_zone(
     times: pd.DatetimeIndex, weather: pd.DataFrame, readings: Readings
 ) -> pd.DatetimeIndex:
-    """Stamps with no zone are the readings', unless the publisher or the sun says otherwise."""
+    """Leaves stamps on the readings' clock, unless the publisher or the sun says otherwise."""
     zone = readings.start.tz
     if weather.attrs.get(STANDARD_TIME):
         if zone:
@@ -236,7 +236,7 @@ def _with_zone(
 
 
 def _warmest_hour(times: pd.DatetimeIndex, values: np.ndarray) -> float:
-    """The peak of the daily wave, from 3 to 27; NaN if there is no clear wave."""
+    """Returns the hour of the daily peak, from 3 to 27, or NaN if there is no clear wave."""
     anomaly = values - pd.Series(values).groupby(times.date).transform("mean").to_numpy()
     wave = np.nanmean(
         anomaly * np.exp(2j * np.pi * (times.hour + times.minute / 60) / 24).to_numpy()
@@ -254,7 +254,7 @@ def _words(name: str) -> str:
 
 
 def _seconds(times: pd.DatetimeIndex, readings: Readings) -> np.ndarray:
-    """From the start of the readings."""
+    """Returns the seconds since the start of the readings."""
     if times.tz and not readings.timezone:
         if _is_utc(times.tz):
             raise MeteraxError(
@@ -274,7 +274,7 @@ def _distinct(seconds: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def _step_means(seconds: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Each value holds since the stamp before it, or after a long gap for one usual spacing."""
+    """Averages values that hold since the stamp before, or after a long gap for one spacing."""
     at, values = _distinct(seconds, values)
     if len(at) < 2:
         return np.full(len(edges) - 1, np.nan, np.float32)
@@ -292,6 +292,7 @@ def _step_means(seconds: np.ndarray, values: np.ndarray, edges: np.ndarray) -> n
 
 
 def _line_means(seconds: np.ndarray, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Averages the line through the observations over each interval."""
     at, values = _distinct(seconds, values)
     if len(at) < 2:
         return np.full(len(edges) - 1, np.nan, np.float32)

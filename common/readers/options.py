@@ -120,7 +120,7 @@ def _is_mark(text: str) -> bool:
 
 
 class NoReadingsError(MeteraxError):
-    """A file holds no electricity readings. In a folder or an archive, it is passed over."""
+    """Says that a file holds no electricity. In a folder or an archive, it is skipped."""
 
 
 @dataclasses.dataclass

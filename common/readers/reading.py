@@ -29,7 +29,7 @@ Job = tuple[str, bool, Callable[[], list[Recording]]]
 # A larger file is a database's dump and no report, and is not searched for several tables.
 _LARGEST_REPORT = 2**24
 
-_HOUSE_LABELS = "labels.dat"
+_LABELS_FILE = "labels.dat"
 _CHANNEL_FILE = re.compile(r"channel_(\d+)\.dat")
 
 
@@ -47,7 +47,7 @@ def read(paths: Paths, options: ReadOptions | None = None) -> Readings:
 def read_with_notes(
     paths: Paths, options: ReadOptions | None = None
 ) -> tuple[Readings, list[Notes]]:
-    """Like `read`, but returns an account of each file, and issues no warnings."""
+    """Reads like `read`, but returns an account of each file, and issues no warnings."""
     options = options or ReadOptions()
     recordings: list[Recording] = []
     skipped, packed = [], 0
@@ -113,16 +113,14 @@ def _file_jobs(source: Source, options: ReadOptions) -> Iterator[Job]:
     elif sources.is_workbook(source):
         sheets = files.read_sheets(source, options, Notes(source.name))
         sheets = {name: rows for name, rows in sheets.items() if rows} or sheets
-        for (sheet, rows), leaves in zip(
-            sheets.items(), formats.marks_export([*sheets]), strict=True
-        ):
+        exports = formats.marks_export([*sheets]) if len(sheets) != 1 else [False]
+        for (sheet, rows), outgoing in zip(sheets.items(), exports, strict=True):
             name = f"{source.name} [{sheet}]" if len(sheets) > 1 else source.name
             if not options.sheet and _names_a_fuel(sheet):
                 why = "by its name, the sheet holds gas or water."
                 yield name, False, partial(_skip, name, why)
             else:
-                leaves = leaves and len(sheets) > 1
-                yield name, False, partial(_read_sheet, rows, leaves, options, Notes(name))
+                yield name, False, partial(_read_sheet, rows, outgoing, options, Notes(name))
     else:
         yield source.name, source.asked_for, partial(_read_file, source, options)
 
@@ -193,23 +191,15 @@ def _read_house(folder: str, members: list[Source], options: ReadOptions) -> lis
     Channels with the same label, such as the two legs of the mains, are summed.
     """
     notes = Notes(folder or os.curdir, {"format": "a file for each channel", "unit": "W"})
-    by_name = {os.path.basename(source.name): source for source in members}
-    if _HOUSE_LABELS not in by_name and os.path.isfile(
-        beside := os.path.join(folder, _HOUSE_LABELS)
-    ):
-        by_name[_HOUSE_LABELS] = Source(beside)
-    text = (
-        by_name[_HOUSE_LABELS].head(2**20).decode(errors="replace")
-        if _HOUSE_LABELS in by_name
-        else ""
-    )
+    rest = {os.path.basename(source.name): source for source in members}
+    beside = os.path.join(folder, _LABELS_FILE)
+    listed = rest.pop(_LABELS_FILE, Source(beside) if os.path.isfile(beside) else None)
+    text = listed.head(2**20).decode(errors="replace") if listed else ""
     labels = dict(re.findall(r"(?m)^\W*(\d+)\s+(\S+)", text))
-    channels = {
-        m[1]: source for name, source in by_name.items() if (m := _CHANNEL_FILE.fullmatch(name))
-    }
+    channels = {m[1]: rest.pop(name) for name in [*rest] if (m := _CHANNEL_FILE.fullmatch(name))}
     if not channels:
         raise notes.no_readings("there are no files such as channel_1.dat.")
-    for name in by_name.keys() - {_HOUSE_LABELS, *(f"channel_{number}.dat" for number in channels)}:
+    for name in rest:
         notes.drop(f"the file {name}")
     watts = dataclasses.replace(options, unit=options.unit or "W", stamps="start")
     samples = []
@@ -224,7 +214,5 @@ def _read_house(folder: str, members: list[Source], options: ReadOptions) -> lis
             samples.append(dataclasses.replace(part, quantities=(quantity,)))
     if not any(part.quantities[0].channel == LOAD for part in samples):
         notes.warn("there is no mains channel, so the load is missing; the appliances are read")
-    house = os.path.basename(os.path.abspath(folder))
-    return [
-        dataclasses.replace(recording, notes=notes, meters=[house], samples=samples, ends=False)
-    ]
+    meters = [os.path.basename(os.path.abspath(folder))]
+    return [dataclasses.replace(recording, notes=notes, meters=meters, samples=samples, ends=False)]

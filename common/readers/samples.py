@@ -82,6 +82,8 @@ class Packable:
 
 
 class Measure(enum.Enum):
+    """Says what a value measures."""
+
     POWER = "mean kW"
     ENERGY = "kWh in the interval"
     TOTAL = "kWh on a register"

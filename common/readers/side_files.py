@@ -123,6 +123,7 @@ def read_weather(
 
 
 def _read_frame(table: Table, options: ReadOptions, unit: str | None, notes: Notes) -> pd.DataFrame:
+    """Reads one table of weather, with its times in their zone and its temperature in °C."""
     if not table.columns or not len(table.lines):
         raise notes.error("there are no rows of weather. Export the file again.")
     publisher = next(x for x in _PUBLISHERS if re.search(x.columns, ",".join([*table.names, ""])))

@@ -253,6 +253,7 @@ def _cell_text(cell: object) -> str:
 
 
 def read_parquet(source: Source, notes: Notes) -> Table:
+    """Reads a Parquet file one column at a time, which spares memory."""
     import pyarrow.parquet as pq
 
     notes.inferred["format"] = "Parquet"

@@ -181,6 +181,7 @@ class _UnpackingLimit:
 
 
 def _unpack(source: Source, budget: _UnpackingLimit, depth: int) -> Iterator[Source]:
+    """Yields the file, or the files in it if it is an archive, up to `depth` archives deep."""
     head = source.head(6)
     packer = next((packer for magic, packer in _PACKERS.items() if head.startswith(magic)), None)
     if packer is None and not head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -247,6 +248,7 @@ def text_blocks(source: Source, options: ReadOptions, notes: Notes) -> Iterator[
 
 
 def _find_encoding(source: Source, notes: Notes) -> str:
+    """Recognises the Unicode encodings, even in a file that is cut or has a few bad bytes."""
     head = source.head(_BLOCK)
     for mark, encoding in _MARKS:
         if head.startswith(mark):
@@ -267,7 +269,10 @@ def _find_encoding(source: Source, notes: Notes) -> str:
 
 
 def _code_page(sample: bytes, notes: Notes) -> str:
-    """A few accented letters are too little for statistics, so Western pages are tried first."""
+    """Picks a Western code page by its accented letters, and any other by charset_normalizer.
+
+    Its statistics need whole words. From one `ü` among digits, it often makes Baltic or Chinese.
+    """
     scores = {
         page: len(_WESTERN_LETTERS.findall(sample.decode(page, "replace")))
         for page in _WESTERN_PAGES

@@ -13,7 +13,6 @@ from meterax.common.data.names import canonical, is_guarded
 from meterax.common.readers import spelling, words
 from meterax.common.readers.options import Notes, ReadOptions, counted
 from meterax.common.readers.samples import Lines, take_lines
-from meterax.common.readers.spelling import is_unit
 
 _CORNER_SEARCHED = 30
 
@@ -244,7 +243,8 @@ def _has_value(row: Row) -> bool:
 
 
 def is_unit_row(row: Row) -> bool:
-    return any(map(is_unit, row)) and _stamp_position(row) is None and not _has_value(row)
+    """Tells whether a row holds units, and no stamp or number."""
+    return any(map(spelling.is_unit, row)) and _stamp_position(row) is None and not _has_value(row)
 
 
 def _count_filled(row: Row) -> int:

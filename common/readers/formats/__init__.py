@@ -27,7 +27,6 @@ from meterax.common.readers.files.table import (
 from meterax.common.readers.formats import green_button, nem12, records
 from meterax.common.readers.options import NoReadingsError, Notes, ReadOptions, listing, quoted
 from meterax.common.readers.samples import Measure, Recording, sums_up
-from meterax.common.readers.spelling import find_unit, stated_unit
 from meterax.common.readers.tables import read_table
 from meterax.common.readers.tables.keys import preamble_meter
 
@@ -115,7 +114,7 @@ def _transpose_dashboard(
             _DASHBOARD_EXPORT,
             _DASHBOARD_DEVICE,
             *_DASHBOARD_CHANNELS,
-        ) and find_unit(unit)
+        ) and spelling.find_unit(unit)
         if known and any(cells):
             name = f"{_DASHBOARD_CHANNELS.get(kind, entity)} ({unit})"
             name = f"{kind} {entity} ({unit})" if name in names.get(kind, ()) else name
@@ -251,7 +250,9 @@ def _new_section(
 def _applies_to_all(row: Row, titles: list[Row]) -> bool:
     """Tells whether a line at the top, such as the meter's number, applies to a later table."""
     text = words.fold(" ".join(row))
-    has_unit = [any(stated_unit(x) for one in some for x in one) for some in ([row], titles)]
+    has_unit = [
+        any(spelling.stated_unit(x) for one in some for x in one) for some in ([row], titles)
+    ]
     own = words.says(text, *words.DIRECTIONS, words.FUEL, words.ELECTRICITY)
     return not (own or all(has_unit) or is_dated(row))
 

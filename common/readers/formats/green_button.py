@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data.readings import LOAD
+from meterax.common.readers import spelling
 from meterax.common.readers.grid.rows import zone_with_rules
 from meterax.common.readers.options import Notes, ReadOptions, counted
 from meterax.common.readers.samples import (
@@ -30,7 +31,6 @@ from meterax.common.readers.samples import (
     Recording,
     Samples,
 )
-from meterax.common.readers.spelling import find_unit
 
 Fields = dict[str, str]
 
@@ -67,6 +67,7 @@ class Entry:
 
 
 def _read_entries(blocks: Iterator[bytes], notes: Notes) -> list[Entry]:
+    """Parses the feed with a parser that refuses entities, and so XML bombs."""
     from defusedxml import DefusedXmlException, expatreader
 
     parser = expatreader.create_parser()
@@ -142,6 +143,7 @@ class _Stream:
 
 
 def read_green_button(blocks: Iterator[bytes], options: ReadOptions, notes: Notes) -> Recording:
+    """Reads each stream of active electricity, without those that restate others."""
     notes.inferred["format"] = "Green Button"
     entries = _read_entries(blocks, notes)
     parts = defaultdict(list)
@@ -213,7 +215,7 @@ def _find_stream(
         notes.drop(f"readings that are not active electricity (uom {kind.get('uom', 'unknown')})")
         return None
     power = _number(kind.get("powerOfTenMultiplier", "0"))
-    if unit := find_unit(options.unit or ""):
+    if unit := spelling.find_unit(options.unit or ""):
         scale, energy = unit.scale, unit.energy
     elif "uom" in kind and abs(power) <= 12:
         scale, energy = 10 ** (power - 3), kind["uom"] == _WATT_HOURS

@@ -26,7 +26,6 @@ from meterax.common.readers.samples import (
     Recording,
     Samples,
 )
-from meterax.common.readers.spelling import Unit, find_unit, is_unit
 
 # The first letter of the NMI suffix. The market's "export" (E) flows to the customer. Each later
 # letter stands in for the earlier ones: an average of two meters, a check meter, a net stream.
@@ -41,12 +40,14 @@ _OPENING = re.compile(
 class _Stream:
     nmi: str
     suffix: str
-    unit: Unit
+    unit: spelling.Unit
     step: int
 
 
 @dataclasses.dataclass(frozen=True)
 class _Day:
+    """Holds a 300 record: one day of one stream, in kW or kWh."""
+
     stream: _Stream
     midnight: int
     values: np.ndarray
@@ -75,6 +76,7 @@ class _Nem12Recording(Recording):
 
 
 def read_nem12(text: str, separator: str, notes: Notes) -> Recording:
+    """Reads the streams of import and export. Reactive energy and check meters are left out."""
     notes.inferred["format"] = "NEM12"
     rows = split_lines(text.split("\n"), separator)
     days = _main_streams(list(_read_days(rows, notes)), notes)
@@ -128,6 +130,7 @@ def _main_streams(days: list[_Day], notes: Notes) -> list[_Day]:
 
 
 def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
+    """Yields the days of all streams, and warns of broken records."""
     stream, day, wanted, ended = None, None, False, False
     skipped = []
     for line, row in enumerate(rows, 1):
@@ -152,7 +155,7 @@ def _read_days(rows: list[list[str]], notes: Notes) -> Iterator[_Day]:
         elif record not in ("100", "400", "500") and (record != "300" or not wanted) and any(row):
             skipped.append(line)
             # It may have been a 200 record, so the days that follow have no sure owner.
-            if len(fields) > 2 and is_unit("".join(fields[6:7])):
+            if len(fields) > 2 and spelling.is_unit("".join(fields[6:7])):
                 stream, day, wanted = None, None, False
     if skipped:
         notes.warn(f"skipped {counted(len(skipped), 'broken record')}, from line {skipped[0]}")
@@ -166,7 +169,7 @@ def _parse_stream(fields: list[str], line: int, notes: Notes) -> _Stream | None:
             f"the 200 record on line {line} has no interval length that divides a day. "
             "Download the file again."
         )
-    nmi, suffix, unit = fields[0], fields[3].upper(), find_unit(fields[6])
+    nmi, suffix, unit = fields[0], fields[3].upper(), spelling.find_unit(fields[6])
     if suffix[:1] in _CHANNELS and unit:
         return _Stream(nmi, suffix, unit, int(fields[7]) * MINUTE)
     report = notes.warn if unit or suffix[:1] in _CHANNELS else notes.drop

@@ -26,7 +26,6 @@ from meterax.common.readers.samples import (
     Samples,
     sums_up,
 )
-from meterax.common.readers.spelling import find_unit
 
 Segment = list[list[str]]
 
@@ -39,9 +38,8 @@ _OBIS = re.compile(r"(?P<medium>\d+)-(?P<channel>\d+):(?P<what>\d+)\.(?P<how>\d+
 _PLAIN_IMPORT = next(_OBIS.finditer("1-1:1.29.0"))
 _OBIS_CHANNELS = {"1": LOAD, "2": EXPORT}
 # The fourth group of an OBIS code says how it was measured. Maxima are none of these.
-_OBIS_MEASURES = {"8": Measure.TOTAL, "5": Measure.POWER} | dict.fromkeys(
-    ("9", "10", "29"), Measure.ENERGY
-)
+_OBIS_MEASURES = {"8": Measure.TOTAL, "5": Measure.POWER}
+_OBIS_MEASURES |= dict.fromkeys(("9", "10", "29"), Measure.ENERGY)
 _GERMAN = re.compile(r"UNH .*:UN:\d\.\d[a-z]?|NAD .*:293|LOC DE\d.*")
 _EDIFACT_STAMP = re.compile(r"(\d{8})(?:(\d\d)(\d\d)(?:\d\d)?)?([+-]\d\d(?:\d\d)?)?")
 
@@ -185,6 +183,7 @@ def _is_german(segment: Segment) -> bool:
 
 
 def _find_quantities(segments: list[Segment], notes: Notes) -> list[_Quantity]:
+    """Collects each QTY segment with the meter, OBIS code and dates that apply to it."""
     found: list[_Quantity] = []
     meter, code, ended = UNNAMED, "", False
     shared: dict[str, str] = {}
@@ -235,7 +234,7 @@ def _interpret_quantity(
         return None
     measure = _OBIS_MEASURES[what["how"]]
     usual = "kW" if measure is Measure.POWER else "kWh"
-    unit = find_unit(options.unit or _EDIFACT_UNITS.get(written, usual))
+    unit = spelling.find_unit(options.unit or _EDIFACT_UNITS.get(written, usual))
     assert unit is not None
     notes.inferred["unit"] = unit.name
     if not unit.energy or measure is Measure.POWER:

@@ -24,7 +24,7 @@ from meterax.common.data.readings import LOAD, Readings
 from meterax.common.readers import words
 from meterax.common.readers.files.sources import without_suffix
 from meterax.common.readers.grid import cells, intervals, rows
-from meterax.common.readers.grid.cells import Layers
+from meterax.common.readers.grid.cells import Layer, Layers
 from meterax.common.readers.grid.intervals import Context, Intervals
 from meterax.common.readers.grid.rows import Zone
 from meterax.common.readers.options import Notes, ReadOptions, counted, quoted
@@ -68,9 +68,8 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     recordings = [one for one in recordings if one.samples]
     _name_meters(recordings, options)
     intervals.join_registers(recordings)
-    keys = dict.fromkeys(
-        cells.layer_of(q) for one in recordings for s in one.samples for q in s.quantities
-    )
+    quantities = (q for one in recordings for part in one.samples for q in part.quantities)
+    found = dict.fromkeys(map(Layer.of, quantities))
     files = [(one, parts) for one, parts in _all_intervals(recordings, zone, options) if parts]
     if not files:
         cropped = options.read_from or options.read_until
@@ -84,48 +83,24 @@ def assemble(recordings: Sequence[Recording], options: ReadOptions) -> Readings:
     how = recordings[0].notes.inferred
     one_wide = len(files) == 1 and how.get("layout") == "wide" and "orientation" not in how
     meters = pd.Index(list(names) if one_wide else sorted(names))
-    others = [name for covariate, name in keys if not covariate and name not in (LOAD, EXPORT)]
-    channels = [LOAD, EXPORT, *others] if (False, EXPORT) in keys else [LOAD, *others]
-    covariates = [name for covariate, name in keys if covariate]
-    series = len(meters) * (len(channels) + len(covariates))
+    load, export = Layer(LOAD, False), Layer(EXPORT, False)
+    layers = [load, *sorted((x for x in found if x != load), key=lambda layer: layer != export)]
+    series = len(meters) * len(layers)
     grid = cells.choose_grid([(one.notes, parts) for one, parts in files], series, zone, options)
 
-    kw = np.full((len(meters), grid.length, len(channels)), np.nan, np.float32)
-    arrays = {(False, name): kw[:, :, i] for i, name in enumerate(channels)}
-    arrays |= {(True, name): np.full(kw.shape[:2], np.nan, np.float32) for name in covariates}
-    screened = not options.keep_spikes
-    layers = Layers(grid, list(meters), arrays, options.duplicates, screened)
+    result = Layers(grid, meters, layers, options)
     for one, parts in files:
-        layers.add_file(parts, meters.get_indexer(one.meters), one.notes)
+        result.add_file(parts, one.meters, one.notes)
         pa.default_memory_pool().release_unused()
-    for channel in channels if screened else ():
-        layers.screen(arrays[False, channel], np.arange(len(meters)), 0)
-    _warn_of_impossible(layers, [one for one, _ in files])
-
-    filled = np.logical_or.reduce([~np.isnan(x).all(axis=0) for x in arrays.values()])
-    filled[[cell for _, cell, _ in layers.impossible]] = True  # A gap, even at an end.
-    used = np.flatnonzero(filled)
-    if not len(used):
+    result.screen_channels()
+    _warn_of_impossible(result, [one for one, _ in files])
+    if not len(used := result.used_cells()):
         raise first.error("every value is missing. Check the export, or give --load_columns.")
-    span = slice(used[0], used[-1] + 1)
-    del layers  # So that each array is freed as soon as it is cut.
-    arrays = {key: arrays[key] for key in arrays if key[0]}
-    kw = np.ascontiguousarray(kw[:, span])
-    readings = Readings(
-        kw=kw,
-        meters=tuple(meters),
-        start=stamp(grid.edges[used[0]], zone),
-        step=pd.Timedelta(microseconds=grid.step),
-        channels=tuple(channels),
-        covariates={
-            name: np.ascontiguousarray(arrays.pop((True, name))[:, span]) for name in covariates
-        },
-    )
-    if (False, LOAD) not in keys and not others:
+    if all(layer == export or layer.is_covariate for layer in found):
         first.warn("there is only export, so the load is missing; --load_columns overrules")
     if zone is None:
         _warn_of_skipped_hour(grid.edges[used], grid.step, first)
-    return readings
+    return result.to_readings(used[0], used[-1] + 1)
 
 
 def _to_common_clock(
@@ -183,9 +158,8 @@ def _all_intervals(
             if not len(part):
                 continue
             part = rows.without_duplicates(part, one.meters, zone, options.duplicates, one.notes)
-            results[i] += intervals.to_intervals(
-                part, Context(zone, bool(one.ends), step, options, one.notes)
-            )
+            context = Context(zone, bool(one.ends), step, options, one.notes)
+            results[i] += intervals.to_intervals(part, context)
             if results[i] and not options.isolate_meters:
                 step = step or min(results[i][0].steps)
         for made in results[i][done:] if queue else ():
@@ -213,6 +187,7 @@ def _separate_meters(parts: Iterator[Samples], options: ReadOptions) -> Iterator
 
 
 def _warn_of_impossible(layers: Layers, recordings: list[Recording]) -> None:
+    """Names the largest of the readings that became gaps."""
     if not layers.impossible:
         return
     shown = sorted(layers.impossible, key=lambda found: -abs(found[2]))[:_IMPOSSIBLE_NAMED]
@@ -265,6 +240,7 @@ def _name_meters(recordings: Sequence[Recording], options: ReadOptions) -> None:
 
 
 def _name_files(nameless: list[Recording], options: ReadOptions) -> None:
+    """Names each file's meter after the file, or after the group of files that it belongs to."""
     per_file = options.meter_per_file
     names = _short_names([one.notes.source for one in nameless])
     if per_file or len(nameless) == 1:
@@ -291,6 +267,8 @@ def _name_files(nameless: list[Recording], options: ReadOptions) -> None:
 
 
 def _undirected(name: str) -> str:
+    """Removes words such as `import` and `feed-in` from a file's name."""
+
     def unless_a_direction(match: re.Match[str]) -> str:
         return "" if any(x.fullmatch(words.fold(match[0])) for x in words.DIRECTIONS) else match[0]
 

@@ -5,11 +5,13 @@ import functools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from meterax.common.data import clock, spikes
+from meterax.common.data.readings import Readings
 from meterax.common.errors import MeteraxError
 from meterax.common.readers.grid.intervals import Intervals
 from meterax.common.readers.grid.rows import MANY_CONFLICTS, Zone, to_utc, to_wall
@@ -17,9 +19,6 @@ from meterax.common.readers.options import Notes, ReadOptions, quoted
 from meterax.common.readers.samples import DAY, HOUR, Measure, Quantity, stamp, step_text
 
 _NEVER_TOO_SPARSE = 10_000_000
-
-# A channel or a covariate: whether it is a covariate, and its name.
-LayerKey = tuple[bool, str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -182,48 +181,88 @@ def _check_silence(
     )
 
 
-def layer_of(quantity: Quantity) -> LayerKey:
-    return quantity.measure is Measure.COVARIATE, quantity.channel
+class Layer(NamedTuple):
+    """Names a channel or a covariate. One of each may have the same name."""
+
+    name: str
+    is_covariate: bool
+
+    @staticmethod
+    def of(quantity: Quantity) -> "Layer":
+        return Layer(quantity.channel, quantity.measure is Measure.COVARIATE)
 
 
-@dataclasses.dataclass
 class Layers:
     """Holds the result so far: an array [meters, time] for each channel and covariate.
 
-    If it is `screened`, `impossible` gathers the meter, cell and kW of readings that became gaps.
+    `impossible` gathers the meter, cell and kW of the readings that became gaps.
     """
 
-    grid: Grid
-    meters: list[str]
-    arrays: dict[LayerKey, np.ndarray]
-    policy: str | None
-    screened: bool
-    impossible: list[tuple[int, int, float]] = dataclasses.field(default_factory=list)
-    counts: dict[LayerKey, np.ndarray] = dataclasses.field(default_factory=dict)
+    def __init__(
+        self, grid: Grid, meters: pd.Index, layers: list[Layer], options: ReadOptions
+    ) -> None:
+        self.grid, self.meters = grid, meters
+        self.policy, self.screened = options.duplicates, not options.keep_spikes
+        self.channels = [layer.name for layer in layers if not layer.is_covariate]
+        self.kw = np.full((len(meters), grid.length, len(self.channels)), np.nan, np.float32)
+        self.covariates = {
+            layer.name: np.full(self.kw.shape[:2], np.nan, np.float32)
+            for layer in layers
+            if layer.is_covariate
+        }
+        self.impossible: list[tuple[int, int, float]] = []
+        self.counts: dict[Layer, np.ndarray] = {}
 
-    def add_file(self, parts: list[Intervals], rows: np.ndarray, notes: Notes) -> None:
-        """Adds one file, whose meters are `rows` of the result. Empties `parts` as it goes."""
+    def add_file(self, parts: list[Intervals], meters: list[str], notes: Notes) -> None:
+        """Adds one file, whose registers are summed. Empties `parts` as it goes."""
+        rows = self.meters.get_indexer(meters)
         cells = np.array([self.grid.cells(part) for part in parts])
         first, stop = int(cells[:, 0].min()), int(cells[:, 1].max())
-        registers: dict[LayerKey, dict[str, np.ndarray]] = defaultdict(dict)
+        registers: dict[Layer, dict[str, np.ndarray]] = defaultdict(dict)
         while parts:
             part = parts.pop()
             for quantity in part.quantities:
-                if quantity.register not in (known := registers[layer_of(quantity)]):
+                if quantity.register not in (known := registers[Layer.of(quantity)]):
                     known[quantity.register] = np.full((len(rows), stop - first), np.nan, "f4")
-            targets = [registers[layer_of(q)][q.register] for q in part.quantities]
+            targets = [registers[Layer.of(q)][q.register] for q in part.quantities]
             self.grid.fill(part, targets, first)
-        for key in list(registers):
-            summed = list(registers.pop(key).values())
+        for layer in list(registers):
+            summed = list(registers.pop(layer).values())
             # In a sum, a sentinel would no longer look like one.
-            several = self.screened and len(summed) > 1 and not key[0]
-            gaps = [self.screen(one, rows, first, True) for one in summed if several]
+            several = self.screened and len(summed) > 1 and not layer.is_covariate
+            gaps = [self._screen(one, rows, first, True) for one in summed if several]
             total = _sum_registers(summed)
             for place in gaps:
                 total[place] = np.nan
-            self._overlay(key, total, rows, first, notes)
+            self._overlay(layer, total, rows, first, notes)
 
-    def screen(
+    def screen_channels(self) -> None:
+        for channel in range(len(self.channels)) if self.screened else ():
+            self._screen(self.kw[:, :, channel], np.arange(len(self.meters)), 0)
+
+    def used_cells(self) -> np.ndarray:
+        """Lists the cells that have a value, or had an impossible one."""
+        arrays = [*np.moveaxis(self.kw, 2, 0), *self.covariates.values()]
+        used = np.logical_or.reduce([~np.isnan(values).all(axis=0) for values in arrays])
+        used[[cell for _, cell, _ in self.impossible]] = True
+        return np.flatnonzero(used)
+
+    def to_readings(self, first: int, stop: int) -> Readings:
+        """Cuts the arrays to these cells. Each replaces its original at once, to free that."""
+        self.counts.clear()
+        self.kw = np.ascontiguousarray(self.kw[:, first:stop])
+        for name in self.covariates:
+            self.covariates[name] = np.ascontiguousarray(self.covariates[name][:, first:stop])
+        return Readings(
+            kw=self.kw,
+            meters=tuple(self.meters),
+            start=stamp(self.grid.edges[first], self.grid.zone),
+            step=pd.Timedelta(microseconds=self.grid.step),
+            channels=tuple(self.channels),
+            covariates=self.covariates,
+        )
+
+    def _screen(
         self, kw: np.ndarray, rows: np.ndarray, first: int, only_sentinels: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """Makes gaps of impossible readings in kw [`rows`, time from `first`], and says where."""
@@ -238,28 +277,32 @@ class Layers:
         return row, cell
 
     def _overlay(
-        self, key: LayerKey, new: np.ndarray, rows: np.ndarray, first: int, notes: Notes
+        self, layer: Layer, new: np.ndarray, rows: np.ndarray, first: int, notes: Notes
     ) -> None:
         """Lays one file's values over the earlier files', as `policy` says."""
         place = (rows, slice(first, first + new.shape[1]))
-        old = self.arrays[key][place]
+        if layer.is_covariate:
+            whole = self.covariates[layer.name]
+        else:
+            whole = self.kw[:, :, self.channels.index(layer.name)]
+        old = whole[place]
         fresh, known = ~np.isnan(new), ~np.isnan(old)
         if self.policy == "mean":
-            if key not in self.counts:
-                self.counts[key] = np.zeros(self.arrays[key].shape, np.uint16)
-            self.counts[key][place] += fresh
+            if layer not in self.counts:
+                self.counts[layer] = np.zeros(whole.shape, np.uint16)
+            self.counts[layer][place] += fresh
         if (both := fresh & known).any():
             notes.drop("readings that an earlier file also has")
-            if not key[0]:
+            if not layer.is_covariate:
                 self._check_agreement(old, new, both, rows, first, notes)
             if self.policy == "mean":
-                new[both] = old[both] + (new[both] - old[both]) / self.counts[key][place][both]
-            elif self.policy == "sum" and not key[0]:
+                new[both] = old[both] + (new[both] - old[both]) / self.counts[layer][place][both]
+            elif self.policy == "sum" and not layer.is_covariate:
                 new[both] += old[both]
             elif self.policy != "last":
                 new[both] = old[both]
         np.copyto(new, old, where=~fresh)
-        self.arrays[key][place] = new
+        whole[place] = new
 
     def _check_agreement(
         self,

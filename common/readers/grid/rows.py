@@ -83,6 +83,7 @@ def zone_with_rules(standard_offset: int, has_summer_time: bool) -> Zone:
 
 
 def to_wall(time: np.ndarray, zone: Zone) -> np.ndarray:
+    """Converts UTC to the zone's wall clock."""
     codes, quarters = pd.factorize(time // _QUARTER)
     return time + np.array([_offset_at(q * _QUARTER, zone) for q in quarters.tolist()])[codes]
 

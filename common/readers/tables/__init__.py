@@ -13,7 +13,7 @@ from collections import defaultdict
 import numpy as np
 
 from meterax.common.data.readings import LOAD
-from meterax.common.readers import words
+from meterax.common.readers import spelling, words
 from meterax.common.readers.files.table import Table
 from meterax.common.readers.grid.rows import without_totals
 from meterax.common.readers.options import Notes, ReadOptions, counted, listing
@@ -26,7 +26,6 @@ from meterax.common.readers.samples import (
     Recording,
     Samples,
 )
-from meterax.common.readers.spelling import find_unit
 from meterax.common.readers.tables import channels, checks, keys, time_columns, values
 from meterax.common.readers.tables.channels import OWN_LOAD, Label, Rank, Series
 from meterax.common.readers.tables.columns import (
@@ -160,7 +159,7 @@ def _find_channels(
         notes.inferred["layout"] = "wide"
         if checked:
             _check_meter_names(labels, notes)
-        meters, assigned = _stack_meters(series, options)
+        meters, assigned = _stack_meters(series, options, notes)
         return meters, checks.with_positive_export(assigned, notes)
     notes.inferred.setdefault("layout", "long")
     assigned = assigned or _channels_by_name(table, series, options, notes)
@@ -250,21 +249,21 @@ def _stack_days(
     time = rows.time + np.tile(np.array(list(slots.values())), len(days))
     values = np.stack([numbers.read(column) for column in slots], axis=1).ravel()
     name = next(iter(slots)).name
-    unit = find_unit(name) or find_unit(documented.get(name, ""))
+    unit = spelling.find_unit(name) or spelling.find_unit(documented.get(name, ""))
     label = dataclasses.replace(channels.parse_label("values"), unit=unit)
     return Series(label, dataclasses.replace(rows, time=time, day=rows.time), values)
 
 
 def _stack_meters(
-    series: list[Series], options: ReadOptions
+    series: list[Series], options: ReadOptions, notes: Notes
 ) -> tuple[list[str], dict[Series, str]]:
     """Makes long series of a column for each meter. Returns the meters and the channels."""
-    if options.load_columns:
-        series = [
-            one
-            for one in series
-            if any(channels.label_matches(one.label, n) for n in options.load_columns)
-        ]
+    if names := options.load_columns:
+        asked = [x for x in series if any(channels.label_matches(x.label, name) for name in names)]
+        if not asked:
+            known = listing([one.label.name for one in series], 12)
+            raise notes.error(f"--load_columns names none of the values, which are {known}.")
+        series = asked
     places = channels.wide_meters([one.label for one in series])
     meters = {name: i for i, name in enumerate(dict.fromkeys(name for name, _ in places.values()))}
     groups = defaultdict(list)

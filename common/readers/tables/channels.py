@@ -10,18 +10,9 @@ import numpy as np
 import pandas as pd
 
 from meterax.common.data.readings import LOAD
-from meterax.common.readers import words
+from meterax.common.readers import spelling, words
 from meterax.common.readers.options import Notes, ReadOptions, counted, listing, quoted
 from meterax.common.readers.samples import EXPORT, Samples
-from meterax.common.readers.spelling import (
-    UNIT,
-    Unit,
-    find_unit,
-    is_unit,
-    split_multiplier,
-    stated_unit,
-    without_unit,
-)
 
 _REGISTER_CODES = {
     r"e([1-4])": r"import t\1",
@@ -72,7 +63,7 @@ class Label:
 
     name: str
     words: str
-    unit: Unit | None
+    unit: spelling.Unit | None
     rank: Rank
     part: bool
     rest: str
@@ -103,10 +94,10 @@ class Label:
 
 def parse_label(name: str, is_register: bool = False) -> Label:
     """Takes a name apart. In a register's name, codes such as `E1` are understood too."""
-    text = _OBIS.sub(_spell_obis, re.sub(r" #\d+$", "", split_multiplier(name)[0]))
+    text = _OBIS.sub(_spell_obis, re.sub(r" #\d+$", "", spelling.split_multiplier(name)[0]))
     text = re.sub(r"(?<!\w)(A\+|\+A)(?!\w)", "import", text)
     text = words.fold(re.sub(r"(?<!\w)(A-|-A)(?!\w)|^AS(?=_)", "export", text))
-    text = " ".join(re.sub(r"\b\d+ ?min\w*", "", UNIT.sub("", text)).split())
+    text = " ".join(re.sub(r"\b\d+ ?min\w*", "", spelling.UNIT.sub("", text)).split())
     if is_register:
         for code, meaning in _REGISTER_CODES.items():
             text = re.sub(rf"\b{code}\b", meaning, text)
@@ -120,9 +111,9 @@ def parse_label(name: str, is_register: bool = False) -> Label:
     rank = next((rank for rank, pattern in _RANKS if pattern.search(text)), None)
     if rank is None:
         rank = Rank.NONE if rest else Rank.VALUE
-    unit = find_unit(name)
-    if is_register and not is_unit(name.rpartition(" ")[2]):
-        unit = stated_unit(name)
+    unit = spelling.find_unit(name)
+    if is_register and not spelling.is_unit(name.rpartition(" ")[2]):
+        unit = spelling.stated_unit(name)
     return Label(name, text, unit, rank, part, rest)
 
 
@@ -244,7 +235,7 @@ def is_wide(labels: Sequence[Label], options: ReadOptions) -> bool:
 
 def wide_meters(labels: Sequence[Label]) -> dict[Label, tuple[str, str]]:
     """Gives each column of a wide table its meter and its channel."""
-    names = {label: without_unit(label.name) or label.name for label in labels}
+    names = {label: spelling.without_unit(label.name) or label.name for label in labels}
     importers = {label.rest: names[label] for label in labels if not label.outgoing}
     paired = {label.rest for label in labels if label.outgoing and label.rest in importers}
     return {
@@ -291,7 +282,10 @@ def assign_channels(
 
 def label_matches(label: Label, name: str) -> bool:
     """Tells whether a name from a flag means this label, with or without its unit."""
-    return words.fold(name) in (words.fold(label.name), words.fold(without_unit(label.name)))
+    return words.fold(name) in (
+        words.fold(label.name),
+        words.fold(spelling.without_unit(label.name)),
+    )
 
 
 def _is_net(label: Label) -> bool:
@@ -300,8 +294,8 @@ def _is_net(label: Label) -> bool:
 
 
 def _own_channel(label: Label) -> str:
-    """Our own tables name their channels exactly."""
-    return without_unit(label.name) or label.name
+    """Names a channel exactly as one of our own tables does."""
+    return spelling.without_unit(label.name) or label.name
 
 
 def _labels_named(

@@ -14,7 +14,6 @@ from meterax.common.data.names import find_column
 from meterax.common.readers import spelling, words
 from meterax.common.readers.files.table import Table, is_text
 from meterax.common.readers.options import Notes, counted, listing, quoted
-from meterax.common.readers.spelling import Unit, find_unit
 
 _CELLS_SAMPLED = 40
 
@@ -129,10 +128,10 @@ def _cell_kind(cell: str) -> Kind:
     return Kind.CLOCK if spelling.parse_clock(cell) else Kind.TEXT
 
 
-def cell_unit(column: Column) -> Unit | None:
+def cell_unit(column: Column) -> spelling.Unit | None:
     """Finds the unit of cells such as `0.5 kWh`."""
     match = re.search(r"(?i)\d\s*([kmg]?wh?)$", column.sample[0]) if column.sample else None
-    return find_unit(match[1]) if match else None
+    return spelling.find_unit(match[1]) if match else None
 
 
 class Numbers:
@@ -188,7 +187,7 @@ class Numbers:
         values = _floats(texts, mark)
         if base := cell_unit(column):
             unit_codes, names = distinct_cells(pa.chunked_array([parts.field("unit")]))
-            units = [find_unit(name) or base for name in names.to_pylist()]
+            units = [spelling.find_unit(name) or base for name in names.to_pylist()]
             scales = [u.scale / base.scale if u.energy == base.energy else np.nan for u in units]
             values = values * np.array(scales)[unit_codes]
         missing = pc.is_in(pc.utf8_lower(texts), pa.array([*spelling.MISSING, "inf", "-inf"]))

@@ -14,11 +14,10 @@ import pandas as pd
 import pyarrow as pa
 
 from meterax.common.data.names import canonical
-from meterax.common.readers import words
+from meterax.common.readers import spelling, words
 from meterax.common.readers.files.table import Table, plain_text
 from meterax.common.readers.options import Notes, ReadOptions, quoted
 from meterax.common.readers.samples import UNNAMED
-from meterax.common.readers.spelling import find_unit, is_unit, stated_unit
 from meterax.common.readers.tables.channels import OWN_LOAD, Label, Rank, parse_label
 from meterax.common.readers.tables.columns import (
     Column,
@@ -233,7 +232,7 @@ def _identifiers(table: Table, columns: list[Column]) -> list[Column]:
 
 def _holds_units(column: Column) -> bool:
     """Tells whether a column gives each row's unit. `M3` and `L` may also be names."""
-    units = (is_unit(x) or (_is_volume(x) and x not in ("M3", "L")) for x in column.sample)
+    units = (spelling.is_unit(x) or (_is_volume(x) and x not in ("M3", "L")) for x in column.sample)
     return bool(words.UNIT.fullmatch(column.words)) or (column.kind is Kind.TEXT and all(units))
 
 
@@ -246,12 +245,13 @@ def _holds_codes(table: Table, column: Column) -> bool:
     if column.kind is not Kind.NUMBER or not all(map(str.isdigit, column.sample)):
         return False
     named = column.says(words.REGISTER, words.TARIFF_KEY, *words.METER)
-    if find_unit(column.name) or not (named or min(map(len, column.sample)) >= 6):
+    if spelling.find_unit(column.name) or not (named or min(map(len, column.sample)) >= 6):
         return False
     return len(distinct_cells(table.columns[column.index])[1]) <= len(table.lines) / 2
 
 
 def _names_registers(table: Table, column: Column) -> bool:
+    """Tells whether a column of text says what each row measures, by a unit or by its words."""
     if _holds_units(column):
         return True
     texts = distinct_cells(table.columns[column.index])[1]
@@ -264,7 +264,7 @@ def _names_registers(table: Table, column: Column) -> bool:
     telling = [
         label
         for label in labels
-        if (len(label.name) > 1 and stated_unit(label.name))
+        if (len(label.name) > 1 and spelling.stated_unit(label.name))
         or (len(label.words) > 1 and (is_register or not label.rest) and label.rank < Rank.NONE)
         or (is_register and (label.outgoing or label.not_electricity))
     ]

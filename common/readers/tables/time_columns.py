@@ -12,7 +12,6 @@ from meterax.common.readers import spelling, words
 from meterax.common.readers.files.table import Table
 from meterax.common.readers.options import Notes, ReadOptions, listing, quoted
 from meterax.common.readers.samples import DAY, MINUTE, SECOND, common_step
-from meterax.common.readers.spelling import find_unit
 from meterax.common.readers.tables.columns import Column, Kind, column_named
 
 _SLOT_NUMBER = re.compile(
@@ -141,6 +140,7 @@ def _declares_ends(table: Table) -> bool:
 
 
 def _find_date(pool: list[Column], given: bool, options: ReadOptions, notes: Notes) -> list[Column]:
+    """Finds a column of stamps, or those of year, month and day, or numbers that count time."""
     stamps = [c for c in pool if c.kind is Kind.STAMP or _counts_time(c, not given)]
     if stamps:
         return [_best_stamp(stamps, options, notes)]
@@ -158,6 +158,8 @@ def _find_date(pool: list[Column], given: bool, options: ReadOptions, notes: Not
 
 
 def _best_stamp(stamps: list[Column], options: ReadOptions, notes: Notes) -> Column:
+    """Picks the column of stamps that tells most, and warns if another is as good."""
+
     def fitness(column: Column) -> tuple[int, ...]:
         clock = spelling.parse_clock(spelling.split_stamp(column.sample[0])[1])
         in_utc = column.kind is Kind.NUMBER or column.says(words.UTC)
@@ -182,6 +184,7 @@ def _best_stamp(stamps: list[Column], options: ReadOptions, notes: Notes) -> Col
 
 
 def _find_clock(others: list[Column], given: bool) -> list[Column]:
+    """Finds the time of day, or the number of the hour and perhaps the minute, or of a period."""
     clocks = [
         column
         for column in others
@@ -243,7 +246,7 @@ def _counts_time(column: Column, must_be_named: bool) -> bool:
         spelling.is_numeric_stamp(cell) or spelling.has_date(cell) or bool(days.fullmatch(cell))
         for cell in column.sample
     ]
-    measures = column.says(words.CONSUMPTION) or find_unit(column.name)
+    measures = column.says(words.CONSUMPTION) or spelling.find_unit(column.name)
     return sum(fits) > len(fits) / 2 and not measures
 
 

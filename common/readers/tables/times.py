@@ -26,7 +26,6 @@ from meterax.common.readers.samples import (
     most_common,
     step_text,
 )
-from meterax.common.readers.spelling import find_unit
 from meterax.common.readers.tables.columns import Column, Kind, distinct_cells
 from meterax.common.readers.tables.time_columns import INTERVALS_IN_A_DAY, TimeColumns
 
@@ -248,7 +247,7 @@ def _report_rows_without_time(
     for i, row in lost.items():
         names_time = any(words.TIME.search(words.fold(cell)) for cell in row)
         heading = names_time and len(row) > 1 and not any(map(spelling.is_number, row))
-        if heading and any(map(find_unit, row)) and keep[np.flatnonzero(~keep)[i] :].any():
+        if heading and any(map(spelling.find_unit, row)) and keep[np.flatnonzero(~keep)[i] :].any():
             raise notes.error(
                 f"line {rest.lines[i]} starts another table: {quoted(' '.join(row))}. "
                 "Give --table, or save each table as a file of its own."
@@ -356,6 +355,7 @@ def _read_numeric_stamps(cells: pa.ChunkedArray, notes: Notes) -> Times:
 def _read_dates(
     cells: pa.ChunkedArray, order: str | None, has_clock: bool, notes: Notes
 ) -> np.ndarray:
+    """Parses dates in the given order of day and month, or in the one that fits them best."""
     codes, distinct = distinct_cells(cells)
     texts = distinct.to_pylist()
     days = {}

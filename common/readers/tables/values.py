@@ -11,7 +11,6 @@ from meterax.common.readers import spelling, words
 from meterax.common.readers.files.table import Table
 from meterax.common.readers.options import Notes, ReadOptions, listing, quoted
 from meterax.common.readers.samples import HOUR, Measure, Quantity, Samples
-from meterax.common.readers.spelling import Unit, find_unit, is_unit, stated_unit
 from meterax.common.readers.tables.channels import (
     OWN_LOAD,
     Label,
@@ -56,7 +55,9 @@ def find_values(
     substitute = None
     for column in columns:
         label = parse_label(column.name)
-        unit = label.unit or cell_unit(column) or find_unit(documented.get(column.name, ""))
+        unit = (
+            label.unit or cell_unit(column) or spelling.find_unit(documented.get(column.name, ""))
+        )
         label = dataclasses.replace(label, unit=unit)
         if _is_among(label, asked):
             if label.volume:
@@ -76,17 +77,8 @@ def find_values(
     electric = [label for label in labels if own and label.name.endswith("_kw")]
     electric = electric or _electric(list(labels), options)
     electric += [label for label in labels if _is_among(label, asked) and label not in electric]
-    if not electric and (foreign := [label.name for label in labels if label.not_electricity]):
-        raise notes.no_readings(
-            f"there is no electricity here, only gas, water or reactive power: {listing(foreign)}."
-        )
     if not electric:
-        raise notes.no_readings(
-            f"found no electricity readings in {listing([column.name for column in columns])}. "
-            "Give --load_columns."
-            if columns
-            else "there are times but no values. Check --separator and --header_line."
-        )
+        raise notes.no_readings(_why_no_electricity(columns, list(labels)))
     chosen = set(electric)
     covariates = [column for label, column in labels.items() if label not in chosen]
     unused += [label for label in labels if label not in chosen]
@@ -99,14 +91,23 @@ def find_values(
     return ValueColumns({label: labels[label] for label in electric}, covariates, substitute)
 
 
-def preamble_unit(table: Table) -> Unit | None:
+def _why_no_electricity(columns: list[Column], labels: list[Label]) -> str:
+    if other := [label.name for label in labels if label.not_electricity]:
+        return f"there is no electricity here, only gas, water or reactive power: {listing(other)}."
+    if not columns:
+        return "there are times but no values. Check --separator and --header_line."
+    names = listing([column.name for column in columns])
+    return f"found no electricity readings in {names}. Give --load_columns."
+
+
+def preamble_unit(table: Table) -> spelling.Unit | None:
     """Finds the unit that the lines above the header give, if they agree on one."""
     declared, mentioned = set(), set()
     for row in table.preamble:
         for cell in row:
-            if is_unit(cell) or words.UNIT.search(words.fold(cell)):
-                declared.add(find_unit(cell))
-            mentioned.add(stated_unit(cell))
+            if spelling.is_unit(cell) or words.UNIT.search(words.fold(cell)):
+                declared.add(spelling.find_unit(cell))
+            mentioned.add(spelling.stated_unit(cell))
     found = declared - {None} or mentioned - {None}
     return found.pop() if len(found) == 1 else None
 
@@ -278,7 +279,7 @@ def documented_units(table: Table, notes: Notes) -> dict[str, str]:
 
 
 def to_quantities(
-    channels: dict[Series, str], fallback: Unit | None, options: ReadOptions, notes: Notes
+    channels: dict[Series, str], fallback: spelling.Unit | None, options: ReadOptions, notes: Notes
 ) -> dict[Series, Quantity]:
     """Converts each series to kW or kWh. `fallback` is the unit of those that name none."""
     units = _choose_units(list(channels), fallback, options, notes)
@@ -319,10 +320,10 @@ def to_quantities(
 
 
 def _choose_units(
-    series: list[Series], fallback: Unit | None, options: ReadOptions, notes: Notes
-) -> dict[Series, Unit | None]:
+    series: list[Series], fallback: spelling.Unit | None, options: ReadOptions, notes: Notes
+) -> dict[Series, spelling.Unit | None]:
     """Applies `--unit` to the series that lack a unit, or to all if none does."""
-    given = find_unit(options.unit or "")
+    given = spelling.find_unit(options.unit or "")
     units = {one: one.label.unit or fallback for one in series}
     lacking = None in units.values()
     for one, stated in units.items():
@@ -341,7 +342,7 @@ def _choose_units(
     return units
 
 
-def _assume_kwh(series: Series, total: bool, notes: Notes) -> Unit:
+def _assume_kwh(series: Series, total: bool, notes: Notes) -> spelling.Unit:
     """Takes a running total as kWh if it rises like a home's. Anything else needs a unit."""
     name = quoted(series.label.name)
     if total:
@@ -354,7 +355,7 @@ def _assume_kwh(series: Series, total: bool, notes: Notes) -> Unit:
         rate = np.median(rises[rising] / hours[rising]) if rising.any() else 0
         if _PLAUSIBLE_KW[0] <= rate <= _PLAUSIBLE_KW[1]:
             notes.warn(f"{name} has no unit; it rises like a home's meter in kWh. --unit overrules")
-            return Unit("kWh", 1.0, energy=True)
+            return spelling.Unit("kWh", 1.0, energy=True)
     raise notes.error(
         f"nothing gives the unit of {name}. Look it up where the file came from: if it is "
         "electricity, give --unit=kWh, Wh or MWh for energy, or --unit=kW, W or MW for power."

@@ -243,3 +243,10 @@ def test_parquet_with_categories(tmp_path):
 def test_bad_options(options):
     with pytest.raises(MeteraxError, match=r"Give|Write|must be"):
         ReadOptions(**options)
+
+
+def test_a_wide_table_says_which_columns_it_has(load):
+    lines = ["time,a kWh,b kWh", "2024-05-13 00:00,1,2", "2024-05-13 01:00,2,3"]
+    assert load(lines, layout="wide", load_columns="b").readings.meters == ("b",)
+    with pytest.raises(MeteraxError, match="none of the values, which are 'a kWh', 'b kWh'"):
+        load(lines, layout="wide", load_columns="c")
