@@ -51,7 +51,9 @@ def serve_cohort(
     (waiting,) = jnp.nonzero(on_host, size=turns * places.size * devices, fill_value=slots)
     dealt = waiting.reshape(turns, places.size, devices).swapaxes(1, 2)
     own = dealt[:, jax.lax.axis_index("devices")].reshape(turns, *turn_shape)
-    summand, output = jax.eval_shape(lambda: work(*open_turn(dealt[0])(jnp.array(0))))
+    client = jax.eval_shape(lambda: open_turn(dealt[0])(jnp.array(0)))
+    work = jax.jit(for_loops(work, *_zeros(client)))
+    summand, output = jax.eval_shape(work, *client)
 
     def serve_turn(total: PyTree, turn: tuple[jax.Array, jax.Array]) -> tuple[PyTree, PyTree]:
         client_at, present = open_turn(turn[0]), turn[1] < slots
@@ -74,6 +76,17 @@ def serve_cohort(
         lambda empty, found: empty.at[own].set(found, mode="drop"), _zeros(output, slots), outputs
     )
     return _sum_over_devices((total, outputs))
+
+
+def for_loops(function: Callable[..., PyTree], *example: PyTree) -> Callable[..., PyTree]:
+    """Traces a function once, and brings the values that it closes over into `shard_map`.
+
+    JAX cannot differentiate a loop in `shard_map` with respect to a value that the loop takes
+    straight from outside, such as a learning rate that an earlier gradient has left on the mesh.
+    """
+    converted, values = jax.closure_convert(function, *example)
+    values = [jnp.copy(value) for value in values]
+    return lambda *arguments: converted(*arguments, *values)
 
 
 def _block(

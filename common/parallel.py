@@ -185,8 +185,6 @@ class Engine:
         large, width = self._is_divided(data, held), self._width(len(cohort))
         places = -(-len(cohort) // self.mesh.shape["devices"])
         places = min(places, _FETCHED_AT_ONCE) if large else places
-        # Finding the results' shapes and serving share this tracing, and no later call does.
-        traced = jax.jit(lambda *given: work(*given))
 
         def axis(leaf: Array) -> int | None:
             return self._axis((held, *leaf.shape[1:]), large)
@@ -210,7 +208,7 @@ class Engine:
             on_host = (cohort != ABSENT) & (rows >= 0) & (rows < held)
             turn_shape = -(-places // width), width
             return blocks.serve_cohort(
-                functools.partial(traced, shared), on_host, turn_shape, open_turn
+                functools.partial(work, shared), on_host, turn_shape, open_turn
             )
 
         placed = _map_parts(lambda leaf: blocks.layout_of(axis(leaf)), lambda _: _EVERYWHERE, data)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from meterax.common.blocks import for_loops
 from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients
 from meterax.common.settings import check_choice
@@ -112,10 +113,11 @@ class LocalTraining:
 
         # A few batches are quicker to draw together, but many would fill the memory.
         draws = jax.vmap(sample)(sample_keys) if few else sample_keys, loss_keys
+        start, first = (params, opt_state), jax.tree.map(lambda x: x[0], draws)
         if self.steps == 1:  # Under `vmap`, a scan would give each client a copy of the weights.
-            end, losses = step((params, opt_state), jax.tree.map(lambda x: x[0], draws))
+            end, losses = step(start, first)
         else:
-            end, losses = jax.lax.scan(step, (params, opt_state), draws, unroll=few)
+            end, losses = jax.lax.scan(for_loops(step, start, first), start, draws, unroll=few)
         return end[0], end[1], losses.mean()
 
 

@@ -25,12 +25,21 @@ from meterax.federated.privacy import Guarantee, secret_key
 from meterax.federated.settings import FederatedSettings
 from meterax.federated.trainer import ALGORITHMS, Build, Method, find_method
 
+_PRIVATE: dict[str, Any] = {"cohort": 100, "rounds": 100, "local_steps": 5, "clip": 0.1}
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RecipeSettings(FederatedSettings):
     """Describes a federation, and names the algorithm that trains one model in it."""
 
     algorithm: str = setting("fedavg", "The federated algorithm: one of ours, or a plugin's.")
+
+    @classmethod
+    def with_defaults(cls, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Adds to a user's `changes` the defaults that their algorithm was registered with."""
+        own = ALGORITHMS.find(changes.get("algorithm", cls.algorithm)).defaults
+        known = {field.name for field in dataclasses.fields(RecipeSettings)}
+        return {name: value for name, value in own.items() if name in known} | dict(changes)
 
     def idle(self) -> dict[str, object]:
         """Says of groups of settings whether they have no effect. A plugin may read any of them."""
@@ -72,12 +81,11 @@ class OptionalFederation(RecipeSettings):
             if name != "validate_every" and getattr(self, name) != getattr(type(self), name):
                 raise MeteraxError(f"--{name} is for a federation. Give --federated too.")
 
-    @staticmethod
-    def private_defaults(changes: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns what a preset changes under `epsilon`: many homes share each round's noise."""
-        if changes.get("federated") and changes.get("epsilon", math.inf) < math.inf:
-            return {"cohort": 100, "rounds": 100, "local_steps": 5, "clip": 0.1}
-        return {}
+    @classmethod
+    def with_defaults(cls, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """Also lets many homes share each round's noise, under `epsilon`."""
+        private = changes.get("federated") and changes.get("epsilon", math.inf) < math.inf
+        return (_PRIVATE if private else {}) | super().with_defaults(changes)
 
     def in_rounds(self, steps: int, population: int) -> Self:
         """Returns these settings with `rounds` and `validate_every` counted in rounds."""
@@ -184,11 +192,13 @@ def fit_federated(
 def _find_shared_method(settings: RecipeSettings) -> Method:
     """Returns the algorithm of the settings, if it honours them and makes one model for all."""
     method = find_method(settings.algorithm, settings)
-    if method.models != "all" or method.clusters:
-        able = (name for name, x in ALGORITHMS.items() if x.models == "all" and not x.clusters)
+    able = [
+        name for name, x in ALGORITHMS.items() if x.sends and x.models == "all" and not x.clusters
+    ]
+    if settings.algorithm not in able:
         raise MeteraxError(
-            f"--algorithm={settings.algorithm} needs clusters or makes several models, and this "
-            f"task trains one model for all homes. Choose from {', '.join(able)}."
+            f"--algorithm={settings.algorithm} does not merge updates into one model for all "
+            f"homes, as this task needs. Choose from {', '.join(able)}."
         )
     return method
 

@@ -255,7 +255,7 @@ def sweep_charts(metrics: Metrics) -> list[Chart]:
         lines: dict[str, dict[float, Metrics]] = collections.defaultdict(dict)
         for label, parts in own.items():
             rest = ":".join(part for part in parts if not part.startswith(f"{name}="))
-            if type(value := metrics["settings"][label][name]) in (int, float):
+            if type(value := metrics["settings"][label].get(name)) in (int, float):
                 lines[rest][value] = headline(metrics["methods"][label])
         if swept := {line: points for line, points in lines.items() if len(points) > 1}:
             charts.append(_sweep(name, swept))

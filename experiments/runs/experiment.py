@@ -1,6 +1,5 @@
 """The one runner. `Experiment.run` is the whole course of a command that fills a run folder."""
 
-import dataclasses
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any, ClassVar
@@ -104,7 +103,7 @@ class Experiment:
             self.score(Trial(variant.label, seed, fitted, bar.seconds, bar.steps_per_second))
 
     def setup(self) -> dict[str, Any]:
-        settings = {v.label: dataclasses.asdict(v.settings) for v in self.variants if v.settings}
+        settings = {v.label: v.described() for v in self.variants if v.settings}
         return {
             "model": self.variants[0].label,
             "settings": settings,

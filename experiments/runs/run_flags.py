@@ -29,6 +29,13 @@ class Variant(NamedTuple):
     method: str
     settings: Any
 
+    def described(self) -> dict[str, Any]:
+        """Returns its settings by name, with those that a plugin's algorithm declares."""
+        named, method = dataclasses.asdict(self.settings), ALGORITHMS.get(self.method)
+        if not (method and method.options):
+            return named
+        return named | method.options | method.parse(self.settings.options)
+
 
 def define_folder(command: str) -> flags.FlagValues:
     """Defines the flags of the data, the test span and the run folder."""

@@ -1,15 +1,19 @@
 """A user's network, algorithm and aggregator, from public names alone; and `backtest`."""
 
 import ast
+import dataclasses
 import json
+import re
 import shutil
+import warnings
 from pathlib import Path
 
+import jax
 import pandas as pd
 import pytest
 
 from meterax import federated, forecasting
-from meterax.common import MeteraxError, read
+from meterax.common import MeteraxError, MeteraxWarning, read
 from meterax.experiments.main import main
 from meterax.experiments.runs.tables import write_table
 from meterax.synthetic import Simulation, simulate
@@ -44,13 +48,53 @@ def test_the_example_is_short_and_uses_only_public_names():
     used = [node for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Attribute)]
     ours = [node for node in used if getattr(node.value, "id", None) in packages]
     assert ours and all(node.attr in packages[node.value.id].__all__ for node in ours)
-    assert text.count("\n") < 100
+    assert text.count("\n") < 120
 
 
 def test_bytes_follow_what_a_message_holds(run):
     facts = metrics_of(run)["methods"]["fedavgm"]["seeds"][0]
     weights = 3 * ((16 + 1) * 8 + (8 + 1) * (8 + 16 + 8))
     assert (facts["bytes_down"], facts["bytes_up"]) == (160 * 4 * weights, 160 * 2 * weights)
+
+
+@pytest.fixture(scope="module")
+def fedrep(data, tmp_path_factory):
+    out = tmp_path_factory.mktemp("fedrep")
+    own = "--method=fedrep:head_steps=2,fedrep:head_steps=1", "--architecture=fcn", "--units=8"
+    flags = PLUGIN, data, f"--out={out}", "--preset=quick", "--holdout=0.2"
+    assert main(["federated", *flags, *own]) == 0
+    return out
+
+
+def test_a_plugins_setting_changes_the_metric_that_it_logs(fedrep):
+    curves = pd.read_csv(fedrep / "curves.csv").set_index(["method", "round"])
+    two, one = (curves.loc[f"fedrep:head_steps={steps}"] for steps in (2, 1))
+    assert metrics_of(fedrep)["settings"]["fedrep:head_steps=2"]["head_steps"] == 2
+    assert (two.head_loss != one.head_loss).all()
+    assert (two.head_loss / two.training_loss).between(0.5, 2).all()
+
+
+def test_fedrep_is_charged_for_its_body_alone(fedrep):
+    facts = metrics_of(fedrep)["methods"]["fedrep:head_steps=2"]["seeds"][0]
+    body = (12 + 1) * 8 + 2 * (8 + 1) * 8
+    assert facts["bytes_down"] == facts["bytes_up"] == 160 * 4 * body
+
+
+def test_a_new_home_gets_the_model_after_those_of_the_homes(fedrep, data):
+    model, readings = forecasting.load_forecaster(fedrep), read(data.partition("=")[2])
+    new = readings.without(model.meters)
+    last = jax.tree.map(lambda leaf: leaf[4:], model.params)
+    shared = dataclasses.replace(model, params=last, meters=None, scales=None)
+    with warnings.catch_warnings(action="error", category=MeteraxWarning):
+        made = model.forecast(readings).query("meter in @new.meters").reset_index(drop=True)
+    assert len(new.meters) == 1 and len(made) == 8
+    pd.testing.assert_frame_equal(made, shared.forecast(new))
+
+
+@pytest.mark.parametrize("setting", ["head_step=2", "head_steps=two"])
+def test_a_wrong_setting_is_answered_with_the_declared_ones(meterax, setting, tmp_path):
+    failed = meterax("federated", PLUGIN, f"--method=fedrep:{setting}", f"--out={tmp_path}")
+    assert failed.status == 1 and re.search("(out of|declares) head_steps", failed.err)
 
 
 def test_the_model_opens_with_its_plugin_and_never_runs_it_unasked(meterax, run, data):

@@ -9,13 +9,13 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 from meterax import federated
-from meterax.common import MeteraxError
+from meterax.common import MeteraxError, MeteraxWarning
 from meterax.common.parallel import Clients, Engine
 from meterax.common.training.fitting import Task
 from meterax.federated import Aggregator, Federation, Network, Privacy, chain, median
 from meterax.federated.clients import Faults
 from meterax.federated.settings import FederatedSettings
-from meterax.federated.traffic import count_bytes
+from meterax.federated.traffic import count_bytes, count_traffic
 
 FIRST_TWO = Aggregator(lambda key, x, state: (x[:2], state), lambda sent, like: jnp.append(sent, 0))
 HALF = Aggregator(
@@ -40,6 +40,36 @@ def test_a_chain_encodes_in_order_and_its_message_is_what_is_counted(problem):
     models, counts = problem.run(federated.fedavg(problem.local(), federation), 1)
     assert_allclose(models[0], np.median(changes(problem).astype("float16"), 0) * [1, 1, 0])
     assert (counts["bytes_down"], counts["bytes_up"]) == (7 * 3 * 4, 7 * 2 * 2)
+
+
+def test_an_info_that_is_rebuilt_keeps_its_bytes_or_is_warned_of(problem):
+    algorithm, larger = federated.fedavg(problem.local(), Federation(7)), np.zeros(45, np.float32)
+
+    def traffic(fields):
+        def step(*given):
+            state, info = algorithm.step(*given)
+            return state, federated.Info(*info[:fields], metrics={"one": 1.0})
+
+        record = problem.run(algorithm._replace(step=step), 2)[1]
+        assert record["metrics/one"] == 1
+        return count_traffic([record], larger)["bytes"]
+
+    assert traffic(7) == 28 * 3 * 4
+    with pytest.warns(MeteraxWarning, match="28 messages were not counted"):
+        assert traffic(5) == 28 * 45 * 4
+
+
+def test_the_clients_metrics_are_averaged_and_a_private_round_reports_none():
+    def work(sent, client):
+        return federated.ClientUpdate(sent, 0.0, client.data < 3, metrics={"data": client.data})
+
+    def info(privacy):
+        clients = Clients(jnp.arange(5.0), jnp.ones(5))
+        rounds = federated.AggregatedRound(work, Federation(5, privacy=privacy))
+        state = rounds.init(0.0, clients)
+        return jax.jit(rounds.aggregate)(jax.random.key(0), state, 0.0, clients)[2]
+
+    assert info(None).metrics == {"data": 1} and info(Privacy(1.0, 1.0)).metrics is None
 
 
 def test_a_client_keeps_its_aggregators_state_on_an_unreliable_network(problem):

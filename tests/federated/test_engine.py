@@ -1,4 +1,6 @@
 import dataclasses
+import runpy
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -180,6 +182,7 @@ def test_gradients_pass_through_rounds(problem, monkeypatch, block, devices, div
         monkeypatch.setattr(parallel, "_FETCHED_AT_ONCE", 2)
     engine = Engine(block, jax.devices()[:devices])
     point, unravel = ravel_pytree((0.1, problem.sizes / 5, problem.start))
+    point = engine.replicate(point)  # That is where a step along its gradient leaves it.
     both = jax.jit(jax.value_and_grad(lambda x: error_after_rounds(problem, engine, unravel(x))))
     steps = 1e-3 * np.eye(len(point), dtype=np.float32)
     differences = [(both(point + step)[0] - both(point - step)[0]) / 2e-3 for step in steps]
@@ -193,6 +196,12 @@ def test_seeds_run_under_vmap(problem):
     expected = [error(seed) for seed in range(3)]
     assert_allclose(jax.vmap(error)(jnp.arange(3)), expected, rtol=1e-5)
     assert np.ptp(expected) > 0.01
+
+
+def test_the_example_finds_the_wrong_clients_by_their_gradients():
+    found = runpy.run_path(str(Path(__file__).parents[2] / "examples/through_rounds.py"))
+    assert found["errors"][-1] < 0.05 * found["errors"][0]
+    assert found["wrong"] < 0.05
 
 
 def test_a_private_round_holds_its_cohort_and_not_the_population():

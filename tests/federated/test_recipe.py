@@ -6,6 +6,7 @@ import json
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -39,6 +40,13 @@ def fitted(study=False, **changes):
 def test_faulty_clients_spoil_the_mean_and_not_the_median():
     assert abs(fitted(faulty=0.3).params - 1) > 1
     assert_allclose(fitted(faulty=0.3, aggregator="median").params, 1, atol=1e-3)
+
+
+@pytest.mark.parametrize("algorithm", ["fedprox", "scaffold", "fedbuff"])
+def test_another_algorithm_learns_with_the_familys_optimiser(algorithm):
+    settings = RecipeSettings(algorithm=algorithm, rounds=20, cohort=10, client_rate=1e-9)
+    found = fit_federated(Mean(), CLIENTS, KEY, settings, optimizer=optax.sgd(0.1))
+    assert_allclose(found.params, 1, atol=0.01)
 
 
 def test_noise_is_secret_unless_it_is_a_study():
@@ -137,14 +145,14 @@ FITS = {
 @pytest.mark.parametrize("family", FITS)
 def test_a_plugins_algorithm_is_given_the_whole_federation(family):
     def stop(setup):
-        raise LookupError(setup.federation)
+        raise LookupError(setup.federation, setup.settings.mu)
 
     chosen = {"aggregator": "median", "compress": "topk", "faulty": 0.2, "algorithm": "mine"}
     with temporary_registrations(), pytest.raises(LookupError) as stopped:
-        federated.register_algorithm("mine", aggregates=True)(stop)
+        federated.register_algorithm("mine", aggregates=True, defaults={"mu": 3.0})(stop)
         FITS[family](**SMALL, **chosen)
-    (federation,) = stopped.value.args
-    assert (federation.cohort, federation.faults.share) == (3, 0.2)
+    federation, mu = stopped.value.args
+    assert (federation.cohort, federation.faults.share, mu) == (3, 0.2, 3)
     assert federation.aggregator.combine and federation.aggregator.init(np.ones(3)) is not None
 
 
