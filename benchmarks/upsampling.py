@@ -7,8 +7,8 @@ import time
 from collections.abc import Callable
 
 from meterax.lsr import pretrained_upsampler
-from meterax.lsr.baselines import INTERPOLATIONS
 from meterax.lsr.chunks import fine_chunks
+from meterax.lsr.scoring import INTERPOLATIONS
 from meterax.synthetic import Simulation, simulate
 
 

@@ -23,8 +23,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import take
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.charts import learning_curves
-from meterax.experiments.report.page import Chart, Metrics, Table, counted, number
+from meterax.experiments.report.page import Chart, Metrics, Table, counted, learning_curves, number
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.forecasts import ForecastExperiment
@@ -76,7 +75,11 @@ class ColdStart(FederatedExperiment, ForecastExperiment):
         testable = (readings if self.private else newcomers).meters
         trainable = readings.without(unfit).meters
         self.roles = assign_roles(trainable, testable, values.holdout, values.seed)
-        targets = with_short_history(readings.select(self.roles.targets), split.test_from, days)
+        histories = self.others.select(self.roles.targets)
+        self.target_histories = with_short_history(histories, split.test_from, days)
+        targets = as_newcomers(readings.select(self.roles.targets), split.test_from, days)
+        if not targets.meters:
+            raise MeteraxError("No target has enough history. Give another --seed or --holdout.")
         self.not_trained = {m: why for m, why in unfit.items() if m not in self.roles.targets}
         self.start_backtest(Backtest(targets, split, values.horizon))
         self.title = f"Cold start from {counted(days, 'day')} of history"
@@ -90,7 +93,7 @@ class ColdStart(FederatedExperiment, ForecastExperiment):
             variant.settings,
             horizon=self.values.horizon,
             validation_meters=self.roles.validation,
-            targets=self.past if variant.method == "fedavg" else None,
+            targets=self.target_histories if variant.method == "fedavg" else None,
             seed=self.training_seed(variant, seed),
             monitor=monitor,
         )
@@ -103,7 +106,7 @@ class ColdStart(FederatedExperiment, ForecastExperiment):
             self.add(regression.regression, regression)
 
     def score(self, trial: Trial, **facts: object) -> None:
-        """Also its start without adaptation, and other numbers of transfer steps."""
+        """Also scores its start without adaptation, and other numbers of transfer steps."""
         test, forecaster, traffic = self.test, trial.fitted.forecaster, trial.fitted.traffic
         transfer = forecaster.transfer
         # Each target is sent the finished model.
@@ -128,7 +131,7 @@ class ColdStart(FederatedExperiment, ForecastExperiment):
         return own | {"own_data": [*map(dataclasses.asdict, self.regressions)]} | super().metrics()
 
     def tables(self, metrics: Metrics) -> list[Table]:
-        """He's tables 6-1 to 6-3."""
+        """Makes He's tables 6-1 to 6-3."""
         rows = [
             [label, *_cells(_headline(found["scores"])[1:])]
             for label, found in metrics["methods"].items()

@@ -27,11 +27,16 @@ from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.run_flags import Variant
 from meterax.experiments.runs.scoreboard import Scoreboard, Trial
-from meterax.lsr.baselines import BORROWED, INTERPOLATIONS, Donors
 from meterax.lsr.cascade import MEAN_DRAWS
-from meterax.lsr.chunks import Estimate, check_finer
-from meterax.lsr.draws import Draws
-from meterax.lsr.scoring import OF_SAMPLES, SAMPLES, UpsamplingTest
+from meterax.lsr.chunks import Draws, Estimate, check_finer
+from meterax.lsr.scoring import (
+    BORROWED,
+    INTERPOLATIONS,
+    OF_SAMPLES,
+    SAMPLES,
+    Donors,
+    UpsamplingTest,
+)
 from meterax.lsr.settings import (
     DEFAULT_METHOD,
     METHODS,
@@ -48,7 +53,7 @@ _FEWEST_DONORS = 4
 
 
 class SuperResolution(FederatedExperiment):
-    """`tests` holds that at --to_step, then those at --test_steps, each with its own board."""
+    """Has a test and a board for --to_step, and then for each of --test_steps."""
 
     methods, default_method = METHODS, DEFAULT_METHOD
     settings, presets = UpsamplerSettings, staticmethod(upsampler_settings)

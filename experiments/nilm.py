@@ -20,8 +20,16 @@ from meterax.common.data.splits import split_in_time
 from meterax.common.errors import MeteraxError, name_some
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.charts import label_forecasts, learning_curves, shorten_dates
-from meterax.experiments.report.page import Chart, Metrics, Report, Table, number
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    Report,
+    Table,
+    label_forecasts,
+    learning_curves,
+    number,
+    shorten_dates,
+)
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.federation import FederatedExperiment
 from meterax.experiments.runs.run_flags import Variant

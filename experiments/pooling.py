@@ -18,17 +18,20 @@ from absl import flags
 from meterax.common.data.readings import Readings
 from meterax.common.data.splits import hold_out, shuffled
 from meterax.common.evaluation import row_means
-from meterax.common.parallel import Engine, take
+from meterax.common.parallel import take
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli
-from meterax.experiments.report.charts import (
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    Table,
     draw_forecast,
     label_forecasts,
     learning_curves,
+    number,
     shorten_dates,
     tsne,
 )
-from meterax.experiments.report.page import Chart, Metrics, Table, number
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.forecasts import ForecastExperiment
 from meterax.experiments.runs.run_flags import Variant
@@ -45,7 +48,7 @@ from meterax.meta.pooling.settings import (
 )
 from meterax.meta.pooling.training import (
     FittedPools,
-    fit_with_newcomers,
+    fit_pooling,
     pools_over_time,
     unpoolable,
 )
@@ -99,8 +102,16 @@ class Pooling(ForecastExperiment):
         if self.values.train_unseen and METHODS[variant.method].pooling == "home":
             past = test.readings.between(0, test.split.test_from)
             new = np.array(test.meters)[test.new].tolist()
-        how = variant.method, variant.settings, self.validation_from, seed, Engine(), monitor
-        return fit_with_newcomers(past, new, test.horizon, *how)
+        return fit_pooling(
+            past,
+            test.horizon,
+            variant.method,
+            variant.settings,
+            newcomers=new,
+            validation_from=self.validation_from,
+            seed=seed,
+            monitor=monitor,
+        )
 
     def score(self, trial: Trial, **facts: object) -> None:
         fitted = trial.fitted
@@ -108,7 +119,7 @@ class Pooling(ForecastExperiment):
         super().score(trial, pool_sizes=fitted.sizes, bic=fitted.bic, **facts)
 
     def metrics(self) -> dict[str, Any]:
-        """With Yang and Youn's tables II and III."""
+        """Adds Yang and Youn's tables II and III."""
         test = self.test
         seen = test.scored & ~test.new & ~pd.Index(test.meters).isin(self.not_trained)
         self.drifting = _drifting(self, seen)
@@ -127,7 +138,7 @@ class Pooling(ForecastExperiment):
         return [_table(self.board.fitted, metrics["groups"])]
 
     def sections(self, metrics: Metrics) -> list[Table | Chart]:
-        """With their figures 6 to 8."""
+        """Draws Yang and Youn's figures 6 to 8."""
         charts = learning_curves(self.board.histories, _CURVES_NOTE, "batches")
         fitted = self.board.fitted
         routed = [label for label, each in fitted.items() if each.sample is not None]
@@ -138,7 +149,7 @@ class Pooling(ForecastExperiment):
 
 
 def _drifting(run: Pooling, seen: np.ndarray) -> np.ndarray:
-    """The seen homes whose mean level changes most from training to test, the largest first."""
+    """Lists the seen homes whose level changes most from training to test, the largest first."""
     before, after = map(row_means, np.split(run.test.readings.load, [run.test.split.test_from], 1))
     change = np.abs(after - before) / (np.abs(after) + np.abs(before) + 1e-9)
     alive = run.board["persistence"].households.rmse.to_numpy() > 0
@@ -147,7 +158,7 @@ def _drifting(run: Pooling, seen: np.ndarray) -> np.ndarray:
 
 
 def _scores(run: Pooling, rows: np.ndarray) -> dict[str, dict[str, float]]:
-    """Of the methods that have a model for these homes."""
+    """Scores the methods that have a model for these homes."""
     unseen, fitted = run.test.new[rows].any(), run.board.fitted
     absent = set(np.array(run.test.meters)[run.test.new])
     labels = [

@@ -22,8 +22,16 @@ from meterax.common.data.splits import Split, reading_counts
 from meterax.common.errors import MeteraxError
 from meterax.common.training.loop import Monitor
 from meterax.experiments import cli, data_flags
-from meterax.experiments.report.charts import learning_curves, shorten_dates
-from meterax.experiments.report.page import Chart, Metrics, Report, Table, number, tested
+from meterax.experiments.report.page import (
+    Chart,
+    Metrics,
+    Report,
+    Table,
+    learning_curves,
+    number,
+    shorten_dates,
+    tested,
+)
 from meterax.experiments.runs import run_flags
 from meterax.experiments.runs.experiment import Experiment
 from meterax.experiments.runs.run_flags import Variant

@@ -20,8 +20,7 @@ from meterax.common.data.readings import QUANTITIES, with_quantity
 from meterax.experiments import cli, data_flags
 from meterax.forecasting.forecasts import BAND, column_name, parse_levels
 from meterax.lsr import Upsampler, load_upsampler, pretrained_upsampler
-from meterax.lsr.chunks import load_frame
-from meterax.lsr.draws import Draws
+from meterax.lsr.chunks import Draws, load_frame
 
 _DRAWS_FOR_QUANTILES = 128
 

@@ -1,8 +1,8 @@
-"""Load super-resolution: finer readings than the meter recorded (after He, chapters 4 and 5)."""
+"""Estimates finer readings than the meter recorded (after He, chapters 4 and 5)."""
 
 from meterax.lsr.cascade import CascadeNet
+from meterax.lsr.chunks import sample_key
 from meterax.lsr.contrastive import FusionNet
-from meterax.lsr.draws import sample_key
 from meterax.lsr.networks import ArbitraryNet, Cells, ContinuousNet
 from meterax.lsr.settings import FederatedUpsamplerSettings, UpsamplerSettings, upsampler_settings
 from meterax.lsr.training import FittedUpsampler, fit_federated_upsampler, fit_upsampler

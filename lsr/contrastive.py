@@ -132,7 +132,7 @@ def _near_identity(key: jax.Array, shape: tuple[int, ...], dtype: type = jnp.flo
 
 
 class Twin(NamedTuple):
-    """The key encoder's parameters, and the keys [size, embedding] that it made, oldest first."""
+    """Holds the key encoder's parameters, and its keys [size, embedding], oldest first."""
 
     params: Params
     queue: jax.Array
@@ -173,7 +173,7 @@ class ContrastState(NamedTuple):
 
 
 class ContrastInfo(NamedTuple):
-    """A `StepInfo`, and the share of queries that found their own key."""
+    """Adds to a `StepInfo` the share of queries that found their own key."""
 
     loss: Array
     updates: Array

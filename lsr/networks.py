@@ -271,7 +271,7 @@ def blend(own: jax.Array, other: jax.Array, offsets: jax.Array) -> jax.Array:
 
 
 class BPANN(UpsamplingNetwork):
-    """A fully connected network. It slides along the series, so that it has no seams."""
+    """Slides a fully connected network along the series, so that it has no seams."""
 
     @property
     def layer_reach(self) -> int:
@@ -286,7 +286,7 @@ class BPANN(UpsamplingNetwork):
 
 
 class SRPCNN(UpsamplingNetwork):
-    """Plain convolutions at the coarse step, of which the last gives a value for each cell."""
+    """Runs plain convolutions at the coarse step, of which the last gives each cell's value."""
 
     @property
     def layer_reach(self) -> int:
@@ -301,7 +301,7 @@ class SRPCNN(UpsamplingNetwork):
 
 
 class SRPILA(UpsamplingNetwork):
-    """The residual network of SRP-ILA. He trains it once, so its increments play no part."""
+    """Runs the residual network of SRP-ILA. He trains it once, so its increments play no part."""
 
     @property
     def layer_reach(self) -> int:
@@ -331,7 +331,7 @@ class EDSR1D(UpsamplingNetwork):
 
 
 class EDSR2D(EDSR1D):
-    """3 × 3 kernels on the series folded into an image, in rows of 8 that run on into the next."""
+    """Runs 3 × 3 kernels on the series folded into an image, in rows of 8 that run on."""
 
     @property
     def taps(self) -> tuple[int, ...]:

@@ -1,4 +1,7 @@
-"""Scores fine load against the readings (He, 4.6.2 and 5.3.2), and measures a network's size.
+"""Scores fine load against the readings (He, 4.6.2 and 5.3.2), and defines the baselines.
+
+The baselines for a mean interpolate. In the baseline for samples, each interval borrows the shape
+of a similar one from training.
 
 Peaks, ramps and the load-duration curve are what sizes a battery or a fuse. Their scores take kW:
 `actual` [meters, time], and `made` [meters, time, series] with one estimate or several samples. A
@@ -7,7 +10,7 @@ time that either lacks is not scored, and each function gives [meters].
 
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import chex
@@ -22,10 +25,11 @@ from meterax.common.data.splits import Split
 from meterax.common.errors import MeteraxError
 from meterax.common.evaluation import row_means
 from meterax.common.types import Params
-from meterax.lsr.baselines import INTERPOLATIONS, REFERENCE
 from meterax.lsr.cascade import MEAN_DRAWS, CascadeNet
 from meterax.lsr.chunks import (
+    Draws,
     Estimate,
+    Place,
     fine_chunks,
     fine_grid,
     join,
@@ -37,15 +41,101 @@ from meterax.lsr.networks import Cells, UpsamplingNetwork
 from meterax.lsr.task import moments
 from meterax.lsr.upsampler import Upsampler
 
+REFERENCE = "repeat"
+
+# A cubic spline forgets a reading by a factor of 3.7 with each step.
+_REACH = 16
+BORROWED = "borrowed_shapes"
+_SIMILAR, _MOST_DONORS = 30, 200_000
 # A tenth value lies between the lowest and the highest of nine others 80% of the time.
 SAMPLES = 9
 PEAK_SCORES = ("daily_peak", "high_energy", "mean_ramp", "duration_error")
-
 _HIGH = 0.95
 OF_SAMPLES = "samples_"
 _SAMPLE_SCORES = (*PEAK_SCORES, "coverage_80", "crps_ratio")
 _SUDDEN = 0.5
 _VALUES_AT_ONCE, _FEWEST_INTERVALS = 2**21, 8
+
+
+def _repeat(kw: np.ndarray, cells: Cells, place: Place) -> np.ndarray:
+    return np.repeat(kw[None, :, _REACH:-_REACH, None], cells.widths.shape[1], 3)
+
+
+def _spline(degree: int) -> Callable[[np.ndarray, Cells, Place], np.ndarray]:
+    """Fits a curve through the readings at the centres of their intervals."""
+
+    def values(kw: np.ndarray, cells: Cells, place: Place) -> np.ndarray:
+        from scipy.interpolate import make_interp_spline
+
+        curve = make_interp_spline(np.arange(kw.shape[1]), kw, degree, axis=1)
+        return curve(_intervals(cells) + cells.offsets / 2)[None]
+
+    return values
+
+
+def _pchip(kw: np.ndarray, cells: Cells, place: Place) -> np.ndarray:
+    """Takes the slope of a monotone cubic through cumulative energy, which keeps the energy."""
+    from scipy.interpolate import PchipInterpolator
+
+    energy = np.pad(np.cumsum(kw, 1, float), ((0, 0), (1, 0)))
+    curve = PchipInterpolator(np.arange(energy.shape[1]), energy, axis=1)
+    gained = curve(_intervals(cells) + cells.ends) - curve(_intervals(cells) + cells.starts)
+    return (gained / np.where(cells.widths > 0, cells.widths, 1))[None]
+
+
+def _intervals(cells: Cells) -> Any:
+    return _REACH + np.arange(len(cells.offsets))[:, None]
+
+
+INTERPOLATIONS = {
+    REFERENCE: Estimate(_repeat, _REACH),
+    "linear": Estimate(_spline(1), _REACH),
+    "cubic": Estimate(_spline(3), _REACH),
+    "pchip": Estimate(_pchip, _REACH),
+}
+
+
+class Donors:
+    """Holds the whole intervals of fine readings, to find by their and their neighbours' means."""
+
+    def __init__(self, readings: Readings, from_step: pd.Timedelta, to_step: pd.Timedelta) -> None:
+        from scipy.spatial import KDTree
+
+        whole = not from_step % to_step
+        self.factor = from_step // to_step if whole else -(-from_step // readings.step)
+        coarse = resample(readings, from_step)
+        cuts = np.arange(coarse.length * self.factor + 1) / self.factor
+        edges = positions(readings.edges, coarse.start, from_step)
+        shapes = area_means(readings.load, edges, cuts).reshape(*coarse.load.shape, -1)[:, 1:-1]
+        trios = _with_neighbours(coarse.load)
+        usable = np.flatnonzero(np.isfinite(trios).all(-1) & np.isfinite(shapes).all(-1))
+        usable = np.random.default_rng(0).permutation(usable)[:_MOST_DONORS]
+        self.shapes, trios = shapes.reshape(-1, self.factor)[usable], trios.reshape(-1, 3)[usable]
+        self.unit = 0.1 * np.abs(trios).sum() / max(1, trios.size) + 1e-6
+        self.tree = KDTree(self._coordinates(trios))
+
+    def estimate(self, draws: Draws) -> Estimate:
+        similar = min(_SIMILAR, len(self.shapes))
+
+        def values(kw: np.ndarray, cells: Cells, place: Place) -> np.ndarray:
+            trios = _with_neighbours(kw)
+            nearest = self.tree.query(self._coordinates(trios), np.arange(1, similar + 1))[1]
+            uniforms = np.asarray(draws.uniforms(place, kw.shape[1], 1))[:, :, 1:-1]
+            rank = (uniforms * similar).astype(int)
+            shapes = self.shapes[np.take_along_axis(nearest[None], rank, -1)[..., 0]]
+            own, theirs = trios[None, ..., 1:2], shapes.mean(-1, keepdims=True)
+            return own + (shapes - theirs) * (np.abs(own) + self.unit) / (
+                np.abs(theirs) + self.unit
+            )
+
+        return Estimate(values, 1, self.factor, draws=draws.count)
+
+    def _coordinates(self, trios: np.ndarray) -> np.ndarray:
+        return np.arcsinh(trios / self.unit)
+
+
+def _with_neighbours(kw: np.ndarray) -> np.ndarray:
+    return np.stack([kw[:, :-2], kw[:, 1:-1], kw[:, 2:]], -1)
 
 
 def peak_scores(actual: np.ndarray, made: np.ndarray, per_day: int) -> dict[str, np.ndarray]:

@@ -152,7 +152,7 @@ def upsampler_settings(
     """Returns a method's settings under a preset, with `changes`."""
     check_preset(preset)
     network = find_network(method)
-    changes = UpsamplerSettings.private_defaults(changes) | changes
+    changes = UpsamplerSettings.with_defaults(changes)
     if preset == "paper":
         return UpsamplerSettings(**_PAPER.get(network, _CHAPTER_5) | changes)
     quick: dict[str, Any] = _QUICK if preset == "quick" else {}

@@ -24,7 +24,9 @@ from meterax.common.store.models import load_model, read_weights, save_model, st
 from meterax.common.types import Array, Params
 from meterax.lsr.cascade import MEAN_DRAWS, CascadeNet
 from meterax.lsr.chunks import (
+    Draws,
     Estimate,
+    Place,
     check_finer,
     fine_chunks,
     join,
@@ -32,7 +34,6 @@ from meterax.lsr.chunks import (
     refine,
     with_context,
 )
-from meterax.lsr.draws import Draws, Place
 from meterax.lsr.networks import ArbitraryNet, Cells, UpsamplingNetwork
 from meterax.lsr.settings import METHODS
 

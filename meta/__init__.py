@@ -1,4 +1,4 @@
-"""MAML for any loss, T-MAML for new homes, and temporal data pooling."""
+"""Provides MAML for any loss, T-MAML for new homes, and temporal data pooling."""
 
 from meterax.meta.coldstart.settings import ColdStartSettings, coldstart_settings
 from meterax.meta.coldstart.training import fit_coldstart

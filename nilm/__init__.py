@@ -1,4 +1,4 @@
-"""Disaggregation of the mains into appliances (Xiong, chapter 5)."""
+"""Disaggregates the mains into appliances (Xiong, chapter 5)."""
 
 from meterax.nilm.disaggregator import Disaggregator, load_disaggregator, save_disaggregator
 from meterax.nilm.networks import SGN, MATNilm

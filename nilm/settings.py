@@ -125,7 +125,7 @@ def disaggregator_settings(
     check_preset(preset)
     check_choice("method", method, METHODS)
     own = _PAPER_MAT_CONV if (method, preset) == ("mat_conv", "paper") else {}
-    changes = DisaggregatorSettings.private_defaults(changes) | changes
+    changes = DisaggregatorSettings.with_defaults(changes)
     return DisaggregatorSettings(**METHODS[method] | _PRESETS[preset] | own | changes)
 
 

@@ -1,4 +1,4 @@
-"""Synthetic readings: simulated households, and a generator that is learned from real ones."""
+"""Simulates households, and learns a generator of readings from real ones."""
 
 from meterax.synthetic.generator import Generator, load_generator, save_generator
 from meterax.synthetic.households import Simulation, simulate

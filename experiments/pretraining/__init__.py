@@ -1,1 +1,1 @@
-"""Rebuilds the forecaster's weights that come with the package."""
+"""Rebuilds the weights that come with the package."""

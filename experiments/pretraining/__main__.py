@@ -2,7 +2,7 @@
 
   python -m meterax.experiments.pretraining --data=FOLDER --out=forecasting/networks/analog.npz
 
-`sources.py` names the files that the folder must hold. It takes about 35 minutes on one core.
+`corpus.py` names the files that the folder must hold. It takes about 35 minutes on one core.
 """
 
 import functools
@@ -24,7 +24,7 @@ from meterax.common.training.loop import train
 from meterax.common.types import Params, PyTree
 from meterax.experiments import cli
 from meterax.experiments.pretraining import corpus, objective
-from meterax.experiments.pretraining.sources import SOURCES, read_source
+from meterax.experiments.pretraining.corpus import SOURCES, read_source
 from meterax.forecasting.networks.analog import AnalogNet
 from meterax.forecasting.networks.base import HOLIDAY
 

@@ -1,4 +1,7 @@
-"""The series that the packaged forecaster learns from: measured, simulated, and blends of both.
+"""Reads, simulates and blends the series that the packaged forecaster learns from.
+
+The measured sets are under CC BY, MIT or Apache-2.0, and each ends before the span that the docs
+test on. docs/model-card.md credits them.
 
 There are few measured homes, and fewer with weather. So a measured home is often given simulated
 heating, cooling, panels or a car, with the weather that drives them. Where nothing simulated
@@ -6,11 +9,14 @@ answers to the weather, the network learns to ignore a temperature that says not
 """
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from meterax.experiments.pretraining.sources import Meters
+from meterax.common.data.calendar import WallClock, holidays_on
+from meterax.common.errors import MeteraxError
 from meterax.synthetic import equipment
 from meterax.synthetic.equipment import Weather, business, draw_weather
 from meterax.synthetic.households import Simulation, simulate, wander
@@ -19,8 +25,93 @@ _SUMS, _BUSINESSES = 0.14, 0.04
 _FIRST_DAY_OF_2024 = 8400
 
 
+class Source(NamedTuple):
+    """Names a Parquet file of `time`, `kwh` or `kw`, and perhaps `meter` and `generation_kwh`.
+
+    Attributes:
+        file: its path in the folder of data.
+        share: how often it is drawn, beside the others.
+        country: for holidays.
+        until: nothing from this day on is read.
+        temperature: whether its column `temperature_c` may be learned from.
+        homes: False for other buildings.
+    """
+
+    file: str
+    share: float
+    country: str | None
+    until: str = "2100"
+    temperature: bool = False
+    homes: bool = True
+
+
+SOURCES = {
+    "sgsc": Source("households/sgsc.parquet", 32, "AU-NSW", "2013-10-01"),
+    "refit": Source("households/refit.parquet", 6, "GB-ENG"),
+    "ausgrid": Source("households/ausgrid.parquet", 5, "AU-NSW"),
+    "konstanz": Source("households/konstanz.parquet", 3, "DE-BW"),
+    "opengrid": Source("households/opengrid.parquet", 6, "BE", temperature=True),
+    "hue": Source("households/hue.parquet", 1, "CA-BC", temperature=True),
+    "sceaux": Source("minute/sceaux.parquet", 1.5, "FR", "2010-01-01"),
+    "cambridge": Source("buildings/cambridge.parquet", 24, "GB-ENG", "2019-10-01", homes=False),
+    "genome": Source("buildings/genome.parquet", 1.5, None, "2015-08-01", True, homes=False),
+}
+
+
+class Meters(NamedTuple):
+    """Holds a source at one step, as [meters, days, steps] from midnight with NaN in gaps.
+
+    Attributes:
+        load: kW.
+        generation: kW of solar panels, if the file has them.
+        temperature: °C, if it may be learned from.
+        holidays: [days].
+        first_day: counted from Monday 1 January 2001.
+        homes: as in `Source`.
+    """
+
+    load: np.ndarray
+    generation: np.ndarray | None
+    temperature: np.ndarray | None
+    holidays: np.ndarray
+    first_day: int
+    homes: bool
+
+
+def source_file(folder: Path, file: str, other_remedy: str = "") -> Path:
+    if not (folder / file).is_file():
+        raise MeteraxError(f"{folder} has no {file}. Add it{other_remedy}.")
+    return folder / file
+
+
+def read_source(folder: Path, source: Source, per_day: int) -> Meters | None:
+    """Reads a source at this step; or returns None if its readings are coarser."""
+    rows = pd.read_parquet(source_file(folder, source.file, ", or name it in --without"))
+    rows = rows.assign(time=rows.time.dt.tz_localize(None), meter=rows.get("meter", "only"))
+    wide = rows[rows.time < source.until].pivot(index="time", columns="meter")
+    step, native = pd.Timedelta(days=1) / per_day, wide.index.diff().min()
+    if native > step:
+        return None
+    dates = pd.date_range(wide.index[0].normalize(), wide.index[-1].normalize())
+    times = pd.date_range(dates[0], periods=len(dates) * per_day, freq=step)
+
+    def column(name: str) -> np.ndarray:
+        means = wide[name].resample(step).sum(min_count=step // native) / (step // native)
+        means *= pd.Timedelta("1h") / native if name.endswith("kwh") else 1
+        return means.reindex(times).to_numpy(np.float32).T.reshape(-1, len(dates), per_day)
+
+    return Meters(
+        column("kwh" if "kwh" in wide else "kw"),
+        column("generation_kwh") if "generation_kwh" in wide else None,
+        column("temperature_c") if source.temperature else None,
+        holidays_on(dates, source.country) != "",
+        WallClock(dates[0], step).first_slot // per_day,
+        source.homes,
+    )
+
+
 class Episode(NamedTuple):
-    """One series, or many along a first axis.
+    """Holds one series, or many along a first axis.
 
     Attributes:
         load: [time] in kW from midnight, with NaN in gaps.
@@ -141,7 +232,7 @@ def _climate_control(
 
 
 def _replaced(rng: np.random.Generator, draw: Callable[[], np.ndarray]) -> np.ndarray:
-    """A simulated load, which sometimes gives way to another of its size, and back."""
+    """Draws a load that sometimes gives way to another of its size, and comes back."""
     load = draw()
     if rng.random() < 0.65:
         return load
@@ -152,7 +243,7 @@ def _replaced(rng: np.random.Generator, draw: Callable[[], np.ndarray]) -> np.nd
 
 
 def _drifting_shape(rng: np.random.Generator, days: int, per_day: int) -> np.ndarray:
-    """A factor for each hour of the day, which changes over weeks: slowly, or at once."""
+    """Draws a factor for each hour of the day, which changes over weeks: slowly, or at once."""
     hourly = wander(rng, (24, days), np.exp(-1 / rng.uniform(10, 60))).T
     if rng.random() < 0.5:
         hourly = hourly[np.maximum.accumulate(np.arange(days) * (rng.random(days) < 1 / 25))]
@@ -162,7 +253,7 @@ def _drifting_shape(rng: np.random.Generator, days: int, per_day: int) -> np.nda
 def _feeder(
     rng: np.random.Generator, of: Meters, index: np.ndarray, weather: Weather
 ) -> np.ndarray:
-    """The mean of many meters, of which a share have equipment."""
+    """Draws the mean of many meters, of which a share have equipment."""
     homes = int(np.exp(rng.uniform(np.log(3), np.log(300))))
     load = _neighbours(rng, of, index, min(homes, 100))
     if rng.random() < 0.2:
@@ -181,7 +272,7 @@ def _feeder(
 
 
 def _neighbours(rng: np.random.Generator, of: Meters, index: np.ndarray, count: int) -> np.ndarray:
-    """The mean of some meters, whose gaps hold their usual day.
+    """Averages some meters, whose gaps hold their usual day.
 
     They are from the same days, so that they share the real weather, or from weeks apart.
     """

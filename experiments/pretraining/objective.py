@@ -1,4 +1,4 @@
-"""Windows of the corpus, as varied as users' data, and the loss on them."""
+"""Cuts windows of the corpus, as varied as users' data, and defines the loss on them."""
 
 import typing
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _WORST_WINDOW = 12.0
 
 
 class Pool(NamedTuple):
-    """Episodes, and the RMSE and the MAE [episodes] of a good simple forecast of each.
+    """Holds episodes, and the RMSE and the MAE [episodes] of a good simple forecast of each.
 
     Errors are divided by these, so that one percent counts alike in a home and on a feeder.
     """
@@ -50,7 +50,7 @@ def measure(episodes: Episode, per_day: int) -> Pool:
 
 
 def window_loss(network: AnalogNet, params: dict, pool: Pool, key: jax.Array) -> jax.Array:
-    """Of one random window: squared error and pinball loss, each about 1 for a simple forecast."""
+    """Adds a random window's squared and pinball losses, each about 1 for a simple forecast."""
     episode_key, window_key = jax.random.split(key)
     row = jax.random.randint(episode_key, (), 0, len(pool.rmse))
     window, covariates = _draw_window(network, pool.episodes, row, window_key)

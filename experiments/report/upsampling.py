@@ -18,10 +18,9 @@ from meterax.experiments.report.page import (
 )
 from meterax.experiments.runs.scoreboard import Scoreboard
 from meterax.lsr import FittedUpsampler, FusionNet
-from meterax.lsr.baselines import INTERPOLATIONS, REFERENCE
 from meterax.lsr.chunks import Estimate
 from meterax.lsr.constraints import fill_nearest
-from meterax.lsr.scoring import UpsamplingTest
+from meterax.lsr.scoring import INTERPOLATIONS, REFERENCE, UpsamplingTest
 
 _COLUMNS = {
     "rmse_ratio": ("RMSE ratio", "{:.3f}"),

@@ -1,1 +1,1 @@
-"""T-MAML: a forecaster for a home with days of history (He, chapter 6)."""
+"""Trains a forecaster for a home with days of history, by T-MAML (He, chapter 6)."""

@@ -88,7 +88,8 @@ def coldstart_settings(
     own = {} if method.endswith("tmaml") else _BASELINES
     own = own | (_PRIVATE if changes.get("epsilon", math.inf) < math.inf else {})
     own = own | {"paper": _PAPER, "quick": _QUICK}.get(preset, {})
-    settings = ColdStartSettings(**own | (_ALONE if method == "alone" else {}) | changes)
+    own = own | (_ALONE if method == "alone" else {})
+    settings = ColdStartSettings(**own | ColdStartSettings.with_defaults(changes))
     check_method(method, settings)
     return settings
 

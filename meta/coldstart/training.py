@@ -19,6 +19,7 @@ import optax
 
 from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
+from meterax.common.data.weather import TEMPERATURE, named_unit, temperature_column
 from meterax.common.errors import MeteraxError
 from meterax.common.hardware import compiled_once
 from meterax.common.parallel import Clients, Engine, as_models
@@ -100,6 +101,8 @@ def fit_coldstart(
     task = _task(method, settings, history_days, wall, horizon)
     network, transfer = task.forecasting.network, task.transfer
     assert transfer
+    if settings.private:
+        _require_temperature_unit(readings, network)
 
     def homes(readings: Readings) -> Clients:
         load = wall.load(readings)
@@ -145,6 +148,13 @@ def _split(
         )
     sources, validation = meters[~validating].tolist(), meters[validating].tolist()
     return readings.select(sources), readings.select(validation)
+
+
+def _require_temperature_unit(readings: Readings, network: ForecastNetwork) -> None:
+    """Refuses a guess from all homes' rows, by which one could change what the others read."""
+    reads = TEMPERATURE in network.covariates + network.past_covariates
+    if reads and (column := temperature_column(readings.covariates)) and not named_unit(column):
+        raise MeteraxError(f"With --epsilon, '{column}' must name its unit, as temperature_c does.")
 
 
 def _task(

@@ -1,1 +1,1 @@
-"""Temporal data pooling and its baselines (Yang and Youn 2023)."""
+"""Implements temporal data pooling and its baselines (Yang and Youn 2023)."""

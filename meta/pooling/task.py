@@ -151,10 +151,6 @@ class Pools(NamedTuple):
         return self.numbers[self.starts[pool] + jnp.minimum((shares * size).astype(int), size - 1)]
 
 
-def pool_at_random(homes: int, count: int, seed: int) -> np.ndarray:
-    return np.random.default_rng(seed).permutation(homes) % count
-
-
 def pool_by_profile(
     profiles: Profiles, how: str, count: int, seed: int
 ) -> tuple[np.ndarray, Clusters]:

@@ -18,7 +18,7 @@ from meterax.common.parallel import Engine, take
 from meterax.common.settings import warn_unused
 from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
-from meterax.forecasting.clusters import weekday_profiles
+from meterax.forecasting.clusters import Clusters, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
@@ -42,7 +42,6 @@ from meterax.meta.pooling.task import (
     fit_pools,
     has_window,
     k_means,
-    pool_at_random,
     pool_by_profile,
 )
 
@@ -76,6 +75,7 @@ def fit_pooling(
     method: str = DEFAULT_METHOD,
     settings: PoolingSettings | None = None,
     *,
+    newcomers: Collection[str] = (),
     validation_from: clock.Stamp | None = None,
     seed: int = 0,
     engine: Engine | None = None,
@@ -83,26 +83,11 @@ def fit_pooling(
 ) -> FittedPools:
     """Trains on all of `readings` in one place. Cut off any test span first.
 
-    The arguments are those of `meterax.forecasting.fit_forecaster`.
+    The arguments are those of `meterax.forecasting.fit_forecaster`. Under `local` and
+    `local_meta`, the meters among `newcomers` train their own models, but no start (table V).
     """
-    settings = settings or pooling_settings(method)
+    settings, engine = settings or pooling_settings(method), engine or Engine()
     monitor = claim(monitor, locals())
-    how = validation_from, seed, engine or Engine(), monitor
-    return fit_with_newcomers(readings, (), horizon, method, settings, *how)
-
-
-def fit_with_newcomers(
-    readings: Readings,
-    newcomers: Collection[str],
-    horizon: int,
-    method: str,
-    settings: PoolingSettings,
-    validation_from: clock.Stamp | None,
-    seed: int,
-    engine: Engine,
-    monitor: Monitor,
-) -> FittedPools:
-    """Under `local` and `local_meta`, `newcomers` train their own models but no start (table V)."""
     kind, first = pooling_method(method), validation_index(readings, validation_from)
     left_out = unpoolable(readings.between(0, first), settings)
     readings = readings.without(left_out)
@@ -129,15 +114,10 @@ def fit_with_newcomers(
         pooled = pooled.clone(pools=(count := routers.count_pools(router.params)))
         labels = [_route(pooled, router.params, placed, numbers, engine) for numbers in spans]
     else:
-        count = min(settings.pools or _USUAL_POOLS, len(load))
-        groups = np.arange(len(load)) * (kind.pooling == "home")
+        groups, clusters = _pool_homes(kind, settings, load, stop, wall, seed)
         if kind.pooling == "random":
-            groups = pool_at_random(len(load), count, seed)
             identifiers = pd.Series(groups).groupby(groups).cumcount().to_numpy()
             model = model.clone(homes=int(identifiers.max()) + 1) if identifies else model
-        elif kind.pooling in ("ahc", "kmeans"):
-            profiles = weekday_profiles(load, stop, wall.per_day, wall.first_slot)
-            groups, clusters = pool_by_profile(profiles, kind.pooling, count, seed)
         labels, count = [groups[windows.home(numbers)] for numbers in spans], int(groups.max()) + 1
 
     learned, held_out = (Pools.of(*span, count) for span in zip(spans, labels, strict=True))
@@ -172,6 +152,24 @@ def fit_with_newcomers(
     return FittedPools(
         forecaster, history, left_out, learned.sizes.tolist(), router.bic if router else {}, sample
     )
+
+
+def _pool_homes(
+    kind: PoolingMethod,
+    settings: PoolingSettings,
+    load: np.ndarray,
+    stop: int,
+    wall: WallClock,
+    seed: int,
+) -> tuple[np.ndarray, Clusters | None]:
+    """Returns each home's pool, and the clusters if a new home can find its own by them."""
+    count = min(settings.pools or _USUAL_POOLS, len(load))
+    if kind.pooling == "random":
+        return np.random.default_rng(seed).permutation(len(load)) % count, None
+    if kind.pooling in ("ahc", "kmeans"):
+        profiles = weekday_profiles(load, stop, wall.per_day, wall.first_slot)
+        return pool_by_profile(profiles, kind.pooling, count, seed)
+    return np.arange(len(load)) * (kind.pooling == "home"), None
 
 
 def pools_over_time(forecaster: Forecaster, readings: Readings, start: int) -> np.ndarray:

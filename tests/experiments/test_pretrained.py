@@ -10,7 +10,7 @@ import pytest
 
 from meterax.experiments.main import main
 from meterax.experiments.pretraining import corpus, objective
-from meterax.experiments.pretraining.sources import Source, read_source
+from meterax.experiments.pretraining.corpus import Source, read_source
 from meterax.forecasting import load_forecaster
 from meterax.forecasting.networks.analog import pretrained_params
 from meterax.synthetic import Simulation, simulate

@@ -11,11 +11,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax.common import MeteraxError, MeteraxWarning, Readings, resample
 from meterax.experiments.runs.tables import write_table
 from meterax.lsr import load_upsampler, pretrained_upsampler
-from meterax.lsr.baselines import Donors
 from meterax.lsr.cascade import NEIGHBOURS, split_order
-from meterax.lsr.chunks import fine_chunks, join
-from meterax.lsr.draws import Draws, Place
-from meterax.lsr.scoring import coverage, crps, peak_scores
+from meterax.lsr.chunks import Draws, Place, fine_chunks, join
+from meterax.lsr.scoring import Donors, coverage, crps, peak_scores
 from meterax.synthetic import Simulation, simulate
 
 FIVE = pd.Timedelta("5min")

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from meterax.common import MeteraxError, MeteraxWarning, Readings, resample
 from meterax.lsr import ContinuousNet, FusionNet, Upsampler, load_upsampler, save_upsampler
-from meterax.lsr.baselines import INTERPOLATIONS
 from meterax.lsr.chunks import Estimate, fine_chunks, join
 from meterax.lsr.networks import BPANN, EDSR1D, EDSR2D, SRPCNN, SRPILA
+from meterax.lsr.scoring import INTERPOLATIONS
 
 SMALL = {"units": 4, "depth": 1}
 NETWORKS = [
