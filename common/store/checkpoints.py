@@ -103,6 +103,7 @@ def _objection(folder: Path, ours: Mapping[str, str]) -> str | None:
             theirs = dict(json.loads(path.read_text(encoding="utf-8"))["meterax_training"])
         except (OSError, ValueError, KeyError, TypeError):
             return f"has a damaged {_PROBLEM}"
+        theirs = migrations.training_facts(theirs)
         for name in (
             name for name in ours if started and theirs.get(name, ours[name]) != ours[name]
         ):

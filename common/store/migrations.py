@@ -20,6 +20,7 @@ _ALWAYS = {
     "lsr": "keep_energy",
     "rgan": "covariates",
 }
+_REMOVED_FLAGS = ("reader_version",)
 _FIRST_RESULTS = (
     "flags.txt",
     "predictions.parquet",
@@ -36,11 +37,16 @@ def run_facts(facts: dict[str, Any], command: str, known_flags: set[str]) -> dic
 
     A run that does not name its command is taken for one of `command` if its flags fit that.
     """
-    flags = {name: text for name, text in facts["flags"].items() if name != "reader_version"}
+    flags = {name: text for name, text in facts["flags"].items() if name not in _REMOVED_FLAGS}
     if "command" in facts:
         return facts | {"flags": flags}
     fits = flags.keys() <= known_flags and _ALWAYS.get(command, "seed") in flags
     return facts | {"command": fits and command, "flags": _with_first_presets(command, flags)}
+
+
+def flagfile_lines(lines: list[str]) -> list[str]:
+    """Drops the flags that a run's flags.txt has, but no command takes any more."""
+    return [line for line in lines if line.partition("=")[0].lstrip("-") not in _REMOVED_FLAGS]
 
 
 def _with_first_presets(command: str, flags: dict[str, str]) -> dict[str, str]:
@@ -66,6 +72,11 @@ def model_description(description: dict[str, Any]) -> dict[str, Any]:
     if description.get("architecture") == "wide_matnilm":
         return description | {"architecture": "matnilm"}
     return description
+
+
+def training_facts(facts: dict[str, str]) -> dict[str, str]:
+    """Returns what a checkpoint records of its training, as this version would have written it."""
+    return {name: "Federation" if x == "MeteredFederation" else x for name, x in facts.items()}
 
 
 def move_checkpoints(folder: Path) -> None:

@@ -1,6 +1,5 @@
-"""Gradient descent: the guarded step, the pooled trainer, learning rates and quick draws."""
+"""Gradient descent: the guarded step, the pooled trainer, rates, Muon and quick draws."""
 
-import collections
 import dataclasses
 import math
 from collections.abc import Callable
@@ -16,7 +15,6 @@ from meterax.common.training.fitting import Algorithm, Task
 from meterax.common.types import Array, Batch, Params, PyTree
 
 _MOMENTUM, _WEIGHT_DECAY = 0.9, 0.03
-_ITERATIONS, _QUINTIC = 5, (3.4445, -4.775, 2.0315)
 
 
 class TrainState(NamedTuple):
@@ -179,47 +177,38 @@ def _mix(x: jax.Array) -> jax.Array:
 
 
 def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
-    """Muon for the parameters named `kernel`, [..., inputs, outputs], and Adam for the others."""
+    """Takes Muon's steps (Jordan et al. 2024), with which small networks learn sooner."""
     return optax.chain(scale_by_muon(_WEIGHT_DECAY), optax.scale_by_learning_rate(rate))
 
 
 def scale_by_muon(weight_decay: float = 0.0) -> optax.GradientTransformation:
+    """Applies Muon to the parameters named `kernel`, [..., inputs, outputs], and Adam to the rest.
+
+    The momentum is the paper's. That of `optax.contrib.muon` is corrected for bias, which takes
+    other first steps, and it lies in a state that may change while checkpoints store it.
+    """
     kernels = optax.chain(
         optax.trace(_MOMENTUM, nesterov=True),
-        optax.stateless(_even_out),
+        optax.stateless(_orthogonalize),
         optax.add_decayed_weights(weight_decay),
     )
+
+    def rule(path: tuple, _: jax.Array) -> str:
+        return "muon" if path[-1].key == "kernel" else "adam"
+
     return optax.partition(
         {"muon": kernels, "adam": optax.scale_by_adam(nesterov=True)},
-        lambda params: jax.tree.map_with_path(_rule, params),
+        lambda params: jax.tree.map_with_path(rule, params),
     )
 
 
-def orthogonalize(x: jax.Array) -> jax.Array:
-    """Matrices [..., m, n] with singular values near 1, by Newton-Schulz iteration."""
-    if x.shape[-2] > x.shape[-1]:
-        return orthogonalize(x.mT).mT
-
-    def iterate(_: int, x: jax.Array) -> jax.Array:
-        gram = x @ x.mT
-        return _QUINTIC[0] * x + (_QUINTIC[1] * gram + _QUINTIC[2] * gram @ gram) @ x
-
-    norm = jnp.sqrt((x**2).sum((-2, -1), keepdims=True))
-    return jax.lax.fori_loop(0, _ITERATIONS, iterate, x / (norm + 1e-8))
-
-
-def _rule(path: tuple, _: jax.Array) -> str:
-    return "muon" if path[-1].key == "kernel" else "adam"
-
-
-def _even_out(updates: Params, _: Params) -> Params:
-    """Kernels of one shape go together, which makes the program far smaller."""
+def _orthogonalize(updates: Params, _: Params) -> Params:
+    """Evens out singular values. Kernels of one shape go together, for a far smaller program."""
+    axes = optax.contrib.MuonDimensionNumbers(-2, -1)
+    plain = optax.contrib.muon(-1.0, beta=0.0, nesterov=False, muon_weight_dimension_numbers=axes)
     leaves, structure = jax.tree.flatten(updates)
-    groups = collections.defaultdict(list)
-    for number, leaf in enumerate(leaves):
-        groups[leaf.shape].append(number)
-    for (*_, inputs, outputs), numbers in groups.items():
-        even = orthogonalize(jnp.stack([leaves[number] for number in numbers]))
-        for number, leaf in zip(numbers, even * max(1, outputs / inputs) ** 0.5, strict=True):
-            leaves[number] = leaf
-    return jax.tree.unflatten(structure, leaves)
+    shapes = dict.fromkeys(leaf.shape for leaf in leaves)
+    stacks = {shape: jnp.stack([x for x in leaves if x.shape == shape]) for shape in shapes}
+    even = plain.update(stacks, plain.init(stacks), stacks)[0]
+    rows = {shape: iter(stack) for shape, stack in even.items()}
+    return jax.tree.unflatten(structure, [next(rows[leaf.shape]) for leaf in leaves])

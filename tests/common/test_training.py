@@ -147,6 +147,17 @@ def test_a_checkpoint_knows_even_the_rate_inside_an_optimiser(tmp_path):
         run(0.2)
 
 
+def test_a_checkpoint_that_names_the_earlier_class_of_federation_goes_on(tmp_path):
+    def run():
+        trainer = Federated(fedavg, Federation(2), optax.sgd(0.1))
+        return fit(Mean(), trainer, CLIENTS, KEY, 2, monitor=Monitor(tmp_path)).params
+
+    first, record = run(), tmp_path / "problem.json"
+    before, after = record.read_text().split('"Federation"')
+    record.write_text(f'{before}"MeteredFederation"{after}')
+    assert run() == first
+
+
 @pytest.mark.parametrize(
     ("first", "second"),
     [
