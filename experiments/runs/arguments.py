@@ -11,6 +11,8 @@ from pathlib import Path
 
 from absl import flags
 
+from meterax.common.store import migrations
+
 # Whichever of these a command has name what it reads.
 INPUT_FLAGS = ("data", "weather", "groups", "plugin", "model", "init")
 
@@ -95,7 +97,7 @@ def _expanded(arguments: Sequence[str], within: tuple[str, ...]) -> Iterator[str
         except (OSError, ValueError) as error:
             cause = getattr(error, "strerror", None) or error
             raise flags.Error(f"Cannot read the flagfile {path}: {cause}") from None
-        yield from _expanded(found, (*within, path))
+        yield from _expanded(migrations.flagfile_lines(found), (*within, path))
 
 
 def _text(argument: str) -> str:

@@ -12,6 +12,7 @@ import pytest
 from meterax.common.store import checkpoints, migrations
 from meterax.common.store.folders import FORMAT_VERSION
 from meterax.experiments.main import COMMANDS
+from meterax.experiments.runs import arguments
 from meterax.forecasting import load_forecaster
 
 pytestmark = pytest.mark.full_programs
@@ -48,8 +49,8 @@ def test_a_stored_model_gives_its_stored_output(meterax, folder, tmp_path, monke
 def test_an_interrupted_run_goes_on_to_the_model_of_an_unbroken_one(
     meterax, name, tmp_path, monkeypatch
 ):
-    def restore(*arguments, usual=checkpoints.restore):
-        found.append(usual(*arguments))
+    def restore(*given, usual=checkpoints.restore):
+        found.append(usual(*given))
         return found[-1]
 
     found, (training, applying), stored = [], RUNS[name], HERE / "commands" / name
@@ -104,3 +105,12 @@ def test_a_run_of_the_first_version_keeps_its_networks_and_presets(command, then
 
     found = migrations.run_facts({"flags": flags(then)}, command, {*flags(then)})
     assert found == {"command": command, "flags": flags(f"{then} {now}")}
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_the_flags_of_a_stored_run_still_make_a_flagfile(name, tmp_path):
+    facts = json.loads((HERE / "commands" / name / "interrupted/unfinished/run.json").read_text())
+    (file := tmp_path / "flags.txt").write_text(arguments.flagfile(facts["flags"]))
+    values = importlib.import_module(f"meterax.experiments.{facts['command']}").FLAGS
+    arguments.parse(values, [f"--flagfile={file}"])
+    assert values.preset == "quick" and values["seed"].present
