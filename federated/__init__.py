@@ -34,7 +34,7 @@ from meterax.federated.clients import (
     sample_rows,
     stack_clients,
 )
-from meterax.federated.federation import Federation, Network
+from meterax.federated.federation import Federation, Info, Network
 from meterax.federated.privacy import AdaptivePrivacy, Privacy, secret_key
 from meterax.federated.rounds import (
     AggregatedRound,
@@ -44,7 +44,6 @@ from meterax.federated.rounds import (
     Round,
     RoundState,
 )
-from meterax.federated.traffic import Info
 from meterax.federated.trainer import Federated, Setup, averaged, register_algorithm
 
 __all__ = [

@@ -21,14 +21,16 @@ from meterax.common.types import Array, PyTree
 from meterax.federated.aggregators import MEAN
 from meterax.federated.clients import Misbehaving
 from meterax.federated.federation import (
+    Bytes,
     Federation,
+    Info,
     LinkOutcome,
     client_keys,
+    count_bytes,
     group_shares,
     sample_cohort,
 )
 from meterax.federated.privacy import poisson_cohort, poisson_slots
-from meterax.federated.traffic import Bytes, Info, count_bytes
 
 
 class Client(NamedTuple):

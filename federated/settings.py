@@ -18,11 +18,13 @@ from meterax.federated.federation import Federation, Network
 from meterax.federated.privacy import AdaptivePrivacy, Guarantee, Privacy
 
 USUAL_DELTA = 1e-5
+# The settings that act only on messages between the clients and the server.
+_OF_MESSAGES = "dropout message_loss delay max_delay aggregator trim clip compress topk_share bits"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FederationSettings:
-    """Says what happens between the clients and the server."""
+class FederatedSettings:
+    """Holds all that a registered algorithm is built from. The defaults follow He, 3.5."""
 
     dropout: float = setting(0.0, "Chance that a chosen client never answers.", most=1)
     message_loss: float = setting(0.0, "Chance that a client's update is lost.", most=1)
@@ -44,42 +46,6 @@ class FederationSettings:
         0.05, "Share of the weights that topk sends.", positive=True, most=1
     )
     bits: int = setting(4, "Bits of a weight under quantize: 1, 2, 4 or 8.", positive=True, most=8)
-
-    def __post_init__(self) -> None:
-        check_settings(self)
-
-    @property
-    def network(self) -> Network:
-        return Network(self.dropout, self.message_loss, self.delay, self.max_delay)
-
-    def make_aggregator(self) -> Aggregator:
-        chosen = self.aggregator
-        chosen = AGGREGATORS.find(chosen)(self) if isinstance(chosen, str) else chosen
-        makers = {"topk": lambda: topk(self.topk_share), "quantize": lambda: quantize(self.bits)}
-        return chain(chosen, makers[self.compress]()) if self.compress in makers else chosen
-
-    def warn_of_idle_settings(self) -> None:
-        """Names those that are given, but belong to an aggregator or a compression that is not."""
-        if self.aggregator in ("mean", "median", "geometric_median", "clipped"):
-            warn_unused(self, ["trim"], "It is for trimmed_mean and krum")
-        for name, kind in {"topk_share": "topk", "bits": "quantize"}.items():
-            warn_unused(self, [name] * (self.compress != kind), f"It is for --compress={kind}")
-
-    def federation(self, cohort: int, engine: Engine, privacy: Privacy | None = None) -> Federation:
-        self.warn_of_idle_settings()
-        return Federation(cohort, self.network, engine, privacy, self.make_aggregator())
-
-    def without_federation(self, method: str) -> Self:
-        """Resets the settings that a method without messages cannot use, with a warning."""
-        defaults = {field.name: field.default for field in dataclasses.fields(FederationSettings)}
-        warn_unused(self, defaults, f"{method} sends no updates")
-        return dataclasses.replace(self, **defaults)  # type: ignore[arg-type]
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class FederatedSettings(FederationSettings):
-    """Holds all that a registered algorithm is built from. The defaults follow He, 3.5."""
-
     rounds: int = setting(300, "Rounds of training.", positive=True)
     cohort: int = setting(0, "Clients that train in a round; 0 for a tenth of them.")
     local_steps: int = setting(5, "Batches that a client trains on in a round.", positive=True)
@@ -127,7 +93,7 @@ class FederatedSettings(FederationSettings):
     options: str = setting("", "Settings that a plugin's algorithm declares, as name=value:...")
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        check_settings(self)
         if self.delta and not self.private:
             raise MeteraxError("--delta alone gives no privacy. Give --epsilon too.")
         _ = self.faults  # It checks its own range.
@@ -136,10 +102,29 @@ class FederatedSettings(FederationSettings):
     def faults(self) -> Faults:
         return Faults(self.faulty, self.fault, self.fault_seed)
 
+    @property
+    def network(self) -> Network:
+        return Network(self.dropout, self.message_loss, self.delay, self.max_delay)
+
+    def make_aggregator(self) -> Aggregator:
+        """Chains the chosen aggregator and compression."""
+        chosen = self.aggregator
+        chosen = AGGREGATORS.find(chosen)(self) if isinstance(chosen, str) else chosen
+        makers = {"topk": lambda: topk(self.topk_share), "quantize": lambda: quantize(self.bits)}
+        return chain(chosen, makers[self.compress]()) if self.compress in makers else chosen
+
     def federation(self, cohort: int, engine: Engine, privacy: Privacy | None = None) -> Federation:
+        """Makes the federation, and warns of settings that have no effect on it."""
+        if self.aggregator in ("mean", "median", "geometric_median", "clipped"):
+            warn_unused(self, ["trim"], "It is for trimmed_mean and krum")
+        for name, kind in {"topk_share": "topk", "bits": "quantize"}.items():
+            warn_unused(self, [name] * (self.compress != kind), f"It is for --compress={kind}")
+        warn_unused(self, ["fault"] * (not self.faulty), "It needs a --faulty share")
+        warn_unused(self, ["clip_quantile"] * (not self.private), "It needs --epsilon")
         if privacy and self.clip_quantile:
             privacy = AdaptivePrivacy(privacy.clip, privacy.noise_multiplier, self.clip_quantile)
-        return super().federation(cohort, engine, privacy).with_faults(self.faults)
+        aggregator = self.make_aggregator()
+        return Federation(cohort, self.network, engine, privacy, aggregator, self.faults)
 
     def validation(self, population: int, groups: np.ndarray | None, cap: float) -> Validation:
         """Takes the median report wherever clients may lie, or the aggregator expects them to."""
@@ -153,17 +138,14 @@ class FederatedSettings(FederationSettings):
             groups, cap=cap, median=robust, reported=reported if self.faulty else None
         )
 
-    def warn_of_idle_settings(self) -> None:
-        super().warn_of_idle_settings()
-        warn_unused(self, ["fault"] * (not self.faulty), "It needs a --faulty share")
-        warn_unused(self, ["clip_quantile"] * (not self.private), "It needs --epsilon")
-
     def without_federation(self, method: str) -> Self:
-        settings = super().without_federation(method)
-        if not (self.faulty and self.fault in UPDATE_FAULTS):
-            return settings
-        warn_unused(self, ["faulty"], f"{method} sends no updates that could be wrong")
-        return dataclasses.replace(settings, faulty=0.0, fault=FederatedSettings.fault)
+        """Resets the settings that a method without messages cannot use, with a warning."""
+        names = _OF_MESSAGES.split()
+        warn_unused(self, names, f"{method} sends no updates")
+        if self.faulty and self.fault in UPDATE_FAULTS:
+            warn_unused(self, ["faulty"], f"{method} sends no updates that could be wrong")
+            names += ["faulty", "fault"]
+        return dataclasses.replace(self, **{x: getattr(FederatedSettings, x) for x in names})
 
     @property
     def private(self) -> bool:

@@ -18,10 +18,9 @@ from meterax.common.training.fitting import Algorithm, Task, Tunable
 from meterax.common.types import Params
 from meterax.federated.aggregators import MEAN
 from meterax.federated.clients import LocalTraining
-from meterax.federated.federation import Federation
+from meterax.federated.federation import Federation, Info
 from meterax.federated.privacy import Privacy, require_accountant
 from meterax.federated.settings import FederatedSettings
-from meterax.federated.traffic import Info
 
 _TUNABLE = ("client_rate", "server_rate", "mu", "mixing", "staleness_decay", "ditto_pull")
 _PARSERS: dict[type, Callable[[str], object]] = {

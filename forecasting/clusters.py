@@ -17,9 +17,8 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients
 from meterax.common.training.loop import Record
 from meterax.common.types import Array
-from meterax.federated.federation import Federation
+from meterax.federated.federation import Federation, count_bytes
 from meterax.federated.rounds import Client, ClientUpdate, Round, RoundState
-from meterax.federated.traffic import count_bytes
 
 _LEAST_SHARE_READ = 0.9
 

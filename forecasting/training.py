@@ -22,9 +22,8 @@ from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
 from meterax.federated.algorithms.fedavg import fedavg
 from meterax.federated.algorithms.sites import SITES
-from meterax.federated.federation import Federation
+from meterax.federated.federation import Federation, count_traffic
 from meterax.federated.privacy import Guarantee, secret_key
-from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_algorithm
 from meterax.forecasting.clusters import Clustering, cluster, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows

@@ -35,8 +35,8 @@ from meterax.experiments.sites.protocol import (
     unflatten,
 )
 from meterax.federated.algorithms.sites import SITES, exchanging
+from meterax.federated.federation import COUNTS
 from meterax.federated.privacy import Guarantee
-from meterax.federated.traffic import COUNTS
 from meterax.federated.trainer import averaged, find_method
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.horizons import common_span

@@ -41,9 +41,9 @@ from meterax.experiments.sites.protocol import (
 )
 from meterax.federated.algorithms.sites import SITES, site_cohort, site_training
 from meterax.federated.clients import LocalTraining
+from meterax.federated.federation import COUNTS, count_traffic
 from meterax.federated.privacy import Guarantee, Privacy, secret_key
 from meterax.federated.settings import USUAL_DELTA
-from meterax.federated.traffic import COUNTS, count_traffic
 from meterax.federated.trainer import client_optimizer
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster

@@ -16,9 +16,8 @@ from meterax.common.training.fitting import Algorithm
 from meterax.common.types import Params, PyTree
 from meterax.federated.algorithms.fedavg import send_change
 from meterax.federated.clients import LocalTraining
-from meterax.federated.federation import Federation, freshness
+from meterax.federated.federation import Federation, Info, freshness, with_exchanges
 from meterax.federated.rounds import Arrivals, Client, ClientUpdate, Round, RoundState, Work
-from meterax.federated.traffic import Info, with_exchanges
 from meterax.federated.trainer import Setup, register_algorithm
 
 

@@ -15,9 +15,8 @@ from meterax.common.training.fitting import Algorithm
 from meterax.common.types import Array, Params, PyTree
 from meterax.federated.algorithms.fedavg import send_change
 from meterax.federated.clients import LocalTraining
-from meterax.federated.federation import Federation, client_keys
+from meterax.federated.federation import Federation, Info, client_keys
 from meterax.federated.rounds import Round, RoundState
-from meterax.federated.traffic import Info
 from meterax.federated.trainer import Setup, register_algorithm
 
 

@@ -24,9 +24,8 @@ from meterax.common.parallel import Clients, as_models
 from meterax.common.training.fitting import Algorithm
 from meterax.common.types import Params, PyTree
 from meterax.federated.clients import LocalTraining
-from meterax.federated.federation import Federation
+from meterax.federated.federation import Federation, Info
 from meterax.federated.rounds import AggregatedRound, ClientUpdate, RoundState, Work
-from meterax.federated.traffic import Info
 from meterax.federated.trainer import Build, Setup, register_algorithm
 
 _BETA1, _BETA2 = 0.9, 0.99

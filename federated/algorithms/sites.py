@@ -20,9 +20,8 @@ from meterax.common.training.loop import repeat
 from meterax.common.types import Array, Params, PyTree
 from meterax.federated.algorithms.fedavg import SERVER_OPTIMIZERS, fedavg
 from meterax.federated.clients import LocalTraining
-from meterax.federated.federation import Federation
+from meterax.federated.federation import Federation, Info, with_exchanges
 from meterax.federated.settings import FederatedSettings
-from meterax.federated.traffic import Info, with_exchanges
 from meterax.federated.trainer import Setup, averaged, register_algorithm
 
 SITES = "sites"

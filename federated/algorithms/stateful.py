@@ -12,9 +12,8 @@ from meterax.common.training.fitting import Algorithm
 from meterax.common.types import Params, PyTree
 from meterax.federated.algorithms.fedavg import proximal
 from meterax.federated.clients import LocalTraining, honest
-from meterax.federated.federation import Federation
+from meterax.federated.federation import Federation, Info
 from meterax.federated.rounds import AggregatedRound, Client, ClientUpdate, RoundState
-from meterax.federated.traffic import Info
 from meterax.federated.trainer import Setup, register_algorithm
 
 

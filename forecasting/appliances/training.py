@@ -20,9 +20,9 @@ from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
 from meterax.federated.algorithms.baselines import individual
 from meterax.federated.algorithms.stateful import mutual
+from meterax.federated.federation import count_traffic
 from meterax.federated.privacy import Guarantee
 from meterax.federated.recipe import RecipeSettings, fit_federated
-from meterax.federated.traffic import count_traffic
 from meterax.federated.trainer import Federated, client_optimizer
 from meterax.forecasting.appliances.forecaster import ApplianceForecaster, error_bands
 from meterax.forecasting.appliances.networks import TARGETS, Seq2Seq

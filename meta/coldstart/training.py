@@ -28,8 +28,8 @@ from meterax.common.training.descent import annealed
 from meterax.common.training.fitting import Tunable, Validation, fit
 from meterax.common.training.loop import Monitor, claim
 from meterax.federated.algorithms.fedavg import fedavg
+from meterax.federated.federation import count_traffic
 from meterax.federated.recipe import FederatedFit, fit_federated
-from meterax.federated.traffic import count_traffic
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
 from meterax.forecasting.in_home import Transfer, learned_rates

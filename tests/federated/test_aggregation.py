@@ -14,8 +14,8 @@ from meterax.common.parallel import Clients, Engine
 from meterax.common.training.fitting import Task
 from meterax.federated import Aggregator, Federation, Network, Privacy, chain, median
 from meterax.federated.clients import Faults
+from meterax.federated.federation import count_bytes, count_traffic
 from meterax.federated.settings import FederatedSettings
-from meterax.federated.traffic import count_bytes, count_traffic
 
 FIRST_TWO = Aggregator(lambda key, x, state: (x[:2], state), lambda sent, like: jnp.append(sent, 0))
 HALF = Aggregator(

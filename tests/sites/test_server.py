@@ -7,7 +7,7 @@ import pytest
 
 from meterax.experiments.sites.protocol import Letter, flatten
 from meterax.experiments.sites.server import serve
-from meterax.federated.traffic import COUNTS
+from meterax.federated.federation import COUNTS
 from meterax.forecasting import load_forecaster
 
 SMALL = ["--architecture=fcn", "--units=4", "--rounds=8", "--exchanges=4", "--averaging=0"]

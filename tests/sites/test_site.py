@@ -12,7 +12,7 @@ from meterax.experiments.sites.protocol import Letter, flatten, unflatten
 from meterax.experiments.sites.server import serve
 from meterax.experiments.sites.site import answer
 from meterax.federated import Privacy
-from meterax.federated.traffic import COUNTS
+from meterax.federated.federation import COUNTS
 from meterax.forecasting import load_forecaster
 
 SMALL = ["--architecture=fcn", "--units=4", "--horizon=2", "--rounds=40", "--averaging=0"]
