@@ -4,13 +4,14 @@ import contextlib
 import functools
 import hashlib
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
-from meterax.common.types import PyTree
+from meterax.common.types import Array, PyTree
 
 # The inputs of matrix products. Sums, weights and all else stay in float32.
 PRECISIONS = {"mixed": "BF16_BF16_F32", "full": "highest"}
@@ -74,8 +75,9 @@ def compiled_once(
             return jax.jit(function)(*arguments)
         kind = structure, *((jax.typeof(x), getattr(x, "sharding", None)) for x in leaves)
         if kind not in programs:
-            lowered = jitted.lower(*arguments)
-            digest = _digest(lowered, len(leaves))
+            traced = jitted.trace(*arguments)
+            lowered = traced.lower()
+            digest = _digest(lowered.as_text(), len(leaves), list(_constants(traced.jaxpr)))
             shared = _shelf(kind, lowered.out_tree, digest) if digest else []
             shared[:] = shared or [lowered.compile()]
             programs[kind] = shared[0]
@@ -84,13 +86,24 @@ def compiled_once(
     return call
 
 
-def _digest(lowered: jax.stages.Lowered, arguments: int) -> bytes | None:
-    """Hashes a program. Returns None if its text hides a Python callback or a constant."""
-    text = lowered.as_text()
+def _digest(text: str, arguments: int, constants: list[Array]) -> bytes | None:
+    """Hashes a program. Returns None if part of it is hidden, as a Python callback is."""
     header = text[text.index("@main(") :].partition("\n")[0]
-    if "callback" in text or header.count("%arg") != arguments:
+    if "callback" in text or not 0 <= header.count("%arg") - arguments <= len(constants):
         return None
-    return hashlib.sha256(text.encode()).digest()
+    digest = hashlib.sha256(text.encode())
+    for constant in constants:
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return digest.digest()
+
+
+def _constants(jaxpr: core.ClosedJaxpr | core.Jaxpr) -> Iterator[Array]:
+    """Yields a program's constants. JAX 0.12 leaves large ones out of its text."""
+    yield from getattr(jaxpr, "consts", ())
+    for equation in jaxpr.eqns:
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _constants(inner)
 
 
 @functools.lru_cache(_MOST_PROGRAMS)

@@ -157,6 +157,8 @@ def test_programs_that_only_look_alike_are_not_shared():
     assert [compiled_once(calling(factor))(one) for factor in (2, 3)] == [2, 3]
     assert [compiled_once(lambda *x, at=at: -x[at])(one, two) for at in (0, 1)] == [-1, -2]
     assert [compiled_once(lambda x, c=c: (x * c).min())(one) for c in (many, many + 1)] == [0, 1]
+    inner = [jax.jit(lambda x, c=c: (x * c).min()) for c in (many + 2, many + 3)]
+    assert [compiled_once(lambda x, f=f: f(x))(one) for f in inner] == [2, 3]
 
 
 def test_programs_with_equal_large_constants_are_shared(compilations):
