@@ -56,6 +56,10 @@ class Place(NamedTuple):
         return Place(self.meters, first, self.days[margin : len(self.days) - margin])
 
 
+# So that an exported `predict` can be written to a file.
+jax.export.register_namedtuple_serialization(Place, serialized_name="meterax.lsr.Place")
+
+
 def sample_key(meter: str, seed: int = 0) -> jax.Array:
     """Returns the key with which `Upsampler.predict` draws that meter's first sample of a seed."""
     return jax.random.wrap_key_data(jnp.array(_digest(meter, seed)), impl="threefry2x32")

@@ -107,4 +107,5 @@ def test_commands_and_flagfiles_are_valid(meterax, command, tmp_path, monkeypatc
 def test_help_has_an_example_and_only_the_commands_own_flags(meterax, command):
     shown = meterax(command, "--help").out
     assert f"\n  meterax {command} --" in shown and "--logtostderr" not in shown
-    assert ("\n  --epsilon\n" in shown) == (command in ("federated", "coldstart", "lsr", "nilm"))
+    federating = "federated", "mutual", "coldstart", "lsr", "nilm"
+    assert ("\n  --epsilon\n" in shown) == (command in federating)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from meterax import forecasting, lsr, nilm, synthetic
-from meterax.forecasting.dayahead.networks.cnn_lstm import CNNLSTM
+from meterax import forecasting, lsr, meta, nilm, synthetic
+from meterax.forecasting.dayahead.networks.backbones import CNNLSTM
 from meterax.lsr import networks
 
 RNG = np.random.default_rng(0)
@@ -33,10 +33,10 @@ CASES = [
     lambda: of_window(forecasting.CNN(4, 2)),
     lambda: of_window(forecasting.CalendarLSTM(4, 2, units=4)),
     lambda: of_window(forecasting.StackedLSTM(4, 2, units=4)),
-    lambda: of_window(forecasting.PooledLSTM(4, 2, units=4, pools=2, router_units=4, latent=2)),
+    lambda: of_window(meta.PooledLSTM(4, 2, units=4, pools=2, router_units=4, latent=2)),
     lambda: (forecasting.Seq2Seq(2, 2, 5, 4), noise(5, 2)),
     lambda: (forecasting.NormalizedLSTM(4), noise(5, 3), noise(2, 3)),
-    lambda: (forecasting.VaRDE(4, 2, 4, 2), noise(4)),
+    lambda: (meta.VaRDE(4, 2, 4, 2), noise(4)),
     lambda: (forecasting.AlignedNet(4, 4), *WEEK),
     lambda: (forecasting.EncoderDecoder(4, 4), *WEEK),
     lambda: (forecasting.Informer(4, 8), *WEEK),
