@@ -18,7 +18,7 @@ from meterax.common.errors import MeteraxError
 from meterax.common.parallel import Clients, Engine
 from meterax.common.settings import setting
 from meterax.common.training.fitting import Task, Trainer, Tunable, fit
-from meterax.common.training.loop import Monitor, Record
+from meterax.common.training.loop import Monitor, Record, claim
 from meterax.common.types import Params
 from meterax.federated.clients import DATA_FAULTS, UPDATE_FAULTS
 from meterax.federated.privacy import Guarantee, secret_key
@@ -154,6 +154,7 @@ def fit_federated(
         monitor: checkpoints and progress.
         rates: what the error tells the user to lower if training diverges.
     """
+    monitor = claim(monitor, locals())  # Or else `fit` would record the secret key.
     population, method = len(clients.sizes), _find_shared_method(settings)
     if start is None:
         init_key, key = jax.random.split(key)

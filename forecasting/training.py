@@ -15,6 +15,8 @@ from meterax.common.data import clock
 from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings, with_quantity
 from meterax.common.data.splits import end_without_strays, validation_index
+from meterax.common.data.weather import TEMPERATURE, named_unit, temperature_column
+from meterax.common.errors import MeteraxError
 from meterax.common.hardware import compiled_once
 from meterax.common.parallel import Clients, Engine, as_models, take
 from meterax.common.training.fitting import Algorithm, Training, Validation
@@ -28,6 +30,7 @@ from meterax.federated.trainer import ALGORITHMS, Setup, find_method, register_a
 from meterax.forecasting.clusters import Clustering, cluster, weekday_profiles
 from meterax.forecasting.covariates import covariate_rows
 from meterax.forecasting.forecaster import Forecaster
+from meterax.forecasting.networks.base import ForecastNetwork
 from meterax.forecasting.settings import (
     DEFAULT_METHOD,
     LIKE_DEFAULT,
@@ -144,7 +147,9 @@ def prepare(
     )
 
     first, left_out = readings.length, {}
-    if not settings.private:
+    if settings.private:
+        require_temperature_unit(readings, network)
+    else:
         first = validation_index(readings, validation_from)
         if _skips_validation(method, start, readings.between(first, None)):
             first = readings.length
@@ -161,6 +166,13 @@ def prepare(
     clients = task.homes(load, stop, covariate_rows(network, readings, wall, settings.country))
     start = start._replace(settings=settings)
     return Prepared(task, clients, meters, left_out, tuple(faulty.tolist()), start, untrained)
+
+
+def require_temperature_unit(readings: Readings, network: ForecastNetwork) -> None:
+    """Refuses a guess from all homes' rows, by which one could change what the others read."""
+    reads = TEMPERATURE in network.covariates + network.past_covariates
+    if reads and (column := temperature_column(readings.covariates)) and not named_unit(column):
+        raise MeteraxError(f"With --epsilon, '{column}' must name its unit, as temperature_c does.")
 
 
 def fit_forecaster(
@@ -199,7 +211,9 @@ def fit_forecaster(
     start, meters, algorithm = prepared.start, prepared.meters, ALGORITHMS[method]
     settings = start.settings
     cluster_key, *keys = jax.random.split(secret_key() if seed is None else jax.random.key(seed), 4)
-    clustering = _cluster(cluster_key, prepared, engine) if algorithm.clusters else None
+    # Clusters come from exact readings, so under privacy all homes are in one.
+    clusters = algorithm.clusters and not settings.private
+    clustering = _cluster(cluster_key, prepared, engine) if clusters else None
     groups = np.asarray(clustering.groups) if clustering else np.zeros(len(meters), np.int32)
     guarantee = settings.guarantee(len(meters), seed is None) if settings.private else None
     federation = settings.federation(

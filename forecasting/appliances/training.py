@@ -86,7 +86,8 @@ def appliance_settings(
     check_preset(preset)
     check_choice("method", method, METHODS)
     plain: dict[str, Any] = {"decoder": False, "split_heads": False} if preset == "paper" else {}
-    chosen = _PRESETS[preset] | ({} if method == "mutual" else plain) | changes
+    chosen = _PRESETS[preset] | ({} if method == "mutual" else plain)
+    chosen |= ApplianceSettings.with_defaults(changes)
     _check_privacy(method, settings := ApplianceSettings(**chosen))
     return settings
 
@@ -147,7 +148,7 @@ def fit_on_spans(
         left_out = untrainable_homes(readings, spans, horizon)
     kept = ~np.isin(readings.meters, list(left_out))
     readings, spans = readings.without(left_out), take(spans, kept)
-    ranges, clients = _clients(readings.kw, spans, horizon)
+    ranges, clients = _clients(readings.kw, spans, horizon, settings.private)
     shape = {name: getattr(settings, name) for name in _MODEL_SETTINGS}
     network = Seq2Seq(len(readings.channels), horizon, **shape)
     target = settings.target if method == "mutual" else None
@@ -230,13 +231,17 @@ def untrainable_homes(readings: Readings, spans: HomeSplits, horizon: int) -> di
     return reasons
 
 
-def _clients(kw: np.ndarray, spans: HomeSplits, horizon: int) -> tuple[Ranges, Clients]:
+def _clients(
+    kw: np.ndarray, spans: HomeSplits, horizon: int, private: bool
+) -> tuple[Ranges, Clients]:
     ranges = Ranges.of(kw, spans.train_from, spans.validation_from)
     training, sizes = usable_origins(kw, *spans[0:2], horizon)
     usable = usable_origins(kw, *spans[1:3], horizon)
     origins, count = spread_evenly(*usable, _VALIDATION_WINDOWS)
     series = ranges.scale(kw)
-    series[:, : spans.train_from.min()] = np.nan
+    # Under privacy, no home's span may decide how far another's windows look back.
+    for own, first in zip(series, spans.train_from, strict=True):
+        own[: first if private else spans.train_from.min()] = np.nan
     return ranges, Clients(ApplianceHome(series, training, origins, count, ranges.telling), sizes)
 
 

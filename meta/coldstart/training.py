@@ -19,7 +19,6 @@ import optax
 
 from meterax.common.data.calendar import WallClock
 from meterax.common.data.readings import Readings
-from meterax.common.data.weather import TEMPERATURE, named_unit, temperature_column
 from meterax.common.errors import MeteraxError
 from meterax.common.hardware import compiled_once
 from meterax.common.parallel import Clients, Engine, as_models
@@ -36,7 +35,7 @@ from meterax.forecasting.in_home import Transfer, learned_rates
 from meterax.forecasting.networks.base import ForecastNetwork, forecast_network
 from meterax.forecasting.networks.published import CNN, FCN
 from meterax.forecasting.task import ForecastTask, untrainable
-from meterax.forecasting.training import FittedForecaster
+from meterax.forecasting.training import FittedForecaster, require_temperature_unit
 from meterax.meta.coldstart.settings import (
     DEFAULT_METHOD,
     FEDERATED_METHODS,
@@ -102,7 +101,7 @@ def fit_coldstart(
     network, transfer = task.forecasting.network, task.transfer
     assert transfer
     if settings.private:
-        _require_temperature_unit(readings, network)
+        require_temperature_unit(sources, network)
 
     def homes(readings: Readings) -> Clients:
         load = wall.load(readings)
@@ -148,13 +147,6 @@ def _split(
         )
     sources, validation = meters[~validating].tolist(), meters[validating].tolist()
     return readings.select(sources), readings.select(validation)
-
-
-def _require_temperature_unit(readings: Readings, network: ForecastNetwork) -> None:
-    """Refuses a guess from all homes' rows, by which one could change what the others read."""
-    reads = TEMPERATURE in network.covariates + network.past_covariates
-    if reads and (column := temperature_column(readings.covariates)) and not named_unit(column):
-        raise MeteraxError(f"With --epsilon, '{column}' must name its unit, as temperature_c does.")
 
 
 def _task(

@@ -13,9 +13,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from meterax import federated, forecasting, lsr, meta, nilm
 from meterax.common import MeteraxError, Readings
 from meterax.common.registry import temporary_registrations
-from meterax.common.training import Task
+from meterax.common.training import Monitor, Task
 from meterax.experiments.runs.tables import write_table
 from meterax.federated.recipe import RecipeSettings, fit_federated
+from meterax.forecasting.appliances import training as appliances
+from meterax.forecasting.appliances.task import HomeSplits, select_appliances
 
 KEY = jax.random.key(0)
 CLIENTS = federated.stack_clients([np.ones(4, "f4")] * 10)
@@ -164,3 +166,49 @@ def test_a_private_upsampler_is_never_trained_openly_by_mistake():
         )
     with pytest.raises(MeteraxError, match="for a federation"):
         dataclasses.replace(private, federated=False)
+
+
+def test_a_private_checkpoint_is_not_tied_to_the_secret_key(tmp_path):
+    settings = RecipeSettings(rounds=2, cohort=10, epsilon=1.0)
+    first, resumed = (
+        fit_federated(Mean(), CLIENTS, KEY, settings, monitor=Monitor(tmp_path)) for _ in range(2)
+    )
+    assert first.params == resumed.params
+
+
+def stop_with(*arguments, **named):
+    raise LookupError(*arguments)
+
+
+def test_one_homes_span_moves_nothing_that_another_trains_on_privately(monkeypatch):
+    def series_of_the_others(first):
+        starts = np.array([first, *[100] * 5])
+        spans = HomeSplits(starts, *np.full((3, 6), 200))
+        with pytest.raises(LookupError) as stopped:
+            appliances.fit_on_spans(select_appliances(homes()), spans, 2, "fedavg", settings)
+        return np.asarray(stopped.value.args[1].data.series)[1:6]
+
+    monkeypatch.setattr(appliances, "fit_federated", stop_with)
+    settings = appliances.appliance_settings("fedavg", epsilon=8.0)
+    assert_array_equal(series_of_the_others(0), series_of_the_others(100))
+
+
+def test_appliances_take_the_defaults_of_an_algorithm():
+    with temporary_registrations():
+        federated.register_algorithm("mine", aggregates=True, defaults={"mu": 3.0})(stop_with)
+        assert appliances.appliance_settings("fedavg", algorithm="mine").mu == 3
+
+
+def test_a_private_forecasters_algorithm_is_told_no_clusters():
+    with temporary_registrations(), pytest.raises(LookupError) as stopped:
+        federated.register_algorithm("mine", aggregates=True, clusters=True)(stop_with)
+        settings = forecasting.forecaster_settings("mine", epsilon=1.0, rounds=2, clusters=3)
+        forecasting.fit_forecaster(homes().only_load(), 1, "mine", settings)
+    assert not stopped.value.args[0].groups.any()
+
+
+def test_a_private_forecaster_guesses_no_temperature_unit():
+    readings = homes().only_load()
+    readings = dataclasses.replace(readings, covariates={"temperature": 20 + readings.load})
+    with pytest.raises(MeteraxError, match="must name its unit"):
+        forecasting.prepare(readings, settings=forecasting.forecaster_settings(epsilon=8.0))
