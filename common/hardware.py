@@ -23,7 +23,7 @@ _MOST_PROGRAMS = 24
 
 
 def on_cpu() -> bool:
-    """A CPU is quickest with one small thing at a time, and an accelerator with many at once."""
+    """Says whether JAX runs on a CPU, which is quickest with one small thing at a time."""
     return jax.default_backend() == "cpu"
 
 

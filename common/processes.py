@@ -14,12 +14,12 @@ from meterax.common.types import PyTree
 
 
 def is_leader() -> bool:
-    """Whether this is the one process that reads and writes a run's files."""
+    """Says whether this is the one process that reads and writes a run's files."""
     return jax.process_index() == 0
 
 
 def gather_arrays(array: np.ndarray) -> list[np.ndarray]:
-    """Each process's array. They may differ in the length of their first axis."""
+    """Gathers each process's array. They may differ in the length of their first axis."""
     if jax.process_count() == 1:
         return [array]
     # As bytes, because JAX would cut 64-bit values to 32.
@@ -35,16 +35,17 @@ def gather_arrays(array: np.ndarray) -> list[np.ndarray]:
 
 
 def concatenate(array: np.ndarray) -> np.ndarray:
-    """The arrays of all processes, joined along their first axis."""
+    """Joins the arrays of all processes along their first axis."""
     return array if jax.process_count() == 1 else np.concatenate(gather_arrays(array))
 
 
 def total(array: np.ndarray) -> np.ndarray:
+    """Adds up the arrays of all processes."""
     return np.sum(gather_arrays(array), axis=0)
 
 
 def gather(value: Any) -> list[Any]:
-    """Each process's value, which must be plain JSON."""
+    """Gathers each process's value, which must be plain JSON."""
     if jax.process_count() == 1:
         return [value]
     text = np.frombuffer(json.dumps(value).encode(), np.uint8)
@@ -52,14 +53,15 @@ def gather(value: Any) -> list[Any]:
 
 
 def all_names(names: tuple[str, ...]) -> tuple[str, ...]:
-    """The names of all processes, in the order of `concatenate`."""
+    """Gathers the names of all processes, in the order of `concatenate`."""
     return tuple(name for part in gather(names) for name in part)
 
 
 def merged(mapping: dict[str, Any]) -> dict[str, Any]:
+    """Merges the dicts of all processes."""
     return {key: value for part in gather(mapping) for key, value in part.items()}
 
 
 def from_leader(tree: PyTree) -> Any:
-    """The leader's arrays. The others pass a tree of the same types and shapes."""
+    """Gives every process the leader's arrays. The others pass a tree of the same types and shapes."""
     return jax.tree.map(lambda leaf: gather_arrays(np.asarray(leaf)[None])[0][0], tree)

@@ -90,7 +90,7 @@ class LocalTraining:
         chex.assert_rank(size, 0)
         trained, new_state, loss = self._descend(params, opt_state, data, size, key)
         delta = jax.tree.map(jnp.subtract, trained, params)
-        finite = jnp.isfinite(loss + optax.tree.norm(delta, squared=True))
+        finite = jnp.isfinite(loss + optax.tree.vdot(delta, delta))
         delta, loss = jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), (delta, loss))
         return LocalUpdate(delta, loss, finite), optax.tree.where(finite, new_state, opt_state)
 

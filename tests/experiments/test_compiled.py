@@ -60,4 +60,4 @@ def test_a_private_run_keeps_nothing_and_another_processor_shares_nothing(cache,
         monkeypatch.setattr(machines, "_processor", lambda kind=kind: kind)
         with machines.kept():
             found = cache(1)
-    assert len(found) == 2 and len({file.name for file in found}) == 1
+    assert sorted(file.parent.name for file in found) == ["programs-another", "programs-one"]
