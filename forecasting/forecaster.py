@@ -282,7 +282,7 @@ class Forecaster:
     def _all_levels(self) -> tuple[float, ...]:
         return tuple(sorted({*BAND, *self.levels}))
 
-    def named(self, made: np.ndarray) -> Forecast:
+    def named(self, made: Array) -> Forecast:
         return Forecast.of(made, self._all_levels)
 
     def _unseen(self, readings: Readings) -> np.ndarray:

@@ -9,8 +9,8 @@ from meterax.common import Readings
 from meterax.common.parallel import one_client
 from meterax.common.training.descent import Pooled
 from meterax.forecasting import dayahead_settings
-from meterax.forecasting.dayahead.fitting import build_optimizer, prepare
 from meterax.forecasting.dayahead.task import Fold
+from meterax.forecasting.dayahead.training import build_optimizer, prepare
 
 
 def main(method: str) -> None:

@@ -76,7 +76,7 @@ def holiday_dates(times: pd.DatetimeIndex, country: str | None) -> dict[str, lis
 def current_name(name: str, dates: Sequence[str], country: str | None) -> str | None:
     """What the `holidays` package, which renames them between versions, now calls a holiday.
 
-    Its `dates` tell. A model of release 0.1 has none, so a name much like its own has to do.
+    Its `dates` tell. If a model holds none, a name much like its own has to do.
     """
     days = pd.DatetimeIndex(dates) if dates else pd.date_range("1985", "2035")
     found = Counter(filter(None, holidays_on(days, country).tolist()))

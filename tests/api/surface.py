@@ -30,13 +30,17 @@ MEMBERS = {
     ),
     "Backtested": "scores predictions totals",
     "WithTotals": "meters totals",
-    "Forecaster": "forecast forecast_from step network params with_quantiles quantity spent",
+    "Forecaster": (
+        "forecast forecast_from predict inputs slot step network params with_quantiles quantity "
+        "spent"
+    ),
+    "Prepared": "task clients meters left_out forecaster",
     "ApplianceForecaster": "forecast step network params appliances",
     "DayAheadForecaster": "forecast step",
     "OnlineForecaster": "learn forecast step meters",
     "Stream": "init step forecast",
     "VaRDE": "encode reconstruct elbo",
-    "Upsampler": "upsample chunks network variables from_step to_step",
+    "Upsampler": "upsample chunks predict locate network variables from_step to_step",
     "Cells": "even",
     "MAML": "init step adapt meta_loss",
     "Disaggregator": "disaggregate frames step network params appliances",
@@ -51,6 +55,7 @@ MEMBERS = {
 }
 # Training and loading make these, so their own arguments are private.
 MADE = ("Forecaster", "Upsampler", "Disaggregator", "Fit", "Trainer", "Backtested", "WithTotals")
+MADE += ("Prepared", "ForecastTask")
 
 
 def exports():

@@ -48,6 +48,10 @@ def test_a_users_own_task_is_learned_by_every_trainer():
     assert max(example("own_task")["losses"].values()) < 0.03
 
 
+def test_a_users_own_study_beats_the_seven_day_mean():
+    assert example("own_study")["scores"].rmse_ratio.median() < 1
+
+
 def test_a_users_own_model_is_meta_learned():
     found = example("own_maml")
     assert found["after"] < 0.3 * found["before"]
