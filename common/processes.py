@@ -63,5 +63,5 @@ def merged(mapping: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_leader(tree: PyTree) -> Any:
-    """Gives every process the leader's arrays. The others pass a tree of the same types and shapes."""
+    """Gives every process the leader's arrays. The others pass a tree of the same shapes."""
     return jax.tree.map(lambda leaf: gather_arrays(np.asarray(leaf)[None])[0][0], tree)
