@@ -286,7 +286,7 @@ def _train(
     if refines and method == DEFAULT_METHOD and not warm:
         ridge = _best_ridge(task, validation, engine, models, clients)
     if kept_start := compares and not any(record["validation"] < 1 for record in history):
-        models = as_models(first)
+        models = jax.tree.map(lambda leaf: leaf[None], first)
     if rounds < settings.rounds and (settings.refine or not kept_start):
         # The latest days are the most like those to come, so they are too good to leave unlearned.
         homes, stage = prepared.clients.data, monitor.stage("refining", rounds, settings.rounds)
@@ -295,7 +295,7 @@ def _train(
         models, more, _ = fit(clients, refine_key, left, start=best, monitor=stage, validate=False)
         history += [record | {"step": rounds + record["step"]} for record in more]
         kept_start = False
-    models = jax.vmap(biases.whole)(models) if biases else models
+    models = jax.tree.map(lambda x: x[None], biases.whole(take(models, 0))) if biases else models
     return _Trained(halfway(first, models) if compares else models, history, ridge, kept_start)
 
 

@@ -18,6 +18,7 @@ MEMBERS = {
     "Readings": "length load times timezone index between select to_pandas",
     "Engine": "place",
     "Privacy": "epsilon",
+    "LocalTraining": "update resume",
     "Federation": "with_aggregator with_faults",
     "Round": "init collect total",
     "AggregatedRound": "init aggregate",

@@ -51,7 +51,7 @@ def fit(method, **changes):
 
 def backtest(forecaster, readings):
     cases = rolling_cases(readings, TEST_FROM, readings.length, PER_DAY)
-    return np.array(forecaster.backtest(readings, cases))[:, 0], cases.actual(readings)[0]
+    return np.array(forecaster.backtest(readings, cases).band)[:, 0], cases.actual(readings)[0]
 
 
 @pytest.fixture(scope="module")

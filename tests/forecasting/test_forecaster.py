@@ -49,7 +49,7 @@ def test_changing_readings_after_a_time_changes_no_forecast_made_before_it(model
     changed = np.where(np.arange(240) < cut, load, 50 * rng.normal(size=load.shape))
     both = [readings_of(values, step="4h") for values in (load, changed)]
     cases = [rolling_cases(readings, 180, 240, 8) for readings in both]
-    first, second = map(np.array, map(forecaster.backtest, both, cases))
+    first, second = (np.array(made.band) for made in map(forecaster.backtest, both, cases))
     assert_array_equal(first[:, :, :4], second[:, :, :4])
     assert (first[0, :, 4] != second[0, :, 4]).any(-1).all()
     kw, q10, q90 = first[:, cases[0].possible]

@@ -117,7 +117,7 @@ def test_a_lone_stream_goes_on_only_with_readings_that_show_the_same_meter():
 def test_future_load_changes_no_earlier_forecast(whole):
     changed = homes()
     changed.kw[:, 1200:] *= 3
-    differs = (np.array(learn(changed)[0].forecasts) != whole[0].forecasts).any((0, 1, 3))
+    differs = (np.array(learn(changed)[0].forecasts.band) != whole[0].forecasts.band).any((0, 1, 3))
     assert np.argmax(differs) == (1200 - 1000) // HORIZON + 1
 
 

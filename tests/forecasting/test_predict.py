@@ -61,7 +61,7 @@ def test_the_example_has_true_gradients_and_exports():
     assert_allclose(predict(load, origin)["q90"], found["tomorrow"]["q90"], atol=1e-5)
     step = 0.002 * (np.arange(len(load)) == found["influence"].argmax()).astype(np.float32)
     up, down = (predict(load + x, origin)["kw"].max() for x in (step, -step))
-    assert (up - down) / 0.004 == pytest.approx(found["influence"].max(), rel=0.05)
+    assert float(up - down) / 0.004 == pytest.approx(float(found["influence"].max()), rel=0.05)
 
 
 def test_gaps_leave_the_gradients_finite():
