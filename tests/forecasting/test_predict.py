@@ -59,9 +59,11 @@ def test_the_example_has_true_gradients_and_exports():
     exported = jax.export.export(jax.jit(model.predict))(load, origin)
     predict = jax.jit(exported.call)
     assert_allclose(predict(load, origin)["q90"], found["tomorrow"]["q90"], atol=1e-5)
-    step = 0.002 * (np.arange(len(load)) == found["influence"].argmax()).astype(np.float32)
-    up, down = (predict(load + x, origin)["kw"].max() for x in (step, -step))
-    assert float(up - down) / 0.004 == pytest.approx(float(found["influence"].max()), rel=0.05)
+    # The network has many kinks, so the step along one reading must be small.
+    influence = np.array(found["influence"])
+    for step in (1e-4 * (influence == influence.max()), 1e-3 * load):
+        up, down = (predict(np.float32(load + x), origin)["kw"].max() for x in (step, -step))
+        assert float(up - down) / 2 == pytest.approx(influence @ step, rel=0.03)
 
 
 def test_gaps_leave_the_gradients_finite():
