@@ -151,6 +151,10 @@ class FederatedSettings:
     def private(self) -> bool:
         return self.epsilon < math.inf
 
+    def seed_or_default(self, seed: int | None) -> int | None:
+        """Returns 0 for no seed, except under privacy, where None asks for secret noise."""
+        return 0 if seed is None and not self.private else seed
+
     @property
     def site_rounds(self) -> int:
         """Counts the rounds between the exchanges of sites."""

@@ -202,8 +202,7 @@ def fit_forecaster(
         monitor: checkpoints and progress.
     """
     settings, engine = settings or forecaster_settings(method), engine or Engine()
-    if seed is None and not settings.private:
-        seed = 0
+    seed = settings.seed_or_default(seed)
     monitor = claim(monitor, locals())
     prepared = prepare(
         readings, horizon, method, settings, validation_from=validation_from, study=seed is not None

@@ -82,7 +82,7 @@ def fit_upsampler(
     private training with a given seed is a study, and its model records no ε.
     """
     settings = settings or upsampler_settings(method)
-    seed = seed if settings.private else seed or 0
+    seed = settings.seed_or_default(seed)
     monitor = claim(monitor, locals())
     prepared = prepare(readings, from_step, to_step, method, settings, validation_from)
     if settings.federated:

@@ -59,7 +59,7 @@ def fit_disaggregator(
     """
     settings = settings or disaggregator_settings()
     names = appliance_names(readings, appliances, settings.private)
-    seed = seed if settings.private else seed or 0
+    seed = settings.seed_or_default(seed)
     monitor = claim(monitor, locals())
     network, key = build_network(settings, len(names), readings.step), jax.random.key(seed or 0)
     homes = _prepare(readings, names, settings, validation_days, seed or 0)

@@ -82,7 +82,7 @@ def fit_coldstart(
     """
     settings, engine = settings or coldstart_settings(method), engine or Engine()
     check_method(method, settings)
-    seed = seed if settings.private else seed or 0
+    seed = settings.seed_or_default(seed)
     monitor = claim(monitor, locals())
     check_history_days(history_days)
     sources, validation, left_out = readings, None, dict[str, str]()
