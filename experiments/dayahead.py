@@ -117,7 +117,8 @@ class DayAhead(ForecastExperiment):
 
     def verdict(self) -> str | None:
         (best, lowest), (second, next_lowest) = self.means.mape.head(2).items()
-        found = f"{best} is best, with a MAPE of {lowest:.2f}%. "
+        standing = self.board.standing(best, lambda scores: scores.mape)
+        found = f"{standing}: its MAPE is {lowest:.2f}%. "
         found += f"Next is {second}, at {next_lowest:.2f}%."
         return found if self.smooth else None
 
@@ -142,7 +143,7 @@ def _table(run: DayAhead, means: pd.DataFrame, covariates: list[str]) -> Table:
         MAPE._replace(form="{:.2f}"),
         MAE._replace(heading=f"MAE {unit}"),
         RMSE._replace(heading=f"RMSE {unit}"),
-        Column("nrmse", "nRMSE %", "{:.2f}"),
+        Column("nrmse", "nRMSE %", "{:.2f}", 0),
     ]
     note = "Means over meters and seeds. nRMSE is the RMSE divided by the mean load."
     if covariates:
@@ -150,7 +151,7 @@ def _table(run: DayAhead, means: pd.DataFrame, covariates: list[str]) -> Table:
             f" The forecasts use the forecast day's {', '.join(covariates)} as the file has it. "
             "With a weather forecast in place of measured weather, errors are larger."
         )
-    return score_table("Errors", scores.to_dict("index"), columns, note)._replace(best=0)
+    return score_table("Errors", scores.to_dict("index"), columns, note)
 
 
 def _by_month(run: DayAhead, relative: bool) -> pd.DataFrame:

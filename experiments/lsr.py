@@ -32,11 +32,11 @@ from meterax.experiments.runs.report import (
     Column,
     Metrics,
     Report,
+    Shown,
     Table,
     label_panels,
     learning_curves,
     neighbour_agreement,
-    number,
     ranking,
     score_table,
     seed_means,
@@ -71,7 +71,8 @@ from meterax.synthetic.households import Simulation
 
 _FEWEST_DONORS, _EXAMPLE_INTERVALS = 4, 36
 _NOISE_LEVELS, _NOISY_COPIES = (0.1, 0.2, 0.3), 150
-_ERRORS = RMSE_RATIO, RMSE, MAE, Column("fce", "FCE kW", "{:.4g}"), Column("cpe", "CPE %", "{:.2f}")
+_OF_SHAPE = Column("fce", "FCE kW", "{:.4g}", 0), Column("cpe", "CPE %", "{:.2f}", 0)
+_ERRORS = RMSE_RATIO, RMSE, MAE, *_OF_SHAPE
 _ERRORS_NOTE = (
     "Medians over meters; ± is the deviation over seeds. The ratio is to repeating the coarse "
     "reading. FCE is the mean error of a day's spectrum. CPE is the error in the number of "
@@ -79,12 +80,12 @@ _ERRORS_NOTE = (
 )
 _NOISE_NOTE = "Gaussian noise is added to the coarse readings, and their energy is not enforced."
 _PEAKS = (
-    Column("crps_ratio", "CRPS ratio"),
-    Column("coverage_80", "80% coverage", "{:.2f}"),
-    Column("daily_peak", "daily peak", "{:.2f}"),
-    Column("high_energy", "high energy", "{:.2f}"),
-    Column("mean_ramp", "mean ramp", "{:.2f}"),
-    Column("duration_error", "duration curve %", "{:.1f}"),
+    Column("crps_ratio", "CRPS ratio", ideal=0),
+    Column("coverage_80", "80% coverage", "{:.2f}", 0.8),
+    Column("daily_peak", "daily peak", "{:.2f}", 1),
+    Column("high_energy", "high energy", "{:.2f}", 1),
+    Column("mean_ramp", "mean ramp", "{:.2f}", 1),
+    Column("duration_error", "duration curve %", "{:.1f}", 0),
 )
 _PEAKS_NOTE = (
     "Medians over meters. The CRPS ratio is to repeating the reading; for a single estimate it "
@@ -187,7 +188,8 @@ class SuperResolution(FederatedExperiment):
         ]
         steps = f"{metrics['from_step']} to {metrics['to_step']}"
         subtitle = f"{self.subject}, {steps}, {tested(metrics)}"
-        return Report("Load super-resolution", subtitle, _verdict(metrics), tables, more)
+        verdict = _verdict(metrics, self.board)
+        return Report("Load super-resolution", subtitle, verdict, tables, more)
 
 
 def _methods(test: UpsamplingTest, board: Scoreboard) -> Any:
@@ -247,15 +249,15 @@ def _possible(
     return [variant for variant in variants if variant.label not in reasons]
 
 
-def _verdict(metrics: Metrics) -> str:
+def _verdict(metrics: Metrics, board: Scoreboard) -> str:
     scores = {name: found["scores"] for name, found in metrics["methods"].items()}
     ranked = ranking(scores, "rmse_ratio")
     winner, drawing = ranked[0], next(name for name in ranked if name in INTERPOLATIONS)
     best, drawn = scores[winner]["rmse_ratio"], scores[drawing]["rmse_ratio"]
     verdict = "No method beats repeating the coarse reading."
     if best < 1:
-        verdict = f"{winner} is best: its RMSE is {1 - best:.1%} below that of "
-        verdict += "repeating the reading"
+        standing = board.standing(winner, lambda found: found.rmse[0.0])
+        verdict = f"{standing}: its RMSE is {1 - best:.1%} below that of repeating the reading"
         verdict += "." if best >= drawn else f", and {1 - best / drawn:.1%} below {drawing}'s."
     model = metrics["methods"][metrics["model"]]
     if np.isfinite(peak := model["scores"]["daily_peak"]):
@@ -274,14 +276,13 @@ def _errors(title: str, methods: Metrics, note: str = "", noise: str | None = No
     def scores(method: Metrics) -> Metrics:
         return method["with_noise"][noise] if noise else method["scores"]
 
-    def cell(method: Metrics, column: Column) -> str:
+    def cell(method: Metrics, column: Column) -> Shown:
         seeds = [scores(seed)[column.key] for seed in method.get("seeds", ())]
         spread = f" ± {np.std(seeds, ddof=1):.2g}" if len(seeds) > 1 else ""
-        return number(scores(method)[column.key], column.form) + spread
+        return Shown(scores(method)[column.key], spread)
 
-    names = ranking({name: scores(method) for name, method in methods.items()}, "rmse_ratio")
-    rows = {name: {x.key: cell(methods[name], x) for x in _ERRORS} for name in names}
-    return score_table(title, rows, _ERRORS, note)._replace(best=0)
+    rows = {name: {x.key: cell(method, x) for x in _ERRORS} for name, method in methods.items()}
+    return score_table(title, rows, _ERRORS, note, rank_by="rmse_ratio")
 
 
 def _peaks(title: str, methods: Metrics, note: str = "") -> Table:

@@ -90,7 +90,8 @@ class ApplianceExperiment(Experiment):
         best = next(name for name in errors if name != NAIVE)
         if errors[best] < errors[NAIVE]:
             gain = 1 - errors[best] / errors[NAIVE]
-            verdict = f"{best} is best: its scaled MSE is {gain:.1%} below that of persistence."
+            standing = self.board.standing(best, lambda x: x.scaled_mse.groupby("meter").mean())
+            verdict = f"{standing}: its scaled MSE is {gain:.1%} below that of persistence."
         else:
             verdict = (
                 f"No method beats persistence, whose scaled MSE is {errors[NAIVE]:.3g}. "
@@ -152,11 +153,11 @@ class MutualLearning(FederatedExperiment, ApplianceExperiment):
 def _scores(scores: Mapping[str, Metrics]) -> Table:
     rows = 1000 * pd.DataFrame(scores).T
     rows["coverage_80"] = (rows.coverage_80 / 1000).drop(NAIVE)
-    columns = [Column("scaled_mse", "scaled MSE × 1000", "{:.4g}")]
+    columns = [Column("scaled_mse", "scaled MSE × 1000", "{:.4g}", 0)]
     for other in (x for x in (NAIVE, "fedavg") if scores.get(x, {}).get("scaled_mse")):
         rows[other] = 1 - rows.scaled_mse / rows.scaled_mse[other]
-        columns.append(Column(other, f"gain over {other}", "{:+.1%}"))
-    columns += [Column("rmse", "RMSE W", "{:.1f}"), Column("mae", "MAE W", "{:.1f}"), COVERAGE]
+        columns.append(Column(other, f"gain over {other}", "{:+.1%}", 1))
+    columns += [Column(x, f"{x.upper()} W", "{:.1f}", 0) for x in ("rmse", "mae")] + [COVERAGE]
     note = (
         "Means over the appliances of all homes. Scaled errors are shares of an appliance's range "
         "in its training span, and leave out one that never ran there. "
@@ -168,10 +169,9 @@ def _scores(scores: Mapping[str, Metrics]) -> Table:
 
 def _by_appliance(metrics: Metrics, labels: list[str]) -> Table:
     found = {name: metrics["methods"][name]["appliances"] for name in labels}
-    rows = [
-        [name, *(f"{1000 * one['rmse']:.1f}" for one in found[name].values())] for name in found
-    ]
-    return Table("RMSE of each appliance, in W", ["method", *found[NAIVE]], rows)
+    rows = {name: {x: 1000 * one["rmse"] for x, one in own.items()} for name, own in found.items()}
+    columns = [Column(appliance, appliance, "{:.1f}", 0) for appliance in found[NAIVE]]
+    return score_table("RMSE of each appliance, in W", rows, columns)
 
 
 def _examples(run: ApplianceExperiment, label: str) -> Chart:

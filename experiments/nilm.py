@@ -32,7 +32,7 @@ from meterax.experiments.runs.report import (
     score_table,
 )
 from meterax.experiments.runs.run_flags import Variant
-from meterax.experiments.runs.scoreboard import Trial
+from meterax.experiments.runs.scoreboard import Standing, Trial
 from meterax.nilm.disaggregator import save_disaggregator
 from meterax.nilm.labels import appliance_names
 from meterax.nilm.scoring import SAE_READINGS, DisaggregationTest, Estimated
@@ -49,9 +49,9 @@ from meterax.synthetic.households import Simulation
 BASELINE = "always_off"
 
 _TABLES = {
-    "mae_w": ("MAE in W", "{:.1f}", "Means over test homes and seeds."),
-    "sae_w": ("SAE in W", "{:.1f}", f"The error of the mean over {SAE_READINGS:,} readings."),
-    "f1": ("F1 of being on", "{:.2f}", "A dash: the appliance neither ran nor was said to."),
+    "mae_w": ("MAE in W", "{:.1f}", 0, "Means over test homes and seeds."),
+    "sae_w": ("SAE in W", "{:.1f}", 0, f"The error of the mean over {SAE_READINGS:,} readings."),
+    "f1": ("F1 of being on", "{:.2f}", 1, "A dash: the appliance neither ran nor was said to."),
 }
 
 _SHOWN = pd.Timedelta(hours=3)
@@ -120,10 +120,10 @@ class Disaggregation(FederatedExperiment):
         }
         scores = dict(sorted(scores.items(), key=lambda pair: pair[1].mae_w.iloc[-1]))
         tables = []
-        for key, (title, form, note) in _TABLES.items():
-            columns = [Column(name, name, form) for name in scores[BASELINE].index]
+        for key, (title, form, ideal, note) in _TABLES.items():
+            columns = [Column(name, name, form, ideal) for name in scores[BASELINE].index]
             rows = {label: found[key] for label, found in scores.items()}
-            tables.append(score_table(title, rows, columns, note)._replace(best=0))
+            tables.append(score_table(title, rows, columns, note))
         note = "Means over seeds. Methods with other losses or augmentation are not comparable."
         curves = learning_curves(self.board.histories, note, "step")
         charts = [_examples(self, metrics["model"]), *curves]
@@ -131,7 +131,9 @@ class Disaggregation(FederatedExperiment):
             f"{self.subject} at {self.step}: trained on {name_some(self.training.meters, 4)}, "
             f"tested on {name_some(self.test.readings.meters, 4)}"
         )
-        verdict = _verdict({label: found.mae_w.iloc[-1] for label, found in scores.items()})
+        mae = {label: found.mae_w.iloc[-1] for label, found in scores.items()}
+        standing = self.board.standing(next(iter(mae)), lambda x: x.mae_w.groupby("meter").mean())
+        verdict = _verdict(mae, standing)
         return Report("Disaggregation", subtitle, verdict, tables, charts)
 
 
@@ -177,7 +179,7 @@ def _by_appliance(scores: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([means, means.mean().to_frame("mean").T])
 
 
-def _verdict(mae: Mapping[str, float]) -> str:
+def _verdict(mae: Mapping[str, float], standing: Standing) -> str:
     best, second, *_ = mae
     if mae[best] >= mae[BASELINE]:
         other = second if best == BASELINE else best
@@ -185,7 +187,7 @@ def _verdict(mae: Mapping[str, float]) -> str:
             f"No method beats always-off's {mae[BASELINE]:.1f} W. {other} has {mae[other]:.1f} W."
         )
     return (
-        f"{best} is best: its mean MAE is {mae[best]:.1f} W, "
+        f"{standing}: its mean MAE is {mae[best]:.1f} W, "
         f"{1 - mae[best] / mae[BASELINE]:.0%} below always-off's {mae[BASELINE]:.1f} W."
     )
 

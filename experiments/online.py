@@ -219,10 +219,10 @@ def _table(run: Online, prequential: Mapping[str, Mapping[str, float]]) -> Table
         test = {"test_mae": homes.mae.mean(), "test_mse": (homes.rmse**2).mean()}
         rows[label] = {**test, **prequential.get(label, {}), **next(iter(entry.facts), {})}
     columns = [
-        Column("test_mae", "test MAE", "{:.4g}"),
-        Column("test_mse", "test MSE", "{:.4g}"),
-        Column("mae", "stream MAE", "{:.4g}"),
-        Column("mse", "stream MSE", "{:.4g}"),
+        Column("test_mae", "test MAE", "{:.4g}", 0),
+        Column("test_mse", "test MSE", "{:.4g}", 0),
+        Column("mae", "stream MAE", "{:.4g}", 0),
+        Column("mse", "stream MSE", "{:.4g}", 0),
         Column("hard_batches", "hard batches", "{:,.0f}"),
         Column("tunings", "tunings", "{:,.0f}"),
         SECONDS,

@@ -32,6 +32,7 @@ from meterax.experiments.runs.report import (
     Column,
     Metrics,
     Report,
+    Shown,
     Table,
     learning_curves,
     number,
@@ -109,7 +110,8 @@ class Generation(Experiment):
         curves = learning_curves(self.board.histories, _CURVES_NOTE, "step")
         charts = [_examples(self, metrics["model"]), _shapes(self), *curves]
         best, mae = next((label, found.mae) for label, found in means.items())
-        verdict = f"{best} is best. " * (len(means) > 1) + (
+        standing = self.board.standing(best, lambda scores: scores.mae["TSTR"])
+        verdict = f"{standing}. " * (len(means) > 1) + (
             f"A forecaster trained on samples of {best} has an MAE of {mae['TSTR']:.3g} kW on "
             f"real readings. Training on real ones gives {mae['TRTR']:.3g}, and persistence "
             f"{persistence.mae:.3g}. Synthetic data is no privacy guarantee."
@@ -132,23 +134,23 @@ def _by_test(scores: pd.DataFrame) -> pd.DataFrame:
 
 
 def _usefulness(means: Mapping[str, pd.DataFrame], persistence: pd.Series) -> Table:
-    def cell(scores: pd.Series) -> str:
-        return f"{number(scores.mae, '{:.4g}')} / {number(scores.mape, '{:.1f}')}"
+    def cell(scores: pd.Series) -> Shown:
+        return Shown(scores.mae, f" / {number(scores.mape, '{:.1f}')}")
 
-    rows = [
-        [
-            label,
-            *(cell(found.loc[test]) for test in TESTS),
-            number(found.mae["TSTR"] / found.mae["TRTR"]),
-        ]
+    rows: dict[str, dict[str, object]] = {
+        label: {test: cell(found.loc[test]) for test in TESTS}
+        | {"ratio": found.mae["TSTR"] / found.mae["TRTR"]}
         for label, found in means.items()
-    ]
-    rows.append(["persistence", cell(persistence), *[""] * 4])
+    }
+    rows["persistence"] = {test: cell(persistence) for test in ("TRTR", "TSTR")}
+    # Samples that are easy to forecast are not therefore good, so only TSTR has a best.
+    columns = [Column(test, test, "{:.4g}", 0 if test == "TSTR" else None) for test in TESTS]
+    columns.append(Column("ratio", "TSTR ÷ TRTR", ideal=0))
     note = (
         "An LSTM forecasts one step ahead. TSTR is trained on synthetic readings and tested on "
         "real ones, and so on. Means over meters and seeds."
     )
-    return Table("MAE in kW / MAPE in %", ["method", *TESTS, "TSTR ÷ TRTR"], rows, note, 0)
+    return score_table("MAE in kW / MAPE in %", rows, columns, note)
 
 
 def _likeness(metrics: Metrics, labels: list[str]) -> Table:

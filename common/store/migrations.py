@@ -38,6 +38,18 @@ _FIRST_RESULTS = (
 _FIRST_WEIGHTS = {"weights": "analog-1.npz"}
 # The defaults of that time. Such a training may go on with today's.
 _FIRST_FINE_TUNING = {"settings.rounds": "200", "settings.server_rate": "0.0008"}
+# By command, the methods whose `paper` preset has changed since, and their settings of that time.
+_FIRST_PAPER_RATES = {
+    "federated": (
+        "fedavg afl clustered hierarchical individual centralized scaffold ditto",
+        {"client_rate": "0.01"},
+    ),
+    "coldstart": (
+        "tmaml federated_tmaml pretrained fedavg all",
+        {"rate": "0.1", "transfer_rate": "0.1", "gradient_clip": "0.2"},
+    ),
+    "online": ("adaptive all", {"held_out": "True"}),
+}
 _RUN_START = '{"format_version"'
 # Muon's momentum was a decaying sum, and is now this share of it: a decaying mean.
 _MUON_MEAN_OF_SUM = 0.1
@@ -51,10 +63,12 @@ def run_facts(facts: dict[str, Any], command: str, known_flags: set[str]) -> dic
     A run that does not name its command is taken for one of `command` if its flags fit that.
     """
     flags = {name: text for name, text in facts["flags"].items() if name not in _REMOVED_FLAGS}
+    fits = flags.keys() <= known_flags and _ALWAYS.get(command, "seed") in flags
+    if "weights" not in facts and "methods" not in facts and flags.get("preset") == "paper":
+        flags = _with_first_paper_rates(facts.get("command", command), flags)
     facts = _FIRST_WEIGHTS | facts
     if "command" in facts:
         return facts | {"flags": flags}
-    fits = flags.keys() <= known_flags and _ALWAYS.get(command, "seed") in flags
     return facts | {"command": fits and command, "flags": _with_first_presets(command, flags)}
 
 
@@ -74,6 +88,16 @@ def _with_first_presets(command: str, flags: dict[str, str]) -> dict[str, str]:
         flags = _with_own_settings(flags, "mat_conv", encoder="conv", **sizes)
         return {"sigma": "0.4", "augment": "0.7"} | flags
     return flags
+
+
+def _with_first_paper_rates(command: str, flags: dict[str, str]) -> dict[str, str]:
+    """Spells out the rates that an unfinished run of the `paper` preset began with."""
+    if command not in _FIRST_PAPER_RATES or flags.get("architecture") == "lstm":
+        return flags
+    methods, settings = _FIRST_PAPER_RATES[command]
+    if {entry.split(":")[0] for entry in flags["method"].split(",")} <= set(methods.split()):
+        return settings | flags
+    return _with_own_settings(flags, f"(?:{'|'.join(methods.split())})", **settings)
 
 
 def _with_own_settings(flags: dict[str, str], method: str, **settings: object) -> dict[str, str]:

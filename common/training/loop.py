@@ -48,20 +48,24 @@ class Monitor:
         checkpoint: a folder for progress. If it holds some, training goes on from there.
             Progress that was made with another algorithm, other settings or other data is refused.
         progress: called with the steps done and the steps in all.
+        log: called with each new record of the history, as soon as it is made. In a training of
+            several stages, its `step` counts on through them.
     """
 
     checkpoint: Path | None = None
     progress: Callable[[int, int], None] | None = None
+    log: Callable[[Record], object] | None = None
 
     def stage(self, name: str, before: int, total: int, worth: int = 1) -> "Monitor":
         """Makes the monitor of one of several trainings, which follows `before` of `total` steps.
 
         Each of its own steps is `worth` that many of those.
         """
-        progress = self.progress
+        progress, log = self.progress, self.log
         return type(self)(
             self.checkpoint and self.checkpoint / name,
             progress and (lambda done, _: progress(before + worth * done, total)),
+            log and (lambda record: log(record | {"step": before + worth * record["step"]})),
         )
 
 
@@ -81,7 +85,7 @@ def claim(monitor: Monitor | None, arguments: Mapping[str, object]) -> Monitor:
         name: value for name, value in arguments.items() if name not in ("monitor", "engine")
     }
     checkpoints.record_problem(Path(monitor.checkpoint), problem)
-    return CheckedMonitor(Path(monitor.checkpoint), monitor.progress)
+    return CheckedMonitor(Path(monitor.checkpoint), monitor.progress, monitor.log)
 
 
 def repeat(
@@ -172,6 +176,8 @@ def train(
             known = np.ma.masked_invalid(np.asarray(losses))
             record["validation"] = float(known.mean()) if known.count() else float("nan")
         history.append(record)
+        if monitor.log:
+            monitor.log(dict(record))
         if monitor.progress:
             monitor.progress(stop, steps)
         overdue = time.monotonic() - saved_at > _CHECKPOINT_SECONDS

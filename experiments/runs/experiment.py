@@ -149,7 +149,8 @@ class Experiment:
             report = report._replace(verdict=report.verdict + caveat)
         for name, frames in self.result_tables(metrics).items():
             write_table(frames, folder.result(name))
-        folder.write_text("table.tex", latex(report.tables[0]))
+        for name, table in {"table.tex": report.tables[0], **report.exports}.items():
+            folder.write_text(name, latex(table))
         folder.write_text("report.html", render(report, _facts(folder, metrics)))
         folder.finish(metrics)
         print(report.subtitle)

@@ -40,6 +40,8 @@ _USUAL_RESULTS = (
     "curves.csv",
     "comparisons.csv",
     "table.tex",
+    "seeds.tex",
+    "pairs.tex",
 )
 _NOT_PART_OF_THE_RESULT = ("out", "resume", "overwrite", *machines.FLAG_NAMES)
 _PACKAGES = ("meterax", "jax", "flax", "optax", "numpy", "pandas")

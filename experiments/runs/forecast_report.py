@@ -1,7 +1,7 @@
 """Makes the verdict, tables and charts of a forecast report."""
 
 import collections
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -28,27 +28,25 @@ from meterax.experiments.runs.report import (
     score_table,
     shortened,
 )
-from meterax.experiments.runs.scoreboard import Entry, Scoreboard
+from meterax.experiments.runs.scoreboard import Entry, Scoreboard, Standing
 from meterax.forecasting.networks.baselines import REFERENCE
 from meterax.forecasting.scoring import Backtest
 
 _MOST_GROUPS, _MOST_PAIRS, _MOST_SUMS = 20, 30, 4
 _EXAMPLE_DAYS, _MOST_EXAMPLE_POINTS = 5, 2000
 _MOST_ZEROS = 0.05
-_PINBALL = Column("pinball", "pinball kW", "{:.3g}")
-_INTERVAL = Column("interval", "95% interval")
+_PINBALL = Column("pinball", "pinball kW", "{:.3g}", 0)
+_INTERVAL = Column("interval", "95% over homes")
 
 
-def _ranking(metrics: Metrics, group: str = "scores") -> list[str]:
-    ratios = {name: found[group]["rmse_ratio"] for name, found in metrics["methods"].items()}
-    return ranking(ratios, "median")
+def by_headline(metrics: Metrics) -> list[str]:
+    return ranking({name: headline(x) for name, x in metrics["methods"].items()}, "median")
 
 
-def forecast_verdict(metrics: Metrics) -> str:
-    """Says which method won, and by how much."""
-    group, honest = ("honest_households", "honest ") if metrics["faulty"] else ("scores", "")
-    winner, second, *_ = _ranking(metrics, group)
-    ratio, next_ratio = (metrics["methods"][name][group]["rmse_ratio"] for name in (winner, second))
+def forecast_verdict(metrics: Metrics, standing: Standing) -> str:
+    """Says which method won or tied, and by how much it beats the seven-day mean."""
+    winner, second, *_ = by_headline(metrics)
+    ratio, next_ratio = (headline(metrics["methods"][name]) for name in (winner, second))
     if np.isnan(ratio["median"]):
         return "The seven-day mean makes no error on these readings, so methods cannot be ranked."
     if winner == REFERENCE:
@@ -58,9 +56,10 @@ def forecast_verdict(metrics: Metrics) -> str:
         )
     lead = f"its RMSE is {1 - ratio['median']:.1%} below the seven-day mean's"
     if metrics["households"] == 1:
-        return f"{winner} is best: {lead}."
+        return f"{standing}: {lead}."
+    honest = "honest " * bool(metrics["faulty"])
     span = f"{1 - ratio['high']:.1%} to {1 - ratio['low']:.1%}"
-    return f"{winner} is best: for the median {honest}household {lead} (95% interval {span})."
+    return f"{standing}: for the median {honest}household {lead} (95% over homes: {span})."
 
 
 def totals_verdict(metrics: Metrics) -> str:
@@ -87,18 +86,19 @@ def covariates_caveat(metrics: Metrics) -> str:
     )
 
 
-def score_tables(metrics: Metrics) -> list[Table]:
-    """Makes a table for each group of households that the run has."""
+def score_tables(metrics: Metrics, tied: Collection[str]) -> list[Table]:
+    """Makes a table for each group of households. In the first, the `tied` methods are bold."""
     count, honest, new = (metrics[f"{kind}households"] for kind in ("", "honest_", "new_"))
     titles = {
         "honest_households": honest and f"On the {counted(honest, 'honest household')}",
         "scores": "Test scores" + f", median of {count} households" * (count > 1),
         "new_households": new and f"On {counted(new, 'household')} never trained on",
     }
-    return [_scores(metrics, group, title) for group, title in titles.items() if title]
+    first, *others = ((group, title) for group, title in titles.items() if title)
+    return [_scores(metrics, *first, tied), *(_scores(metrics, *other) for other in others)]
 
 
-def _scores(metrics: Metrics, group: str, title: str) -> Table:
+def _scores(metrics: Metrics, group: str, title: str, tied: Collection[str] = ()) -> Table:
     scores = {}
     for name, method in metrics["methods"].items():
         ratio = method[group]["rmse_ratio"]
@@ -110,16 +110,18 @@ def _scores(metrics: Metrics, group: str, title: str) -> Table:
     of_mape = f"MAPE leaves out readings of zero ({zeros:.1%}); MAAPE, in radians, keeps them."
     of_mape = of_mape if sound else "Readings near zero make MAPE meaningless. MAAPE is in radians."
     note = (
-        "The RMSE ratio is a household's RMSE divided by that of its seven-day mean; the interval "
-        "is a bootstrap over households, and the worst tenth is the mean of the highest ratios. "
+        "The RMSE ratio is a household's RMSE divided by that of its seven-day mean, averaged over "
+        "any seeds. Its 95% interval is a bootstrap over the homes, and says nothing of other "
+        "seeds. The worst tenth is the mean of the highest ratios. "
         f"{of_mape} CRPS is twice the mean pinball loss of the nine deciles, and pinball "
         "the mean of q10 and q90. Coverage is the share of readings from q10 to q90, ideally 0.8."
     )
-    ratios = RMSE_RATIO, _INTERVAL, Column("worst", "worst tenth")
-    of_mean = RMSE, MAE, *[MAPE] * bool(sound), Column("maape", "MAAPE")
-    of_deciles = Column("median_mae", "q50's MAE", "{:.4g}"), Column("crps", "CRPS kW", "{:.3g}")
-    columns = [*ratios, *of_mean, *of_deciles, _PINBALL, COVERAGE]
-    return score_table(title, scores, columns, note, rank_by="rmse_ratio")
+    ratios = RMSE_RATIO, _INTERVAL, Column("worst", "worst tenth", ideal=0)
+    of_mean = RMSE, MAE, *[MAPE] * bool(sound), Column("maape", "MAAPE", ideal=0)
+    of_median = Column("median_mae", "q50's MAE", "{:.4g}", 0)
+    of_quantiles = of_median, Column("crps", "CRPS kW", "{:.3g}", 0), _PINBALL, COVERAGE
+    columns = [*ratios, *of_mean, *of_quantiles]
+    return score_table(title, scores, columns, note, rank_by="rmse_ratio", tied=tied)
 
 
 def significance_table(metrics: Metrics) -> Table:
@@ -179,9 +181,9 @@ def day_table(metrics: Metrics) -> list[Table]:
     return [score_table("Peak and energy of a day", shown, columns, note, first="of")]
 
 
-def seed_table(metrics: Metrics) -> list[Table]:
+def seed_table(metrics: Metrics, tied: Collection[str]) -> list[Table]:
     """Shows the headline score of several seeds, and the papers' best, average and worst."""
-    rows = []
+    rows, cases = {}, ("best", "average", "worst")
     for name, method in metrics["methods"].items():
         scores = [seed["scores"] for seed in method.get("seeds", [method])]
         pairs = np.array(sorted((s["nrmse"]["mean"], s["mape"]["mean"]) for s in scores))
@@ -189,17 +191,18 @@ def seed_table(metrics: Metrics) -> list[Table]:
             f"{number(mape, '{:.1f}')} / {number(rmse, '{:.4f}')}"
             for rmse, mape in (pairs[0], pairs.mean(0), pairs[-1])
         )
-        found = method.get("over_seeds") or {"mean": scores[0]["rmse_ratio"]["median"]}
-        rows.append(
-            [name, number(found["mean"]), interval(found) if "low" in found else "–", *papers]
-        )
+        found = method.get("over_seeds") or {"mean": headline(method)["median"]}
+        rows[name] = {"rmse_ratio": found["mean"], **dict(zip(cases, papers, strict=True))}
+        rows[name]["interval"] = interval(found) if "low" in found else None
     several = any("over_seeds" in method for method in metrics["methods"].values())
     note = (
-        "The RMSE ratio is the mean over seeds of the median household's, with Student's interval. "
-        "The others are means over households of MAPE in % / RMSE as a share of the home's range."
+        "The RMSE ratio is the mean over seeds of the median household's. Its 95% interval is "
+        "Student's over the seeds, and says nothing of other homes. For the best, the average and "
+        "the worst seed, the means over households of MAPE in % / RMSE as a share of the home's "
+        "range follow."
     )
-    columns = ["method", "RMSE ratio", "95% interval", "best", "average", "worst"]
-    return [Table("Seeds", columns, rows, note)] * several
+    columns = [RMSE_RATIO, Column("interval", "95% over seeds"), *(Column(x, x) for x in cases)]
+    return [score_table("Seeds", rows, columns, note, "rmse_ratio", tied=tied)] * several
 
 
 def pair_table(metrics: Metrics) -> list[Table]:
@@ -225,7 +228,7 @@ def spread_chart(board: Scoreboard, metrics: Metrics) -> Chart:
         "Boxes hold the middle half of the households, and whiskers the middle 90%. "
         "Left of the line, a method beats the seven-day mean.",
     )
-    labels = [label for label in reversed(_ranking(metrics)) if label != REFERENCE]
+    labels = [label for label in reversed(by_headline(metrics)) if label != REFERENCE]
     ratios = [board[label].households.rmse_ratio.dropna() for label in labels]
     with chart.draw(height=0.9 + 0.35 * len(labels)) as (axes,):
         axes.axvline(1, color="#495057", linewidth=1)

@@ -9,7 +9,7 @@ import pandas as pd
 from meterax.common import processes
 from meterax.common.data import clock
 from meterax.common.data.readings import Readings
-from meterax.common.evaluation import compare_pairs, mean_interval
+from meterax.common.evaluation import mean_interval
 from meterax.experiments.forecast_flags import groups_and_ratings
 from meterax.experiments.runs import forecast_report
 from meterax.experiments.runs.experiment import Experiment
@@ -122,9 +122,7 @@ class ForecastExperiment(Experiment):
                 method["over_seeds"] = mean_interval(
                     [forecast_report.headline(seed)["median"] for seed in seeds]
                 )
-        errors = pd.DataFrame(
-            {label: board[label].households.rmse[honest] for label in board.labels}
-        )
+        self.compared = honest
         return {
             "horizon": test.horizon,
             "quantity": test.readings.channels[0],
@@ -137,13 +135,16 @@ class ForecastExperiment(Experiment):
             "honest_households": int((test.scored & groups["honest_households"]).sum()),
             "faulty": sorted(faulty),
             "methods": methods,
-            "pairwise": compare_pairs(errors).to_dict("records"),
+            "pairwise": board.pairs(self.errors_compared).to_dict("records"),
             "calibration": self.calibrations,
             "known_covariates": {label: names for label, names in self.covariates.items() if names},
             "diebold_mariano": {
                 x: test.significance(board[first].output, board[x].output) for x in others
             },
         }
+
+    def errors_compared(self, scores: pd.DataFrame) -> pd.Series:
+        return scores.rmse[self.compared]
 
     def result_tables(self, metrics: Metrics) -> dict[str, Frames]:
         pairs = {"comparisons.csv": pd.DataFrame(metrics["pairwise"])}
@@ -170,13 +171,20 @@ class ForecastExperiment(Experiment):
         subtitle = f"{what}{self.subject}, {ahead}, {tested(metrics)}"
         own, verdict, label = self.tables(metrics), self.verdict(), metrics["model"]
         first, rest = (own[:1], own[1:]) if verdict else ([], own)
+        leader, pairs = forecast_report.by_headline(metrics)[0], pd.DataFrame(metrics["pairwise"])
+        standing = self.board.standing(leader, self.errors_compared, pairs)
+        scores = forecast_report.score_tables(metrics, standing.tied)
+        seeds = forecast_report.seed_table(metrics, standing.tied)
+        paired = forecast_report.pair_table(metrics)
+        exports = {"table.tex": first or scores, "seeds.tex": seeds, "pairs.tex": paired}
         tables = [
             *first,
             *forecast_report.totals_table(metrics),
             *forecast_report.day_table(metrics),
+            *scores,
+            *rest,
+            *seeds,
         ]
-        tables += [*forecast_report.score_tables(metrics), *rest]
-        tables += forecast_report.seed_table(metrics)
         more: list[Table | Chart] = [
             *(
                 [forecast_report.totals_chart(self.totals[label].frame, label)]
@@ -193,13 +201,13 @@ class ForecastExperiment(Experiment):
             *self.sections(metrics),
             *forecast_report.bytes_chart(self.board.curves(), metrics),
             *forecast_report.sweep_charts(metrics),
-            *forecast_report.pair_table(metrics),
+            *paired,
             forecast_report.significance_table(metrics),
             *traffic_table(metrics),
         ]
-        verdict = (
-            verdict
-            or forecast_report.totals_verdict(metrics) + forecast_report.forecast_verdict(metrics)
-        ) + forecast_report.covariates_caveat(metrics)
+        of_meters = forecast_report.forecast_verdict(metrics, standing)
+        verdict = verdict or forecast_report.totals_verdict(metrics) + of_meters
+        verdict += forecast_report.covariates_caveat(metrics)
         verdict = " ".join([verdict, *dict.fromkeys(self.caveats.values())])
-        return Report(self.title, subtitle, verdict, tables, more)
+        files = {name: found[0] for name, found in exports.items() if found}
+        return Report(self.title, subtitle, verdict, tables, more, files)

@@ -3,7 +3,8 @@
 import base64
 import contextlib
 import io
-from collections.abc import Iterator, Mapping, Sequence
+import textwrap
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -42,36 +43,44 @@ _LATEX = str.maketrans(
     {mark: f"\\{mark}" for mark in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "–": "--", "±": r"$\pm$", "×": r"$\times$"}
-    | {"÷": r"$\div$", "²": "$^2$", "ε": r"$\varepsilon$"}
+    | {"÷": r"$\div$", "²": "$^2$", "−": "$-$", "ε": r"$\varepsilon$"}
 )
 
 Metrics = Mapping[str, Any]
 
 
 class Column(NamedTuple):
-    """Says under which heading and in which format a table shows the score of a `key`."""
+    """Says how a table shows the score of a `key`. The score nearest to an `ideal` is best."""
 
     key: str
     heading: str
     form: str = "{:.3f}"
+    ideal: float | None = None
 
 
-RMSE_RATIO = Column("rmse_ratio", "RMSE ratio")
-RMSE = Column("rmse", "RMSE kW", "{:.4g}")
-MAE = Column("mae", "MAE kW", "{:.4g}")
-MAPE = Column("mape", "MAPE %", "{:.1f}")
-COVERAGE = Column("coverage_80", "coverage")
+class Shown(NamedTuple):
+    """Holds a score that a table shows with more text after it, such as its deviation."""
+
+    score: float
+    more: str
+
+
+RMSE_RATIO = Column("rmse_ratio", "RMSE ratio", ideal=0)
+RMSE = Column("rmse", "RMSE kW", "{:.4g}", 0)
+MAE = Column("mae", "MAE kW", "{:.4g}", 0)
+MAPE = Column("mape", "MAPE %", "{:.1f}", 0)
+COVERAGE = Column("coverage_80", "coverage", ideal=0.8)
 SECONDS = Column("seconds", "seconds", "{:,.0f}")
 
 
 class Table(NamedTuple):
-    """Holds text in rows. `best` is the row to stress."""
+    """Holds text in rows. `best` has the row and the column of each cell to set in bold."""
 
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
     note: str = ""
-    best: int | None = None
+    best: Collection[tuple[int, int]] = ()
 
 
 class Chart:
@@ -110,16 +119,20 @@ def figure(
 
 
 class Report(NamedTuple):
-    """Holds the `tables` for the terminal and the page, and `more` for the page alone."""
+    """Holds the `tables` for the terminal and the page, and `more` for the page alone.
+
+    `exports` are tables for LaTeX by their files' names. By default table.tex is the first table.
+    """
 
     title: str
     subtitle: str
     verdict: str
     tables: Sequence[Table]
     more: Sequence[Table | Chart]
+    exports: Mapping[str, Table] = {}
 
 
-def ranking(scores: Mapping[str, Any], key: str) -> list[str]:
+def ranking(scores: Mapping[str, Any], key: str | int) -> list[str]:
     """Lists the methods from the lowest score under `key`, with those that lack it last."""
     return sorted(scores, key=lambda name: np.nan_to_num(scores[name][key], nan=np.inf))
 
@@ -131,21 +144,38 @@ def score_table(
     note: str = "",
     rank_by: str | None = None,
     first: str = "method",
+    tied: Collection[str] = (),
 ) -> Table:
     """Makes a table with a row for each entry of `scores`, which holds its values by key.
 
-    Text is shown as it is, and a missing value as a dash. With `rank_by`, the row with the lowest
-    value of that key comes first and is stressed. `first` heads the column of the rows' names.
+    Text is shown as it is, and a missing value as a dash. `first` heads the column of the rows'
+    names. Each column's best score is bold, as are those that read the same. With `rank_by`, the
+    rows are sorted by that key, and the scores of the `tied` rows under it are bold too.
     """
 
-    def cell(name: str, column: Column) -> str:
+    def shown(name: str, column: Column) -> tuple[float, str, str]:
         value = scores[name].get(column.key)
-        return value if isinstance(value, str) else number(value, column.form)
+        if isinstance(value, str):
+            return np.nan, value, ""
+        score, more = value if isinstance(value, Shown) else (value, "")
+        return np.nan if score is None else score, number(score, column.form), more
 
-    names = ranking(scores, rank_by) if rank_by else scores
-    rows = [[name, *(cell(name, column) for column in columns)] for name in names]
-    headings = [first, *(column.heading for column in columns)]
-    return Table(title, headings, rows, note, 0 if rank_by else None)
+    ranked = next((x for x in columns if x.key == rank_by), None)
+    names = ranking({x: shown(x, ranked) for x in scores}, 0) if ranked else list(scores)
+    rows, best = [[name] for name in names], set[tuple[int, int]]()
+    for at, column in enumerate(columns, 1):
+        cells = [shown(name, column) for name in names]
+        for row, (_, text, more) in zip(rows, cells, strict=True):
+            row.append(text + more)
+        known = [cell for cell in cells if np.isfinite(cell[0])]
+        if (ideal := column.ideal) is not None and len(known) > 1:
+            nearest = min(known, key=lambda cell: abs(cell[0] - ideal))[1]
+            best |= {(row, at) for row, cell in enumerate(cells) if cell[1] == nearest}
+            best |= {(names.index(name), at) for name in tied if column == ranked}
+    if best:
+        also = f", or ties with the best under {ranked.heading}" if ranked and tied else ""
+        note = f"{note} A bold score is the best of its column{also}.".lstrip()
+    return Table(title, [first, *(column.heading for column in columns)], rows, note, best)
 
 
 def seed_means(metrics: Metrics) -> dict[str, pd.Series]:
@@ -177,15 +207,20 @@ def traffic_table(metrics: Metrics) -> list[Table]:
 
 
 def latex(table: Table) -> str:
-    """Writes a `tabular` for the booktabs package, in ASCII wherever the names are."""
+    """Writes a `tabular` for the booktabs package, in ASCII wherever the names are.
 
-    def line(cells: Sequence[str], bold: bool = False) -> str:
-        escaped = (cell.translate(_LATEX) for cell in cells)
-        return " & ".join(rf"\textbf{{{cell}}}" if bold else cell for cell in escaped) + r" \\"
+    The title and the note stand above it as comments, ready to be used as a caption.
+    """
+
+    def line(cells: Sequence[str], row: int = -1) -> str:
+        texts = [cell.translate(_LATEX) for cell in cells]
+        texts = [rf"\textbf{{{x}}}" if (row, at) in table.best else x for at, x in enumerate(texts)]
+        return " & ".join(texts) + r" \\"
 
     begin = rf"\begin{{tabular}}{{l{'r' * (len(table.columns) - 1)}}}"
-    head = [f"% {table.title}", begin, r"\toprule", line(table.columns), r"\midrule"]
-    rows = [line(row, number == table.best) for number, row in enumerate(table.rows)]
+    caption = textwrap.wrap(f"{table.title}. {table.note}".translate(_LATEX), 98)
+    head = [*(f"% {x}" for x in caption), begin, r"\toprule", line(table.columns), r"\midrule"]
+    rows = [line(cells, row) for row, cells in enumerate(table.rows)]
     return "\n".join([*head, *rows, r"\bottomrule", r"\end{tabular}", ""])
 
 
@@ -193,8 +228,8 @@ def print_table(table: Table) -> None:
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
     for number, name in enumerate(table.columns):
         shown.add_column(Text(name), justify="right" if number else "left", no_wrap=True)
-    for number, row in enumerate(table.rows):
-        shown.add_row(*map(Text, row), style="bold" if number == table.best else None)
+    for row, cells in enumerate(table.rows):
+        shown.add_row(*(Text(x, "bold" * ((row, at) in table.best)) for at, x in enumerate(cells)))
     print(f"\n{table.title}")
     Console(width=1000).print(shown)
 

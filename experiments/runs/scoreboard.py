@@ -4,12 +4,18 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import pandas as pd
 
+from meterax.common.evaluation import compare_pairs
 from meterax.common.training.loop import METRIC, Record
 
 _RECORDED = ["step", "loss", "updates", "validation", "bytes_down", "bytes_up"]
 _CURVE_COLUMNS = ["method", "seed", "round", "training_loss", "validation_loss", *_RECORDED[-2:]]
+_SIGNIFICANT = 0.05
+
+# Picks each household's error from a table of scores.
+Errors = Callable[[pd.DataFrame], pd.Series]
 
 
 class Trial(NamedTuple):
@@ -59,6 +65,27 @@ class Entry:
         return summary(self.households) | {"seeds": [f | summary(s) for f, s in seeds]}
 
 
+class Standing(NamedTuple):
+    """Says whether the `leader` is really best. As text, it is the start of a verdict.
+
+    Attributes:
+        leader: the method with the lowest error.
+        tied: for each method that it does not beat for sure, the reason.
+        tested: whether there were enough households or seeds to find that out.
+    """
+
+    leader: str
+    tied: dict[str, str]
+    tested: bool
+
+    def __str__(self) -> str:
+        if self.tied:
+            *others, last = (f"{label} ({why})" for label, why in self.tied.items())
+            return f"{self.leader} ties with {', '.join(others)}{' and ' * bool(others)}{last}"
+        untested = "leads, with too few households and seeds for a test"
+        return f"{self.leader} {'is best' if self.tested else untested}"
+
+
 class Scoreboard(dict[str, Entry]):
     def add(
         self,
@@ -103,6 +130,34 @@ class Scoreboard(dict[str, Entry]):
 
     def metrics(self, summary: Callable[[pd.DataFrame], dict[str, Any]]) -> dict[str, Any]:
         return {label: self[label].metrics(summary) for label in self.labels}
+
+    def pairs(self, errors: Errors) -> pd.DataFrame:
+        """Runs the paired test of every two methods, on errors that are averaged over seeds."""
+        return compare_pairs(pd.DataFrame({x: errors(self[x].households) for x in self.labels}))
+
+    def standing(self, leader: str, errors: Errors, pairs: pd.DataFrame | None = None) -> Standing:
+        """The leader beats a method if it passes both tests, as far as the run allows them.
+
+        The `pairs` must find it better over the households, and its lead must be larger than the
+        range of either method's seeds.
+        """
+        pairs = self.pairs(errors) if pairs is None else pairs
+        unit, tied, tested = errors(self[leader].households), {}, True
+        seeds = {x: [(errors(found) / unit).median() for found in self[x].scores] for x in self}
+        for pair in pairs[(pairs.method == leader) | (pairs.other == leader)].itertuples():
+            other, sign = (pair.other, 1) if pair.method == leader else (pair.method, -1)
+            # Even winning in every household is no finding if there are too few of them.
+            can_test = len(pairs) * 2.0 ** (1 - pair.households) < _SIGNIFICANT
+            repeated = len(seeds[leader]) + len(seeds[other]) > 2
+            lead = np.mean(seeds[other]) - np.mean(seeds[leader])
+            if can_test and pair.p_holm >= _SIGNIFICANT:
+                tied[other] = f"p = {pair.p_holm:.2f}"
+            elif can_test and sign * pair.effect > 0:
+                tied[other] = "which the paired test prefers"
+            elif repeated and lead <= max(np.ptp(seeds[leader]), np.ptp(seeds[other])):
+                tied[other] = "within the range of the seeds"
+            tested &= can_test or repeated
+        return Standing(leader, tied, tested)
 
     def predictions(self, test: TestSpan) -> Iterator[pd.DataFrame]:
         return (with_method(x, f) for x in self.labels for f in test.frames(self[x].output))

@@ -31,6 +31,7 @@ class OnlineSettings:
     spread: bool = setting(True, "A hard batch shares its weight among its passes, to add no bias.")
     lifespan: int = setting(5, "Batches after which a hard one is dropped.", positive=True)
     trials: int = setting(6, "Learning rates that a tuning tries; 0 for no tuning.", most=1000)
+    held_out: bool = setting(True, "Judge a trial rate on targets that it has not learned.")
     tuning_threshold: float = setting(
         0.9, "A hard batch tunes if the mean MAE is above this multiple of the seven-day mean's."
     )
@@ -68,6 +69,7 @@ _PRESETS: dict[str, dict[str, Any]] = {
         "lifespan": 50,
         "rate": 0.001,
         "spread": False,
+        "held_out": False,
         "weight_decay": 0.0,
         "tuning_step": 1.0,
         "least_rate": 1e-6,
@@ -94,5 +96,5 @@ def idle_settings(method: str, s: OnlineSettings) -> dict[str, object]:
         "epochs lag least_gain rate weight_decay ema_step buffer_size trials": fixed,
         "buffer_threshold spread": fixed,
         "lifespan": fixed or not s.buffer_size,
-        "tuning_threshold tuning_step least_rate most_rate": fixed or not s.trials,
+        "held_out tuning_threshold tuning_step least_rate most_rate": fixed or not s.trials,
     }

@@ -4,8 +4,8 @@ The Online Adaptive RNN is Fekri's algorithm 2, with thresholds named as in the 
 buffer of hard batches (5.1.3), and tunes its rate with the tree-structured Parzen estimator
 (Bergstra et al. 2011), all inside `jit`.
 
-A trial rate is judged on the newest batch, after training on the one before and the buffer. Judged
-on what it has just learned, the highest stable rate would always win.
+Fekri judges a trial rate on the batches that it has just learned, which favours high rates. With
+`held_out` it is judged on the newest batch, after training on the one before and the buffer.
 
 Hard batches are mostly those of high load, so replaying them at full weight, as Fekri does, lifts
 every forecast. With `spread`, a hard batch counts no more over all its passes than any other.
@@ -178,7 +178,10 @@ class Adaptive:
             )
 
         def trial(rate: jax.Array) -> jax.Array:
-            params = trained(state.previous, False, rate)[0].params
+            params = trained(state.previous if settings.held_out else batch, False, rate)[0].params
+            if not settings.held_out:
+                samples, weights = self._merged(batch, False, buffer)
+                return recurrent.loss(params, statistics, scale(samples), weights)
             # Neighbouring windows share targets; only those that the trial has not met can judge.
             samples, leads = jnp.indices(newest.scored.shape)
             unmet = newest.scored & (samples + leads >= recurrent.windows.horizon - 1)

@@ -50,7 +50,9 @@ class ColdStartSettings(RecipeSettings):
     )
 
 
-# The thesis does not clip, but its rates β and ε diverge on summed losses. Its α does not.
+# The thesis's β = ε = 0.1 cannot be meant for its summed losses: a sum over n pairs has a curvature
+# of 2n along the output's bias, so any rate above 1/n diverges. Here β equals α, and validation
+# chooses ε.
 _PAPER: dict[str, Any] = {
     "lookback": 12,
     "clock": False,
@@ -59,10 +61,9 @@ _PAPER: dict[str, Any] = {
     "learn_rates": False,
     "summed": True,
     "optimizer": "sgd",
-    "rate": 0.1,
+    "rate": 0.001,
     "inner_rate": 0.001,
-    "transfer_rate": 0.1,
-    "gradient_clip": 0.2,
+    "gradient_clip": 0.0,
     "clip_inner": False,
 }
 # The baselines take plain steps, with no learned factor to rein them in.
@@ -70,7 +71,6 @@ _BASELINES: dict[str, Any] = {"inner_rate": 0.05}
 # From random weights, five steps would learn nothing. Validation chooses the rate.
 _ALONE: dict[str, Any] = {
     "transfer_steps": 200,
-    "transfer_rate": 0.0,
     "inner_rate": 0.05,
     "summed": False,
     "gradient_clip": 1.0,

@@ -52,6 +52,14 @@ def test_a_users_own_study_beats_the_seven_day_mean():
     assert example("own_study")["scores"].rmse_ratio.median() < 1
 
 
+def test_tensorboard_is_given_every_validation(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    history = example("with_tensorboard")["fitted"].history
+    (events,) = tmp_path.glob("runs/tensorboard/events.*")
+    validations = sum("validation" in record for record in history)
+    assert events.read_bytes().count(b"loss/validation") == validations > 1
+
+
 def test_a_users_own_model_is_meta_learned():
     found = example("own_maml")
     assert found["after"] < 0.3 * found["before"]

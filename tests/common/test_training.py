@@ -70,6 +70,25 @@ def test_an_interrupted_training_goes_on_to_the_same_result(tmp_path, monkeypatc
     assert seen == [2, 4, 6, 6, 8]
 
 
+def test_the_log_gets_each_record_as_it_is_made_and_cannot_change_it(tmp_path):
+    seen = []
+
+    def log(record):
+        seen.append(dict(record))
+        record.clear()
+
+    monitor = Monitor(tmp_path, lambda done, total: seen.append(done), log)
+    history = train(walk, 0.0, None, KEY, 4, 2, monitor=monitor).history
+    assert seen == [history[0], 2, history[1], 4]
+    assert history == train(walk, 0.0, None, KEY, 4, 2).history
+
+
+def test_the_logs_steps_count_on_through_stages():
+    seen = []
+    train(walk, 0.0, None, KEY, 4, 2, monitor=Monitor(log=seen.append).stage("late", 10, 22, 3))
+    assert [record["step"] for record in seen] == [16, 22]
+
+
 def test_a_checkpoint_finds_its_arrays_by_name(tmp_path):
     class Before(NamedTuple):
         a: float

@@ -11,7 +11,17 @@ import pytest
 
 from meterax.experiments.main import main
 from meterax.experiments.runs.outputs import write_table
-from meterax.experiments.runs.report import Table, latex
+from meterax.experiments.runs.report import (
+    COVERAGE,
+    MAE,
+    RMSE_RATIO,
+    SECONDS,
+    Shown,
+    Table,
+    latex,
+    score_table,
+)
+from meterax.experiments.runs.scoreboard import Scoreboard
 from meterax.synthetic import Simulation, simulate
 
 MEDIAN, MEAN = "fedavg:aggregator=median:compress=topk", "fedavg:cohort=5"
@@ -79,6 +89,48 @@ def test_the_guides_code_reads_the_run(run):
 
 def test_latex_escapes_names(run):
     assert re.search(r"weekly\\_mean}? &", (run / "table.tex").read_text())
-    made = latex(Table("T", ["a%", "b"], [[r"x_&{\~", "1–2"]], best=0))
-    assert r"\textbf{x\_\&\{\textbackslash{}\textasciitilde{}} & \textbf{1--2} \\" in made
-    assert r"a\% & b" in made
+    made = latex(Table("T", ["a%", "b"], [[r"x_&{\~", "1–2"]], "Of\nb.", best={(0, 1)}))
+    assert r"x\_\&\{\textbackslash{}\textasciitilde{} & \textbf{1--2} \\" in made
+    assert r"a\% & b" in made and made.startswith("% T. Of b.\n\\begin")
+
+
+def test_each_interval_is_exported_under_its_own_heading(run, metrics):
+    scores, seeds, pairs = ((run / f"{x}.tex").read_text() for x in ("table", "seeds", "pairs"))
+    method = metrics["methods"][MEDIAN]
+    over_homes, over_seeds = method["honest_households"]["rmse_ratio"], method["over_seeds"]
+    assert r"95\% over homes" in scores and "{low:.3f}--{high:.3f}".format(**over_homes) in scores
+    assert r"95\% over seeds" in seeds and "{low:.3f}--{high:.3f}".format(**over_seeds) in seeds
+    assert pairs.count(r"$\div$") == 10 and (scores + seeds + pairs).isascii()
+
+
+def test_each_column_has_its_own_best():
+    scores = {
+        "a": {"rmse_ratio": 0.95, "mae": 1.00001, "coverage_80": 0.79, "seconds": 1},
+        "b": {"rmse_ratio": 0.90, "mae": 1.0, "coverage_80": 0.6, "seconds": 2},
+        "c": {"rmse_ratio": 0.91, "mae": Shown(2.0, " ± 1"), "seconds": 3},
+    }
+    columns = RMSE_RATIO, MAE, COVERAGE, SECONDS
+    table = score_table("T", scores, columns, rank_by="rmse_ratio")
+    assert table.rows[1] == ["c", "0.910", "2 ± 1", "–", "3"]
+    assert table.best == {(0, 1), (0, 2), (2, 2), (2, 3)}
+    tied = score_table("T", scores, columns, rank_by="rmse_ratio", tied=["c"])
+    assert tied.best - table.best == {(1, 1)}
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "said"),
+    [
+        ([[1] * 8], [[1.1] * 8], "a is best"),
+        ([[1] * 8], [[1.01, 0.98, 1.03, 0.96, 1.05, 0.94, 1.07, 1.08]], "a ties with b (p = 0.46)"),
+        ([[1] * 8], [[0.9] * 8], "a ties with b (which the paired test prefers)"),
+        ([[0.9] * 8, [1.1] * 8], [[1.1] * 8], "a ties with b (within the range of the seeds)"),
+        ([[0.99], [1.01]], [[1.1], [1.11]], "a is best"),
+        ([[1] * 5], [[2] * 5], "a leads, with too few households and seeds for a test"),
+    ],
+)
+def test_a_tie_is_called_a_tie(ours, theirs, said):
+    board = Scoreboard()
+    for label, seeds in (("b", theirs), ("a", ours)):
+        for errors in seeds:
+            board.add(label, None, pd.DataFrame({"rmse": errors}))
+    assert str(board.standing("a", lambda scores: scores.rmse)) == said

@@ -106,7 +106,19 @@ def test_a_stored_run_resumes_from_its_checkpoint(meterax, folder, tmp_path, mon
     [
         ("federated", "method=profile preset=default", "architecture=profile"),
         ("federated", "method=profile preset=quick architecture=fcn", ""),
-        ("federated", "method=afl,profile preset=paper", "method=afl,profile:architecture=profile"),
+        (
+            "federated",
+            "method=afl,profile preset=paper",
+            "method=afl:client_rate=0.01,profile:architecture=profile",
+        ),
+        ("federated", "method=afl,fedavg preset=paper", "client_rate=0.01"),
+        ("federated", "method=fedavg preset=paper architecture=lstm", ""),
+        (
+            "coldstart",
+            "method=tmaml preset=paper history_days=1 rate=1",
+            "transfer_rate=0.1 gradient_clip=0.2",
+        ),
+        ("online", "method=adaptive preset=paper shift=1", "held_out=True"),
         (
             "nilm",
             "method=mat_conv preset=paper units=4 sigma=1",
