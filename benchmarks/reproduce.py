@@ -102,7 +102,7 @@ def row(name: str, claim: dict[str, Any], scores: pd.DataFrame, smaller: bool) -
 
     method, rival = measure(claim["method"]), measure(claim["rival"])
     trivial = {x: measure(x).mean for x in _BASELINES.split() if len(rows(x))}
-    best = min(trivial, key=trivial.__getitem__)
+    best = claim.get("baseline") or min(trivial, key=trivial.__getitem__)
     # Not training is always quickest, which says nothing against a claim about time.
     found = verdict(method, rival, trivial[best] or float("inf"), claim.get("within", 0))
     if "published" not in claim:

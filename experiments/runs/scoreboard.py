@@ -80,7 +80,8 @@ class Standing(NamedTuple):
 
     def __str__(self) -> str:
         if self.tied:
-            *others, last = (f"{label} ({why})" for label, why in self.tied.items())
+            named = [f"{label} ({why})" for label, why in self.tied.items()]
+            *others, last = named if len(named) < 4 else [*named[:2], f"{len(named) - 2} more"]
             return f"{self.leader} ties with {', '.join(others)}{' and ' * bool(others)}{last}"
         untested = "leads, with too few households and seeds for a test"
         return f"{self.leader} {'is best' if self.tested else untested}"

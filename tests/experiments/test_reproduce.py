@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[2]
+BASELINES = "repeat", "borrowed_shapes", "weekly_mean"
 script = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/reproduce.py")))
 
 
@@ -44,7 +45,7 @@ def test_published_keeps_the_papers_sizes():
 @pytest.mark.parametrize("published", [False, True])
 @pytest.mark.parametrize("name", script.EXPERIMENTS)
 def test_every_claim_names_methods_of_its_runs(name, published):
-    experiment, labels = script.EXPERIMENTS[name], {"ridge", "repeat", "tmaml unadapted"}
+    experiment, labels = script.EXPERIMENTS[name], {"ridge", "tmaml unadapted", *BASELINES}
     for part in experiment.get("parts", [{}]):
         flags = script.flags_of(part.get("flagfile", experiment["flagfile"]), published)
         *_, methods = (x for x in flags + part.get("flags", "").split() if "--method=" in x)
