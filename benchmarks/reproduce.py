@@ -42,7 +42,7 @@ def verdict(method: Measured, rival: Measured, baseline: float, within: float = 
     if method.mean >= baseline:
         return "No better than the baseline"
     if method.seeds < 3:
-        return f"{'Holds' if lead > 0 else 'Fails'} in one seed"
+        return "Open with one seed"
     if abs(lead) <= spread:
         return "Undecided"
     return "Reproduces" if lead > 0 else "Does not reproduce"

@@ -19,7 +19,7 @@ script = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/reproduce.py"))
         ((1.0, 0.05, 3), (1.1, 0.11, 3), 0, "Undecided"),
         ((1.0, 0.05, 3), (0.9, 0.02, 3), 0, "Does not reproduce"),
         ((1.0, 0.01, 3), (0.98, 0.01, 3), 0.05, "Reproduces"),
-        ((1.0, 0.0, 1), (1.5, 0.0, 1), 0, "Holds in one seed"),
+        ((1.0, 0.0, 1), (1.5, 0.0, 1), 0, "Open with one seed"),
         ((2.0, 0.01, 3), (3.0, 0.01, 3), 0, "No better than the baseline"),
     ],
 )
