@@ -21,7 +21,7 @@ import pandas as pd
 EXPERIMENTS = tomllib.loads(Path(__file__).with_name("reproductions.toml").read_text("utf-8"))
 FLAGFILES = Path(__file__).parents[1] / "experiments/flags"
 SMALLER = "# The rest makes it smaller than published"
-COLUMNS = "Claim", "Published", "Here", "Spread", "Beside them", "Verdict", "Name"
+COLUMNS = "Claim", "Published", "Here", "Spread", "Others", "Verdict", "Name"
 
 # Claims name a method without the sizes that a flagfile gives it.
 SIZES = re.compile(r":(units|depth|blocks)=\w+")

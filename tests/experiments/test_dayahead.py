@@ -44,7 +44,7 @@ def test_the_methods_use_the_weather_and_the_report_shows_how(run):
     mape = {name: found["scores"]["mape"]["mean"] for name, found in metrics["methods"].items()}
     assert max(mape["ensemble:steps=60"], mape["svr:correction=arima"]) < 0.6 * mape["weekly_mean"]
     report = (run / "report.html").read_text()
-    for part in ("with a MAPE of", "Feature weights", "Temporal attention", "Error by month"):
+    for part in ("its MAPE is", "Feature weights", "Temporal attention", "Error by month"):
         assert part in report
 
 
