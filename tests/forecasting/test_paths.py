@@ -135,6 +135,16 @@ def test_upsample_refines_each_path(meterax, tmp_path):
     assert_allclose(next(means), next(means).repeat(2), rtol=1e-4)
 
 
+def test_paths_that_went_through_a_spreadsheet_read_the_same(tmp_path):
+    paths = by_hand().frame().drop(columns="origin")
+    paths.to_csv(tmp_path / "ours.csv", index=False)
+    edited = paths.astype({"sample": float}).rename(columns=str.upper).assign(Remarks="checked")
+    edited.to_csv(tmp_path / "edited.csv", index=False)
+    ours, theirs = read(tmp_path / "ours.csv"), read(tmp_path / "edited.csv")
+    assert theirs.meters == ours.meters and theirs.meters[1] == "a (sample 1)"
+    assert_allclose(theirs.kw, ours.kw)
+
+
 @pytest.mark.parametrize(
     ("flags", "said"),
     [

@@ -90,15 +90,17 @@ def read_keys(
 
 def _read_paths(table: Table, columns: list[Column], time: np.ndarray) -> Keys | None:
     """Makes a meter of each path, in a table that `--samples` wrote."""
-    named = {column.name: column for column in columns}
-    if set(table.names) != {"meter", "time", "kw", "sample"} or not {"meter", "sample"} <= {*named}:
+    named = {column.name.lower(): column for column in columns}
+    if not {"meter", "kw", "sample"} <= {*named}:
         return None
     sample, numbers = read_names(table, [named["sample"]])
     repeats = np.array_equal(np.sort(time[sample == 0]), np.sort(time[sample == 1]))
-    if not (repeats and all(map(str.isdecimal, numbers))):
+    if not (repeats and all(x.removesuffix(".0").isdecimal() for x in numbers)):
         return None
     meter, names = read_names(table, used := [named["meter"], named["sample"]])
-    paths = ["{} (sample {})".format(*name.rpartition(" ")[::2]) for name in names]
+    paths = [
+        "{} (sample {})".format(*name.removesuffix(".0").rpartition(" ")[::2]) for name in names
+    ]
     return Keys(meter, paths, None, [], {*used}, True, False)
 
 
