@@ -2,7 +2,7 @@
 
   python benchmarks/scale.py [rounds] [devices] [command]
 
-`command` needs 13 GB of memory, 20 GB of disk, and 40 minutes on two cores. Linux only.
+`command` needs 13 GB of memory, 20 GB of disk, and over an hour on two cores. Linux only.
 """
 
 import collections
