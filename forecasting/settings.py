@@ -115,8 +115,6 @@ _GOING_ON_PRIVATELY: dict[str, Any] = {
 }
 _UPDATING: dict[str, Any] = {"rounds": 50, "validate_every": 25}
 
-# He, 3.5.1: a rate of 0.01 on the sum over 32 windows (eq. 3.16), where our loss is their mean.
-_HE = ForecasterSettings(architecture="fcn", client_rate=0.32)
 # Fekri, 6.2.4: five rounds of six homes, each for five epochs of 80 batches.
 _FEKRI = ForecasterSettings(
     architecture="lstm",
@@ -164,7 +162,11 @@ def forecaster_settings(
     registered: Mapping[str, Any] = ALGORITHMS[method].defaults if method in ALGORITHMS else {}
     if preset == "paper" and method not in LIKE_DEFAULT:
         fekri = method in _FEKRI_METHODS or changes.get("architecture") == "lstm"
-        settings, own = (_FEKRI, _FEKRI_CHANGES.get(method, {})) if fekri else (_HE, {})
+        settings, own = (
+            (_FEKRI, _FEKRI_CHANGES.get(method, {}))
+            if fekri
+            else (ForecasterSettings(architecture="fcn"), {})
+        )
     elif changes.get("epsilon", math.inf) < math.inf:
         own = own | _PRIVATE | ({"server_rate": 0.01} if method in LIKE_DEFAULT else {})
     start = _start(method, changes)

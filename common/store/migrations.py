@@ -40,10 +40,6 @@ _FIRST_WEIGHTS = {"weights": "analog-1.npz"}
 _FIRST_FINE_TUNING = {"settings.rounds": "200", "settings.server_rate": "0.0008"}
 # By command, the methods whose `paper` preset has changed since, and their settings of that time.
 _FIRST_PAPER_RATES = {
-    "federated": (
-        "fedavg afl clustered hierarchical individual centralized scaffold ditto",
-        {"client_rate": "0.01"},
-    ),
     "coldstart": (
         "tmaml federated_tmaml pretrained fedavg all",
         {"rate": "0.1", "transfer_rate": "0.1", "gradient_clip": "0.2"},
@@ -92,7 +88,7 @@ def _with_first_presets(command: str, flags: dict[str, str]) -> dict[str, str]:
 
 def _with_first_paper_rates(command: str, flags: dict[str, str]) -> dict[str, str]:
     """Spells out the rates that an unfinished run of the `paper` preset began with."""
-    if command not in _FIRST_PAPER_RATES or flags.get("architecture") == "lstm":
+    if command not in _FIRST_PAPER_RATES:
         return flags
     methods, settings = _FIRST_PAPER_RATES[command]
     if {entry.split(":")[0] for entry in flags["method"].split(",")} <= set(methods.split()):

@@ -1,7 +1,7 @@
 """Defines the published forecast networks: fully connected, convolutional and recurrent.
 
 He's are the `FCN` (3.5.1) and the `CNN` (6.3.1). The loss here is a mean where his eq. 3.16 sums,
-and the `paper` preset raises the learning rate to match.
+and the flagfiles of chapter 3 raise the learning rate to match.
 
 Fekri's LSTM (6.1.2, 6.2.2) reads load and five calendar features, scaled by their natural ranges.
 The thesis gives no window length, and this one reads 24 steps.

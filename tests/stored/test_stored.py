@@ -106,13 +106,7 @@ def test_a_stored_run_resumes_from_its_checkpoint(meterax, folder, tmp_path, mon
     [
         ("federated", "method=profile preset=default", "architecture=profile"),
         ("federated", "method=profile preset=quick architecture=fcn", ""),
-        (
-            "federated",
-            "method=afl,profile preset=paper",
-            "method=afl:client_rate=0.01,profile:architecture=profile",
-        ),
-        ("federated", "method=afl,fedavg preset=paper", "client_rate=0.01"),
-        ("federated", "method=fedavg preset=paper architecture=lstm", ""),
+        ("federated", "method=afl,profile preset=paper", "method=afl,profile:architecture=profile"),
         (
             "coldstart",
             "method=tmaml preset=paper history_days=1 rate=1",
