@@ -4,7 +4,8 @@
 
 The readings are averaged to the first step, and rebuilt at the second between the two dates. The
 baseline borrows shapes from the same homes' fine readings before the first date, which the
-pretrained model never sees. The times are for one simulated home's year of half hours.
+pretrained model never sees. The times are for one simulated home's year of half hours, and
+need no arguments.
 """
 
 import functools
@@ -50,4 +51,6 @@ def seconds() -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    print(scores(*sys.argv[1:]).round(3), seconds().round(2), sep="\n\n")
+    print(seconds().round(2))
+    if sys.argv[1:]:
+        print(scores(*sys.argv[1:]).round(3))
