@@ -32,8 +32,8 @@ class Measured(NamedTuple):
     """Holds a method's mean error over its seeds, their range, and their number."""
 
     mean: float
-    spread: float = 0.0
-    seeds: int = 1
+    spread: float
+    seeds: int
 
 
 def verdict(method: Measured, rival: Measured, baseline: float, within: float = 0) -> str:

@@ -132,7 +132,7 @@ class Report(NamedTuple):
     exports: Mapping[str, Table] = {}
 
 
-def ranking(scores: Mapping[str, Any], key: str | int) -> list[str]:
+def ranking(scores: Mapping[str, Any], key: str) -> list[str]:
     """Lists the methods from the lowest score under `key`, with those that lack it last."""
     return sorted(scores, key=lambda name: np.nan_to_num(scores[name][key], nan=np.inf))
 
@@ -161,7 +161,9 @@ def score_table(
         return np.nan if score is None else score, number(score, column.form), more
 
     ranked = next((x for x in columns if x.key == rank_by), None)
-    names = ranking({x: shown(x, ranked) for x in scores}, 0) if ranked else list(scores)
+    names = list(scores)
+    if ranked:
+        names = ranking({x: {ranked.key: shown(x, ranked)[0]} for x in names}, ranked.key)
     rows, best = [[name] for name in names], set[tuple[int, int]]()
     for at, column in enumerate(columns, 1):
         cells = [shown(name, column) for name in names]

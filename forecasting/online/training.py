@@ -178,10 +178,11 @@ class Adaptive:
             )
 
         def trial(rate: jax.Array) -> jax.Array:
-            params = trained(state.previous if settings.held_out else batch, False, rate)[0].params
             if not settings.held_out:
+                params = trained(batch, False, rate)[0].params
                 samples, weights = self._merged(batch, False, buffer)
                 return recurrent.loss(params, statistics, scale(samples), weights)
+            params = trained(state.previous, False, rate)[0].params
             # Neighbouring windows share targets; only those that the trial has not met can judge.
             samples, leads = jnp.indices(newest.scored.shape)
             unmet = newest.scored & (samples + leads >= recurrent.windows.horizon - 1)

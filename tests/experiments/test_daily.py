@@ -40,7 +40,8 @@ def test_the_guide_leads_to_tomorrow_and_to_the_next_update(meterax, tmp_path, m
     feeders = pd.DataFrame({"meter": names, "group": ["north"] * 3 + ["south"] * 3})
     feeders.to_csv("feeders.csv", index=False)
 
-    for line in re.findall(r"^meterax (.*--data=exports.*)", GUIDE.replace("\\\n", ""), re.M):
+    # Every command but that of the transformers, which needs a public data set.
+    for line in re.findall(r"^meterax (?!.*sgsc\.parquet)(.*)", GUIDE.replace("\\\n", ""), re.M):
         if "--init" in line:
             rows[~first & (rows.time < tuesday)].to_csv(exports / "new.csv", index=False)
         # The default network takes long to compile, and the backtest runs it.
